@@ -1,0 +1,1 @@
+"""Facts about programs, shared by the passes."""

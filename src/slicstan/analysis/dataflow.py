@@ -1,0 +1,270 @@
+"""The dependence graph of a program: which value each read sees, and what decides whether a statement runs.
+
+This is static single assignment without the renaming. A node is a statement, or a merge of the
+values that a variable can have where paths meet. An assignment's node stands for the value it makes.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from slicstan.analysis.effects import Effect, Effects, call_effect
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Expr, Var, index_expressions
+from slicstan.syntax.statements import Body, Decl, Stmt
+from slicstan.syntax.types import Level
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class Node:
+    stmt: Stmt | None
+    """None for a merge, and for a variable that comes from outside the statements."""
+    position: int
+    """Counts statements in the order of the text."""
+    variable: str | None = None
+    """The variable whose value this is."""
+    parent: Node | None = None
+    arm: int = 0
+    """Which of its parent's bodies holds it."""
+    loops: tuple[Node, ...] = ()
+    """The loops around it, outermost first."""
+    end: int = 0
+    """The last position inside it."""
+    children: list[list[Node]] = field(default_factory=list)
+    values: dict[str, Node] = field(default_factory=dict)
+    """The value of each variable that the statement reads."""
+    mentions: list[str] = field(default_factory=list)
+    inherits: list[Node] = field(default_factory=list)
+    """Earlier values of the variable that live on: what a merge joins, or what an element's assignment keeps."""
+    needs: list[Node] = field(default_factory=list)
+    """Everything it depends on, by data or by control."""
+    jumps: list[Node] = field(default_factory=list)
+    """For a loop: its `break` and `continue` statements."""
+    effect: Effect = Effect.NONE
+    draws_per_run: bool = False
+    level: Level = Level.DATA
+    """The least level that the flow allows, once `infer_levels` has run."""
+    cause: Node | None = None
+    """The dependency that gave it that level."""
+
+    def ancestors(self) -> Iterator[Node]:
+        node = self.parent
+        while node:
+            yield node
+            node = node.parent
+
+    @property
+    def outermost(self) -> Node:
+        return self.parent.outermost if self.parent else self
+
+    def contains(self, other: Node) -> bool:
+        return self.position <= other.position <= self.end
+
+    @property
+    def whole_value(self) -> Expr | None:
+        """The right side, if this assigns a whole variable."""
+        return self.stmt.value if type(self.stmt) is st.Assign and self.stmt.is_whole else None
+
+    @property
+    def is_density(self) -> bool:
+        return isinstance(self.stmt, (st.Tilde, st.AddTarget))
+
+    @property
+    def has_effect(self) -> bool:
+        return bool(self.effect & (Effect.REJECTS | Effect.PRINTS))
+
+
+@dataclass
+class _Loop:
+    node: Node
+    carried: dict[str, Node]
+    exits: list[dict[str, Node]] = field(default_factory=list)
+    last_continue: Node | None = None
+
+
+class Flow:
+    def __init__(self, body: Body, effects: Effects) -> None:
+        self.effects = effects
+        self.nodes: list[Node] = []
+        self.statements: list[Node] = []
+        """By position."""
+        self.decls: dict[str, Decl] = {}
+        self.declared_at: dict[str, Node] = {}
+        self.writes: dict[str, list[Node]] = defaultdict(list)
+        self.final: dict[str, Node] = {}
+        """Each variable's value at the end; while the graph is built, its current value."""
+        self._loops: list[_Loop] = []
+        for stmt in body:
+            if type(stmt) is st.Header:
+                self.decls[stmt.decl.name] = stmt.decl
+        self.top = self._body(body, None, 0)
+
+    @cached_property
+    def declared_sizes(self) -> set[Expr]:
+        """The sizes of the inputs, parameters and outputs that always exist: Stan refuses a negative one."""
+        decls = [node.stmt.decl if isinstance(node.stmt, st.Header) else node.stmt for node in self.top]
+        lasting = [decl for decl in decls if isinstance(decl, Decl) and decl.scope == st.Scope.TOP]
+        return {size for decl in lasting for size in decl.spec.shape}
+
+    def rewritten(self, rewrite: Callable[[Node, Stmt], Iterable[Stmt]], nodes: list[Node] | None = None) -> Body:
+        """Replaces each statement, innermost first. `rewrite` gets it with its bodies already replaced."""
+        result: list[Stmt] = []
+        for node in self.top if nodes is None else nodes:
+            stmt = node.stmt
+            assert stmt is not None
+            if node.children:
+                stmt = stmt.with_bodies([self.rewritten(rewrite, inner) for inner in node.children])
+            result.extend(rewrite(node, stmt))
+        return tuple(result)
+
+    def sliced(self, kept: set[Node], nodes: list[Node] | None = None) -> Body:
+        result = []
+        for node in self.top if nodes is None else nodes:
+            if node in kept and (stmt := node.stmt):
+                bodies = [self.sliced(kept, inner) for inner in node.children]
+                result.append(stmt.with_bodies(bodies) if bodies else stmt)
+        return tuple(result)
+
+    def _body(self, body: Body, parent: Node | None, arm: int) -> list[Node]:
+        loops = tuple([loop.node for loop in self._loops])
+        return [self._statement(stmt, Node(stmt, len(self.statements), None, parent, arm, loops)) for stmt in body]
+
+    def _statement(self, stmt: Stmt, node: Node) -> Node:
+        self.nodes.append(node)
+        self.statements.append(node)
+        if node.parent:
+            node.needs.append(node.parent)
+        if self._loops and (skip := self._loops[-1].last_continue):
+            node.needs.append(skip)
+        if type(stmt) is st.Assign:
+            self._read(node, (stmt.value, *index_expressions(stmt.place)))
+            name = node.variable = stmt.variable
+            if not stmt.is_whole:
+                node.inherits.append(self._value(name))
+                node.needs.append(node.inherits[0])
+            if name in self.declared_at:
+                node.needs.append(self.declared_at[name])
+            self.writes[name].append(node)
+            self.final[name] = node
+        elif isinstance(stmt, (st.For, st.While)):
+            self._loop(stmt, node)
+        else:
+            self._read(node, stmt.expressions())
+            self._other(stmt, node)
+        node.end = len(self.statements) - 1
+        return node
+
+    def _other(self, stmt: Stmt, node: Node) -> None:
+        match stmt:
+            case Decl(name):
+                node.variable = name
+                self.decls[name] = stmt
+                self.declared_at[name] = self.final[name] = node
+            case st.If():
+                self._branch(stmt, node)
+            case st.Jump(keyword):
+                self._jump(keyword, node)
+            case st.Message("print"):
+                node.effect |= Effect.PRINTS
+            case st.Message() | st.Check():
+                node.effect |= Effect.REJECTS
+
+    def _read(self, node: Node, roots: tuple[Expr, ...]) -> None:
+        stack = list(roots)
+        while stack:
+            expr = stack.pop()
+            if type(expr) is Var:
+                node.mentions.append(expr.name)
+                if expr.name not in node.values:
+                    value = node.values[expr.name] = self._value(expr.name)
+                    node.needs.append(value)
+                continue
+            if type(expr) is Call and (effect := call_effect(expr, self.effects)):
+                node.effect |= effect
+                node.draws_per_run |= expr.per_run
+            stack.extend(expr.children())
+
+    def _value(self, name: str) -> Node:
+        if name not in self.final:
+            self.final[name] = Node(None, -1, name)
+            self.nodes.append(self.final[name])
+        return self.final[name]
+
+    def _current(self, names: Iterable[str]) -> dict[str, Node]:
+        return {name: self._value(name) for name in names}
+
+    def _merge(self, name: str, values: list[Node], position: int) -> Node:
+        merge = Node(None, position, name, inherits=values)
+        merge.needs = values
+        self.nodes.append(merge)
+        self.final[name] = merge
+        return merge
+
+    def _branch(self, stmt: st.If, node: Node) -> None:
+        before = self._current(_assigned_from_outside(stmt))
+        node.children.append(self._body(stmt.then, node, 0))
+        after_then = self._current(before)
+        self.final.update(before)
+        node.children.append(self._body(stmt.otherwise, node, 1))
+        for name in before:
+            self._merge(name, [after_then[name], self.final[name]], len(self.statements) - 1)
+
+    def _loop(self, stmt: st.For | st.While, node: Node) -> None:
+        if isinstance(stmt, st.For):
+            self._read(node, stmt.expressions())
+            node.variable = stmt.index
+            self.final[stmt.index] = node
+        carried = {name: self._merge(name, [self._value(name)], node.position) for name in _assigned_from_outside(stmt)}
+        if isinstance(stmt, st.While):
+            self._read(node, stmt.expressions())
+        loop = _Loop(node, carried)
+        self._loops.append(loop)
+        node.children.append(self._body(stmt.body, node, 0))
+        self._loops.pop()
+        for name, merge in carried.items():
+            merge.inherits.append(self.final[name])
+            self.final[name] = merge
+            if loop.exits:
+                self._merge(name, [merge, *(values[name] for values in loop.exits)], len(self.statements) - 1)
+
+    def _jump(self, keyword: str, node: Node) -> None:
+        loop = self._loops[-1]
+        loop.node.jumps.append(node)
+        if keyword == "break":
+            # It decides whether later iterations run, and so controls the whole loop.
+            loop.node.needs.append(node)
+            loop.exits.append(self._current(loop.carried))
+        else:
+            loop.last_continue = node
+            for name, merge in loop.carried.items():
+                merge.inherits.append(self.final[name])
+
+
+def _assigned_from_outside(compound: Stmt) -> list[str]:
+    inner = list(st.walk([compound]))
+    declared = {stmt.name for stmt in inner if type(stmt) is Decl}
+    assigned = dict.fromkeys([stmt.variable for stmt in inner if type(stmt) is st.Assign])
+    return [name for name in assigned if name not in declared]
+
+
+def needed_by(roots: Iterable[Node], found: set[Node] | None = None) -> set[Node]:
+    """The roots and all that they depend on, added to `found`."""
+    found = set() if found is None else found
+    pending = list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in found:
+            found.add(node)
+            pending.extend(node.needs)
+    return found
+
+
+def dependants(nodes: Iterable[Node]) -> dict[Node, list[Node]]:
+    users: dict[Node, list[Node]] = defaultdict(list)
+    for node in nodes:
+        for need in node.needs:
+            users[need].append(node)
+    return users

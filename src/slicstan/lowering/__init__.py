@@ -1,0 +1,1 @@
+"""The stages from a checked program to Stan blocks."""

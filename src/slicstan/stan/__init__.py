@@ -1,0 +1,1 @@
+"""Stan programs and their text."""

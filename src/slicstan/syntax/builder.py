@@ -1,0 +1,293 @@
+"""Builds trees as the parser reduces the rules of `grammar.lark`. Each method gets all of its rule's parts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.source import Span
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.lexer import Token
+from slicstan.syntax.operators import PRECEDENCE
+from slicstan.syntax.types import INT, KEYWORDS, REAL, Level, Type
+
+Parts = list[Any]
+_LARGEST_INT = 2**31 - 1
+_SIZED_EXAMPLES = {1: "[N]", 2: "[N, K]"}
+
+
+class _Bracket(NamedTuple):
+    sizes: tuple[ex.Expr, ...]
+    rank: int
+    span: Span
+
+
+class _Type(NamedTuple):
+    """A type as written, before we know whether it declares a variable or belongs to a signature."""
+
+    keyword: Token
+    modifiers: tuple[tuple[str, ex.Expr], ...]
+    after: tuple[_Bracket, ...]
+    before: tuple[_Bracket, ...]
+    span: Span
+
+
+class _Distribution(NamedTuple):
+    name: Token
+    args: tuple[ex.Expr, ...]
+    span: Span
+
+    def on(self, left: ex.Expr, span: Span) -> st.Tilde:
+        return st.Tilde(ex.Call(self.name.text, (left, *self.args), span=self.name.span.to(self.span)), span=span)
+
+
+class TreeBuilder:
+    """A statement's method returns a list, since one declaration can stand for several statements."""
+
+    def start(self, parts: Parts) -> st.Program:
+        functions = [part for part in parts if isinstance(part, st.Function)]
+        return st.Program(tuple(functions), tuple(stmt for part in parts if isinstance(part, list) for stmt in part))
+
+    def function(self, parts: Parts) -> st.Function | None:
+        written, level, name, _, arguments, _, body = parts
+        if isinstance(body, Token):
+            return None  # A forward declaration: every function can see every other.
+        result = _unsized(written, ())
+        return st.Function(name.text, result, arguments or (), body[0].body, _level(level), name.span)
+
+    def arguments(self, parts: Parts) -> tuple[Any, ...]:
+        return tuple(parts[::2])
+
+    expressions = declarators = arguments
+
+    def argument(self, parts: Parts) -> st.Argument:
+        data, written, level, name, brackets = parts
+        return st.Argument(name.text, _unsized(written, brackets or ()), _pin(data, level), name.span)
+
+    def declaration(self, parts: Parts) -> list[st.Stmt]:
+        data, written, level, declarators, end = parts
+        span = (data or written).span.to(end.span)
+        role = st.Role.INPUT if data else st.Role.ASSIGNED
+        statements: list[st.Stmt] = []
+        for name, brackets, rest in declarators:
+            value = rest if isinstance(rest, ex.Expr) else None
+            spec = _sized(written, brackets or ())
+            statements.append(st.Decl(name.text, spec, value, role, pin=_pin(data, level), span=span))
+            if isinstance(rest, _Distribution):
+                statements.append(rest.on(ex.Var(name.text, span=name.span), span))
+        return statements
+
+    def declarator(self, parts: Parts) -> Parts:
+        return parts
+
+    def initial(self, parts: Parts) -> Any:
+        return parts[1]
+
+    def assignment(self, parts: Parts) -> list[st.Stmt]:
+        place, op, value, end = parts
+        return [st.Assign(place, value, op.text[:-1], span=place.span.to(end.span))]
+
+    def distribution(self, parts: Parts) -> _Distribution:
+        return _Distribution(parts[1], parts[3] or (), parts[4].span)
+
+    def tilde(self, parts: Parts) -> list[st.Stmt]:
+        left, distribution, end = parts
+        return [distribution.on(left, left.span.to(end.span))]
+
+    def perform(self, parts: Parts) -> list[st.Stmt]:
+        return [] if parts[0] == ex.Var("skip") else [st.Perform(parts[0], span=_whole(parts))]
+
+    def empty(self, parts: Parts) -> list[st.Stmt]:
+        return []
+
+    def if_statement(self, parts: Parts) -> list[st.Stmt]:
+        otherwise = _body(parts[6]) if len(parts) > 5 else ()
+        return [st.If(parts[2], _body(parts[4]), otherwise, span=_whole(parts[:4]))]
+
+    def for_range(self, parts: Parts) -> list[st.Stmt]:
+        return [st.For(parts[2].text, parts[4], parts[6], body=_body(parts[8]), span=_whole(parts[:8]))]
+
+    def for_each(self, parts: Parts) -> list[st.Stmt]:
+        return [st.ForEach(parts[2].text, parts[4], body=_body(parts[6]), span=_whole(parts[:6]))]
+
+    def while_statement(self, parts: Parts) -> list[st.Stmt]:
+        return [st.While(parts[2], body=_body(parts[4]), span=_whole(parts[:4]))]
+
+    def jump(self, parts: Parts) -> list[st.Stmt]:
+        return [st.Jump(parts[0].text, span=_whole(parts))]
+
+    def return_statement(self, parts: Parts) -> list[st.Stmt]:
+        return [st.Return(parts[1], span=_whole(parts))]
+
+    def message(self, parts: Parts) -> list[st.Stmt]:
+        return [st.Message(parts[0].text, parts[2], span=_whole(parts))]
+
+    def parts(self, parts: Parts) -> tuple[ex.Expr, ...]:
+        return tuple(ex.Text(p.text[1:-1], span=p.span) if isinstance(p, Token) else p for p in parts[::2])
+
+    def block(self, parts: Parts) -> list[st.Stmt]:
+        return [st.Block(body=tuple(stmt for part in parts[1:-1] for stmt in part), span=_whole(parts))]
+
+    def type(self, parts: Parts) -> _Type:
+        keyword, modifiers, brackets = parts
+        span = keyword.span.to(brackets[-1].span) if brackets else keyword.span
+        return _Type(keyword, modifiers or (), brackets or (), (), span)
+
+    def array_type(self, parts: Parts) -> _Type:
+        inner: _Type = parts[2]
+        return inner._replace(before=(parts[1], *inner.before), span=_whole(parts))
+
+    def brackets(self, parts: Parts) -> tuple[_Bracket, ...]:
+        return tuple(parts)
+
+    def bracket(self, parts: Parts) -> _Bracket:
+        return _Bracket(parts[1], len(parts[1]), _whole(parts))
+
+    def unsized_bracket(self, parts: Parts) -> _Bracket:
+        return _Bracket((), len(parts) - 1, _whole(parts))
+
+    def modifiers(self, parts: Parts) -> tuple[tuple[str, ex.Expr], ...]:
+        given = dict(parts[1:-1:2])
+        groups = ({"lower", "upper"}, {"offset", "multiplier"}, {"states"})
+        if len(given) != len(parts) // 2 or not any(given.keys() <= group for group in groups):
+            cause = "A type takes `lower` and `upper`, or `offset` and `multiplier`, each at most once."
+            raise SlicStanError(cause, _whole(parts))
+        return tuple((name, given[name]) for name in (*st.MODIFIERS, "states") if name in given)
+
+    def modifier(self, parts: Parts) -> tuple[str, ex.Expr]:
+        name = parts[0]
+        if name.text not in st.MODIFIERS:
+            hint = did_you_mean(name.text, st.MODIFIERS) or "Use `lower`, `upper`, `offset` or `multiplier`."
+            raise SlicStanError(f"`{name.text}` is not a kind of constraint.", name.span, hint=hint)
+        return name.text, parts[2]
+
+    def states(self, parts: Parts) -> tuple[str, ex.Expr]:
+        return "states", parts[0]
+
+    def conditional(self, parts: Parts) -> ex.Expr:
+        return ex.Conditional(parts[0], parts[2], parts[4], span=_whole(parts))
+
+    def chain(self, parts: Parts) -> ex.Expr:
+        operands: list[ex.Expr] = [parts[0]]
+        pending: list[str] = []
+
+        def group(down_to: int) -> None:
+            while pending and PRECEDENCE[pending[-1]] >= down_to:
+                right, left = operands.pop(), operands.pop()
+                operands.append(ex.Binary(pending.pop(), left, right, span=left.span.to(right.span)))
+
+        for op, operand in zip(parts[1::2], parts[2::2], strict=True):
+            group(PRECEDENCE[op.text])
+            pending.append(op.text)
+            operands.append(operand)
+        group(0)
+        return operands[0]
+
+    bound = chain
+
+    def power(self, parts: Parts) -> ex.Expr:
+        return ex.Binary(parts[1].text, parts[0], parts[2], span=_whole(parts))
+
+    def prefix(self, parts: Parts) -> ex.Expr:
+        return ex.Unary(parts[0].text, parts[1], span=_whole(parts))
+
+    def transpose(self, parts: Parts) -> ex.Expr:
+        return ex.Unary("'", parts[0], span=_whole(parts))
+
+    def number(self, parts: Parts) -> ex.Expr:
+        text, span = parts[0].text.replace("_", ""), parts[0].span
+        if not text.isdigit():
+            return ex.Literal(text, type=REAL, span=span)
+        text = text.lstrip("0") or "0"
+        if len(text) > len(str(_LARGEST_INT)) or int(text) > _LARGEST_INT:
+            hint = "End it with `.0` to make it a real number."
+            raise SlicStanError(f"This is larger than Stan's largest integer, {_LARGEST_INT}.", span, hint=hint)
+        return ex.Literal(text, type=INT, span=span)
+
+    def variable(self, parts: Parts) -> ex.Expr:
+        return ex.Var(parts[0].text, span=parts[0].span)
+
+    def target(self, parts: Parts) -> ex.Expr:
+        return ex.Target(type=REAL, span=parts[0].span)
+
+    def call(self, parts: Parts) -> ex.Expr:
+        return ex.Call(parts[0].text, parts[2] or (), span=_whole(parts))
+
+    def conditioned_call(self, parts: Parts) -> ex.Expr:
+        return ex.Call(parts[0].text, (parts[2], *(parts[4] or ())), span=_whole(parts))
+
+    def parenthesised(self, parts: Parts) -> Any:
+        return replace(parts[1], span=_whole(parts))
+
+    def array_literal(self, parts: Parts) -> ex.Expr:
+        return ex.ArrayLiteral(parts[1], span=_whole(parts))
+
+    def row_literal(self, parts: Parts) -> ex.Expr:
+        return ex.RowLiteral(parts[1] or (), span=_whole(parts))
+
+    def indexed(self, parts: Parts) -> ex.Expr:
+        return ex.Index(parts[0], tuple(parts[2::2]), span=_whole(parts))
+
+    def index_range(self, parts: Parts) -> ex.Expr:
+        return ex.Range(parts[0], parts[2], span=_whole([part for part in parts if part]))
+
+    def whole_range(self, parts: Parts) -> ex.Expr:
+        return ex.Range(None, None)
+
+
+def _whole(parts: Parts) -> Span:
+    first: Span = parts[0].span
+    return first.to(parts[-1].span)
+
+
+def _body(statements: list[st.Stmt]) -> st.Body:
+    """The body of a branch or loop is a scope already, so its braces add nothing."""
+    if len(statements) == 1 and isinstance(statements[0], st.Block):
+        return statements[0].body
+    return tuple(statements)
+
+
+def _level(token: Token | None) -> Level | None:
+    return Level[token.type] if token else None
+
+
+def _pin(data: Token | None, level: Token | None) -> Level | None:
+    if data and level and level.text != "data":
+        cause = f"A variable cannot be both `data` and `{level.text}`."
+        raise SlicStanError(cause, level.span, hint="Remove one of the two.")
+    return _level(data or level)
+
+
+def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> st.TypeSpec:
+    keyword = written.keyword.text
+    counts = KEYWORDS[keyword].size_counts
+    if keyword == "void":
+        raise SlicStanError("Only a function can be `void`.", written.span)
+    for bracket in (*written.before, *written.after, *after_name):
+        if not bracket.sizes:
+            hint = "Give it, as in `real[N] x`. Sizes are left out only in function signatures."
+            raise SlicStanError("This array needs a size.", bracket.span, hint=hint)
+    own, rest = (written.after[:1], written.after[1:]) if counts != (0,) else ((), written.after)
+    if (own[0].rank if own else 0) not in counts:
+        example = f"{keyword}{_SIZED_EXAMPLES[counts[0]]}"
+        raise SlicStanError(f"A `{keyword}` is declared with its size, as in `{example} x`.", written.span)
+    if rest and (written.before or after_name):
+        hint = "Keep them in one place, as in `real[D][N] y` or `array[D, N] real y`."
+        raise SlicStanError("The order of these array sizes is unclear.", written.span, hint=hint)
+    array_sizes = tuple(size for bracket in (*written.before, *after_name, *rest) for size in bracket.sizes)
+    return st.TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers)
+
+
+def _unsized(written: _Type, after_name: tuple[_Bracket, ...]) -> Type:
+    keyword = KEYWORDS[written.keyword.text]
+    brackets = (*written.before, *written.after, *after_name)
+    own = 1 if keyword.size_counts != (0,) and written.after and written.after[0].sizes else 0
+    plain = Type(keyword.kind, sum(bracket.rank for bracket in brackets) - (written.after[0].rank if own else 0))
+    if keyword.is_structured or written.modifiers or any(bracket.sizes for bracket in brackets):
+        cause = "Types in a function's signature have no sizes or constraints."
+        raise SlicStanError(cause, written.span, hint=f"Write `{plain}`.")
+    if keyword.kind == "void" and brackets:
+        raise SlicStanError("There are no arrays of `void`.", written.span)
+    return plain

@@ -1,0 +1,244 @@
+"""Expression trees, for SlicStan and for the Stan that we emit.
+
+Equality is structural: it ignores `type` and `span`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+from slicstan.source import NOWHERE, Span
+from slicstan.syntax.types import UNTYPED, Type
+
+Rewrite = Callable[["Expr"], "Expr"]
+
+
+@dataclass(frozen=True, slots=True)
+class Expr:
+    type: Type = field(default=UNTYPED, kw_only=True, compare=False, repr=False)
+    span: Span = field(default=NOWHERE, kw_only=True, compare=False, repr=False)
+
+    def children(self) -> tuple[Expr, ...]:
+        return ()
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        """The same node over other children."""
+        return self
+
+    def map(self, rewrite: Rewrite) -> Expr:
+        """Rewrites each child. The node itself comes back if none changes."""
+        changed = False
+        children = []
+        for child in self.children():
+            new = rewrite(child)
+            changed = changed or new is not child
+            children.append(new)
+        return self.rebuilt(children) if changed else self
+
+
+@dataclass(frozen=True, slots=True)
+class Literal(Expr):
+    """A number without a sign, as it was spelt."""
+
+    text: str
+
+    @property
+    def value(self) -> int | float:
+        return int(self.text) if self.text.isdigit() else float(self.text)
+
+
+@dataclass(frozen=True, slots=True)
+class Text(Expr):
+    """A string, in `print` and `reject`."""
+
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Var(Expr):
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Target(Expr):
+    """The log density so far."""
+
+
+@dataclass(frozen=True, slots=True)
+class Unary(Expr):
+    """`-x`, `+x`, `!x` or the transpose `x'`."""
+
+    op: str
+    operand: Expr
+
+    def children(self) -> tuple[Expr, ...]:
+        return (self.operand,)
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Unary(self.op, children[0], type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Binary(Expr):
+    op: str
+    left: Expr
+    right: Expr
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.left, self.right
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Binary(self.op, children[0], children[1], type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Conditional(Expr):
+    test: Expr
+    then: Expr
+    otherwise: Expr
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.test, self.then, self.otherwise
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Conditional(children[0], children[1], children[2], type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Call(Expr):
+    """A call of a built-in function or, once checked, of the user's function with this unique name."""
+
+    name: str
+    args: tuple[Expr, ...]
+    is_user: bool = False
+    per_run: bool = False
+    """A random draw that is made once in a run, because its statement assigns a variable pinned to data."""
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.args
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Call(self.name, tuple(children), self.is_user, self.per_run, type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Range(Expr):
+    """`first:last` as an index. Either end may be left out."""
+
+    first: Expr | None
+    last: Expr | None
+
+    def children(self) -> tuple[Expr, ...]:
+        return tuple(end for end in (self.first, self.last) if end is not None)
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Range(self.first and children[0], self.last and children[-1], type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Index(Expr):
+    base: Expr
+    indices: tuple[Expr, ...]
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.base, *self.indices
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        base, indices = children[0], tuple(children[1:])
+        # `x[i][j]` is kept as `x[i, j]`, so that analyses meet one spelling.
+        if isinstance(base, Index) and all(index.type.is_scalar for index in base.indices):
+            base, indices = base.base, base.indices + indices
+        return Index(base, indices, type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class ArrayLiteral(Expr):
+    """`{a, b}`."""
+
+    items: tuple[Expr, ...]
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.items
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return ArrayLiteral(tuple(children), type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class RowLiteral(Expr):
+    """`[a, b]`: a row vector, or a matrix if its items are rows."""
+
+    items: tuple[Expr, ...]
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.items
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return RowLiteral(tuple(children), type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Convert(Expr):
+    """The same numbers as another type. The checker makes every promotion and conversion explicit."""
+
+    operand: Expr
+    to: Type
+
+    def children(self) -> tuple[Expr, ...]:
+        return (self.operand,)
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return converted(children[0], self.to)
+
+
+def converted(expr: Expr, to: Type) -> Expr:
+    while isinstance(expr, Convert):
+        expr = expr.operand
+    return expr if expr.type == to else Convert(expr, to, type=to, span=expr.span)
+
+
+def unconverted(expr: Expr) -> Expr:
+    return expr.operand if isinstance(expr, Convert) else expr
+
+
+def subexpressions(*roots: Expr) -> Iterator[Expr]:
+    """Every node, parents first and from left to right."""
+    stack = list(reversed(roots))
+    while stack:
+        expr = stack.pop()
+        yield expr
+        stack.extend(expr.children()[::-1])
+
+
+def variables(*roots: Expr) -> list[str]:
+    """The names that the expressions read, once for each mention."""
+    return [expr.name for expr in subexpressions(*roots) if type(expr) is Var]
+
+
+def substituted(expr: Expr, values: Mapping[str, Expr]) -> Expr:
+    def visit(node: Expr) -> Expr:
+        return values.get(node.name, node) if type(node) is Var else node.map(visit)
+
+    return visit(expr)
+
+
+def bottom_up(expr: Expr, rewrite: Rewrite) -> Expr:
+    """Rewrites every node, children first."""
+
+    def visit(node: Expr) -> Expr:
+        return rewrite(node.map(visit))
+
+    return visit(expr)
+
+
+def root_variable(expr: Expr) -> Var | None:
+    """The variable that `x`, `x[i]` or `x[i][j]` is part of."""
+    while isinstance(expr, Index):
+        expr = expr.base
+    return expr if isinstance(expr, Var) else None
+
+
+def index_expressions(place: Expr) -> tuple[Expr, ...]:
+    """Every index in the left side of an assignment."""
+    return (*index_expressions(place.base), *place.indices) if isinstance(place, Index) else ()

@@ -1,0 +1,83 @@
+"""Text to tokens."""
+
+import re
+from typing import NamedTuple
+
+from slicstan.errors import SlicStanError
+from slicstan.source import Source, Span
+from slicstan.syntax.types import KEYWORDS
+
+_WORDS = {
+    **dict.fromkeys(KEYWORDS, "TYPE"),
+    **dict.fromkeys(("print", "reject", "fatal_error"), "MESSAGE"),
+    **{word: word.upper() for word in ("data", "model", "genquant", "break", "continue", "return", "target")},
+    **{word: word.upper() for word in ("if", "else", "for", "in", "while", "array")},
+}
+_SYMBOLS = {
+    **dict.fromkeys(("+=", "-=", "*=", "/=", ".*=", "./="), "COMPOUND"),
+    **dict.fromkeys(("*", "/", "%", ".*", "./", "%/%", "\\"), "PRODUCT"),
+    **dict.fromkeys(("^", ".^"), "POWER"),
+    **dict.fromkeys(("||", "&&", "==", "!=", "<=", ">="), "LOGICAL"),
+    # Lark's names for the symbols that the grammar spells out.
+    **{"(": "LPAR", ")": "RPAR", "[": "LSQB", "]": "RSQB", "{": "LBRACE", "}": "RBRACE"},
+    **{",": "COMMA", ";": "SEMICOLON", ":": "COLON", "?": "QMARK", "|": "VBAR", "~": "TILDE", "'": "QUOTE"},
+    **{"=": "EQUAL", "+": "PLUS", "-": "MINUS", "!": "BANG", "<": "LESSTHAN", ">": "MORETHAN"},
+}
+_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_TOKEN = re.compile(
+    rf"""\s*(?:
+      (?P<NAME>[A-Za-z][A-Za-z0-9_]*)
+    | (?P<NUMBER>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?)
+    | (?P<COMMENT>//[^\n]*|/\*.*?\*/)
+    | (?P<STRING>"[^"\n]*")
+    | (?P<UNCLOSED>/\*|")
+    | (?P<SYMBOL>{"|".join(map(re.escape, sorted(_SYMBOLS, key=len, reverse=True)))})
+    | (?P<STRAY>\S)
+    | \Z
+    )""",
+    re.VERBOSE | re.DOTALL,
+)
+_STRAY_HINTS = {
+    "#": "Comments start with `//`.",
+    "&": "Write `&&` for a logical and.",
+    "_": "A name starts with a letter.",
+    ".": "A name holds only letters, digits and `_`.",
+    "\u2212": "Write a plain `-`.",
+    "\u223c": "Write a plain `~`.",
+}
+
+
+class Token(NamedTuple):
+    type: str
+    text: str
+    span: Span
+
+    @property
+    def is_keyword(self) -> bool:
+        return self.text in _WORDS
+
+
+def tokenize(source: Source) -> tuple[list[Token], list[Span]]:
+    """The tokens and the comments."""
+    tokens, comments = [], []
+    for match in _TOKEN.finditer(source.text):
+        kind = match.lastgroup
+        if kind is None:
+            break
+        text, span = match[kind], Span(source, match.start(kind), match.end())
+        if kind == "NAME":
+            tokens.append(Token(_WORDS.get(text, kind), text, span))
+        elif kind == "SYMBOL":
+            tokens.append(Token(_SYMBOLS[text], text, span))
+        elif kind == "COMMENT":
+            comments.append(span)
+        elif kind == "UNCLOSED":
+            what, end = ("comment", "*/") if text == "/*" else ("string", '"')
+            raise SlicStanError(f"This {what} is never closed.", span, hint=f"End it with `{end}`.")
+        elif kind == "STRAY":
+            shown = f"`{text}`" if text.isprintable() else f"U+{ord(text):04X}"
+            hint = _STRAY_HINTS.get(text, "Outside comments and strings, a program is plain ASCII." * (text > "~"))
+            raise SlicStanError(f"The character {shown} cannot stand here.", span, hint=hint)
+        else:
+            tokens.append(Token(kind, text, span))
+    return tokens, comments

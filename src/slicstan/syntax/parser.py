@@ -1,0 +1,70 @@
+"""Text to a tree, by the LALR grammar in `grammar.lark`."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import lark
+
+from slicstan.errors import SlicStanError, raise_all
+from slicstan.source import Source, Span
+from slicstan.syntax.builder import TreeBuilder
+from slicstan.syntax.lexer import Token, tokenize
+from slicstan.syntax.statements import Program
+from slicstan.syntax.syntax_errors import explain, lacks_semicolon
+
+_MOST_ERRORS = 20
+
+
+def parse(source: Source) -> Program:
+    tokens, comments = tokenize(source)
+    parser: Any = _parser().parse_interactive("")
+    errors: list[SlicStanError] = []
+    program, at = None, 0
+    while program is None and len(errors) < _MOST_ERRORS:
+        try:
+            while at < len(tokens):
+                parser.feed_token(tokens[at])
+                at += 1
+            program = parser.feed_eof()
+        except lark.UnexpectedToken:
+            accepted = set(parser.choices())
+            errors.append(explain(tokens, at, accepted))
+            if not lacks_semicolon(tokens, at, accepted):
+                break
+            # This one fault is safe to mend, so that the search for more goes on.
+            end = tokens[at - 1].span.end
+            tokens.insert(at, Token("SEMICOLON", ";", Span(source, end, end)))
+        except SlicStanError as error:
+            errors.append(error)
+            break
+    raise_all(errors)
+    assert isinstance(program, Program)
+    return replace(program, comments=tuple(comments))
+
+
+class _NoLexer(lark.lexer.Lexer):
+    """`parse` feeds Lark its tokens."""
+
+    def __init__(self, configuration: object) -> None:
+        pass
+
+    def lex(self, *arguments: Any) -> Any:
+        return iter(())
+
+
+@cache
+def _parser() -> lark.Lark:
+    grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
+    options = {"parser": "lalr", "lexer": _NoLexer, "keep_all_tokens": True, "transformer": TreeBuilder()}
+    # Building the tables takes longer than compiling a model, so Lark keeps them in the user's cache.
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "slicstan"
+        folder.mkdir(parents=True, exist_ok=True)
+        return lark.Lark(grammar, cache=str(folder / "parser-tables"), **options)
+    return lark.Lark(grammar, **options)

@@ -1,0 +1,416 @@
+"""Statement trees and programs, for SlicStan and for the Stan that we emit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from enum import Enum
+
+from slicstan.source import NOWHERE, Span
+from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Var, root_variable
+from slicstan.syntax.types import KEYWORDS, Level, Type
+
+MODIFIERS = ("lower", "upper", "offset", "multiplier")
+
+
+@dataclass(frozen=True, slots=True)
+class TypeSpec:
+    """A declared type: `array[array_sizes] keyword<modifiers>[sizes]`."""
+
+    keyword: str
+    sizes: tuple[Expr, ...] = ()
+    array_sizes: tuple[Expr, ...] = ()
+    modifiers: tuple[tuple[str, Expr], ...] = ()
+    """Pairs such as `("lower", 0)`. Until it is checked, `int<K>` is `("states", K)`."""
+
+    @property
+    def type(self) -> Type:
+        return Type(KEYWORDS[self.keyword].kind, len(self.array_sizes))
+
+    @property
+    def shape(self) -> tuple[Expr, ...]:
+        square = len(self.sizes) == 1 and KEYWORDS[self.keyword].kind == "matrix"
+        return self.array_sizes + (self.sizes * 2 if square else self.sizes)
+
+    @property
+    def is_structured(self) -> bool:
+        return KEYWORDS[self.keyword].is_structured
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.is_structured or any(name in ("lower", "upper") for name, _ in self.modifiers)
+
+    def modifier(self, name: str) -> Expr | None:
+        return dict(self.modifiers).get(name)
+
+    def unconstrained(self) -> TypeSpec:
+        return TypeSpec.of(self.type, self.shape)
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return *self.array_sizes, *self.sizes, *[value for _, value in self.modifiers]
+
+    def map(self, rewrite: Rewrite) -> TypeSpec:
+        if not (self.array_sizes or self.sizes or self.modifiers):
+            return self
+        array_sizes = tuple([rewrite(size) for size in self.array_sizes])
+        sizes = tuple([rewrite(size) for size in self.sizes])
+        return TypeSpec(self.keyword, sizes, array_sizes, tuple([(name, rewrite(e)) for name, e in self.modifiers]))
+
+    @staticmethod
+    def of(base: Type, shape: tuple[Expr, ...] = ()) -> TypeSpec:
+        return TypeSpec(base.kind, shape[base.rank :], shape[: base.rank])
+
+
+class Role(Enum):
+    """Where a variable's value comes from."""
+
+    INPUT = "input"
+    PARAMETER = "parameter"
+    ASSIGNED = "assigned"
+
+
+class Scope(Enum):
+    """Who declared a variable, and where."""
+
+    TOP = "top"
+    LOCAL = "local"
+    FUNCTION = "function"
+    COMPILER = "compiler"
+
+
+@dataclass(frozen=True, slots=True)
+class Stmt:
+    span: Span = field(default=NOWHERE, kw_only=True, compare=False, repr=False)
+
+    def expressions(self) -> tuple[Expr, ...]:
+        """The statement's own expressions, without those of its bodies."""
+        return ()
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        """Rewrites the statement's own expressions."""
+        return self
+
+    def bodies(self) -> tuple[Body, ...]:
+        return ()
+
+    def with_bodies(self, bodies: list[Body]) -> Stmt:
+        return self
+
+
+Body = tuple[Stmt, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Decl(Stmt):
+    name: str
+    spec: TypeSpec
+    value: Expr | None = None
+    """Only in parsed source and in finished Stan. In between, the first value is an `Assign`."""
+    role: Role = Role.ASSIGNED
+    scope: Scope = Scope.COMPILER
+    pin: Level | None = None
+    is_constant: bool = False
+    """Its value never changes once the declaration, with its `= value`, has run."""
+    is_output: bool = False
+
+    @property
+    def var(self) -> Var:
+        return Var(self.name, type=self.spec.type, span=self.span)
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (*self.spec.expressions(), self.value) if self.value else self.spec.expressions()
+
+    def map(self, rewrite: Rewrite) -> Decl:
+        spec = self.spec.map(rewrite)
+        if self.value is None and spec is self.spec:
+            return self
+        return self.changed(self.name, spec, self.value and rewrite(self.value))
+
+    def changed(self, name: str, spec: TypeSpec, value: Expr | None = None) -> Decl:
+        facts = self.role, self.scope, self.pin, self.is_constant, self.is_output
+        return Decl(name, spec, value, *facts, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Assign(Stmt):
+    place: Expr
+    value: Expr
+    op: str = ""
+    """The `+` of `+=`. The checker spells compound assignments out."""
+
+    @property
+    def variable(self) -> str:
+        root = root_variable(self.place)
+        assert root is not None
+        return root.name
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self.place, Var)
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.place, self.value
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        place, value = rewrite(self.place), rewrite(self.value)
+        return self if place is self.place and value is self.value else Assign(place, value, self.op, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class _OnValue(Stmt):
+    value: Expr
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.value,)
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        value = rewrite(self.value)
+        return self if value is self.value else type(self)(value, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Tilde(_OnValue):
+    """`y ~ d(a)`. Its value is the call `d(y, a)` as parsed, and `d_lpdf(y | a)` once checked."""
+
+    @property
+    def density(self) -> Call:
+        assert isinstance(self.value, Call)
+        return self.value
+
+
+@dataclass(frozen=True, slots=True)
+class AddTarget(_OnValue):
+    """`target += value`."""
+
+
+@dataclass(frozen=True, slots=True)
+class SetTarget(_OnValue):
+    """`target = value`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Perform(_OnValue):
+    """A call of a void function."""
+
+
+@dataclass(frozen=True, slots=True)
+class Return(Stmt):
+    value: Expr | None
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.value,) if self.value else ()
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return Return(self.value and rewrite(self.value), span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Message(Stmt):
+    """`print`, `reject` or `fatal_error`."""
+
+    keyword: str
+    parts: tuple[Expr, ...]
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.parts
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return Message(self.keyword, tuple([rewrite(part) for part in self.parts]), span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Jump(Stmt):
+    """`break` or `continue`."""
+
+    keyword: str
+
+
+@dataclass(frozen=True, slots=True)
+class If(Stmt):
+    test: Expr
+    then: Body
+    otherwise: Body = ()
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.test,)
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return If(rewrite(self.test), self.then, self.otherwise, span=self.span)
+
+    def bodies(self) -> tuple[Body, ...]:
+        return self.then, self.otherwise
+
+    def with_bodies(self, bodies: list[Body]) -> Stmt:
+        return If(self.test, bodies[0], bodies[1], span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class _WithBody(Stmt):
+    body: Body = field(kw_only=True)
+
+    def bodies(self) -> tuple[Body, ...]:
+        return (self.body,)
+
+    def with_bodies(self, bodies: list[Body]) -> Stmt:
+        return replace(self, body=bodies[0])
+
+
+@dataclass(frozen=True, slots=True)
+class Block(_WithBody):
+    """`{ ... }`."""
+
+
+@dataclass(frozen=True, slots=True)
+class For(_WithBody):
+    index: str
+    first: Expr
+    last: Expr
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.first, self.last
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return For(self.index, rewrite(self.first), rewrite(self.last), body=self.body, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class ForEach(_WithBody):
+    """`for (item in items)`. Elaboration makes it a `For`."""
+
+    item: str
+    items: Expr
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.items,)
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return ForEach(self.item, rewrite(self.items), body=self.body, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class While(_WithBody):
+    test: Expr
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.test,)
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return While(rewrite(self.test), body=self.body, span=self.span)
+
+
+LOOPS = (For, ForEach, While)
+
+
+@dataclass(frozen=True, slots=True)
+class Check(Stmt):
+    """From elaboration: an assigned variable must meet its declared constraint at the end of its scope."""
+
+    value: Expr
+    spec: TypeSpec
+    label: str
+    in_model: bool = False
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.value, *self.spec.expressions()
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return Check(rewrite(self.value), self.spec.map(rewrite), self.label, self.in_model, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Header(Stmt):
+    """From hoisting: the declaration of an input or parameter, which the whole program can see.
+
+    It stands at the end of the program, because its sizes and bounds are read from there.
+    """
+
+    decl: Decl
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.decl.expressions()
+
+    def map(self, rewrite: Rewrite) -> Stmt:
+        return Header(self.decl.map(rewrite), span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Argument:
+    name: str
+    type: Type
+    pin: Level | None = None
+    span: Span = field(default=NOWHERE, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Function:
+    name: str
+    result: Type
+    arguments: tuple[Argument, ...]
+    body: Body
+    pin: Level | None = None
+    span: Span = field(default=NOWHERE, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Program:
+    functions: tuple[Function, ...]
+    body: Body
+    comments: tuple[Span, ...] = field(default=(), compare=False, repr=False)
+
+
+def walk(body: Iterable[Stmt]) -> Iterator[Stmt]:
+    """Every statement, in the order of the text."""
+    stack = list(body)[::-1]
+    while stack:
+        stmt = stack.pop()
+        yield stmt
+        for inner in stmt.bodies()[::-1]:
+            stack.extend(inner[::-1])
+
+
+def all_expressions(body: Iterable[Stmt]) -> list[Expr]:
+    return [expr for stmt in walk(body) for expr in stmt.expressions()]
+
+
+def assigned_variables(body: Iterable[Stmt]) -> set[str]:
+    return {stmt.variable for stmt in walk(body) if isinstance(stmt, Assign)}
+
+
+def rewrite_statements(body: Iterable[Stmt], rewrite: Callable[[Stmt], Iterable[Stmt]]) -> Body:
+    """Replaces each statement by any number of others, innermost first."""
+    result: list[Stmt] = []
+    for stmt in body:
+        if inner := stmt.bodies():
+            stmt = stmt.with_bodies([rewrite_statements(part, rewrite) for part in inner])
+        result.extend(rewrite(stmt))
+    return tuple(result)
+
+
+def rewrite_expressions(body: Iterable[Stmt], rewrite: Rewrite) -> Body:
+    return rewrite_statements(body, lambda stmt: (stmt.map(rewrite),))
+
+
+def always_exits(body: Body) -> bool:
+    """Whether every way through ends in `return`, `reject` or `fatal_error`."""
+    return any(_exits(stmt) for stmt in body)
+
+
+def _exits(stmt: Stmt) -> bool:
+    match stmt:
+        case Return() | Message("reject" | "fatal_error"):
+            return True
+        case If() | Block():
+            return all(always_exits(body) for body in stmt.bodies())
+        case While(Literal("1") | Var("true")):
+            return not any(jump.keyword == "break" for jump in own_jumps(stmt.body))
+    return False
+
+
+def own_jumps(body: Body) -> Iterator[Jump]:
+    """The jumps that leave `body`, as opposed to a loop inside it."""
+    for stmt in body:
+        if isinstance(stmt, Jump):
+            yield stmt
+        elif not isinstance(stmt, LOOPS):
+            for inner in stmt.bodies():
+                yield from own_jumps(inner)

@@ -1,0 +1,1 @@
+"""Base types: built-in signatures, facts about distributions, and the checker."""

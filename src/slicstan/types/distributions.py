@@ -1,0 +1,91 @@
+"""Facts about Stan's distributions, in one table."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Argument(NamedTuple):
+    """A limit that is one of the distribution's own arguments, counted from 1."""
+
+    position: int
+
+
+class Domain(NamedTuple):
+    """The set outside which a density is zero or undefined."""
+
+    lower: int | Argument | None = None
+    upper: int | Argument | None = None
+    keyword: str | None = None
+
+
+class Distribution(NamedTuple):
+    support: Domain
+    arguments: tuple[Domain, ...] = ()
+
+    @property
+    def domains(self) -> tuple[Domain, ...]:
+        """One for each argument of the density function, as far as any is restricted."""
+        return self.support, *self.arguments
+
+
+_ANY = Domain()
+_POSITIVE = Domain(0)
+_UNIT = Domain(0, 1)
+_SIMPLEX = Domain(keyword="simplex")
+_ORDERED = Domain(keyword="ordered")
+_COVARIANCE = Domain(keyword="cov_matrix")
+_TRIALS = Domain(0, Argument(1))
+
+
+def _each(names: str, support: Domain, *arguments: Domain) -> dict[str, Distribution]:
+    return dict.fromkeys(names.split(), Distribution(support, arguments))
+
+
+DISTRIBUTIONS = {
+    **_each("normal cauchy logistic double_exponential gumbel skew_normal von_mises", _ANY, _ANY, _POSITIVE),
+    **_each("student_t", _ANY, _POSITIVE, _ANY, _POSITIVE),
+    **_each("exp_mod_normal", _ANY, _ANY, _POSITIVE, _POSITIVE),
+    **_each("skew_double_exponential", _ANY, _ANY, _POSITIVE, _UNIT),
+    **_each("normal_id_glm", _ANY, _ANY, _ANY, _ANY, _POSITIVE),
+    **_each("lognormal", _POSITIVE, _ANY, _POSITIVE),
+    **_each("exponential chi_square inv_chi_square rayleigh", _POSITIVE, _POSITIVE),
+    **_each("gamma inv_gamma weibull frechet loglogistic scaled_inv_chi_square", _POSITIVE, _POSITIVE, _POSITIVE),
+    **_each("wiener", _POSITIVE, _POSITIVE, _POSITIVE, _UNIT),
+    **_each("pareto", Domain(Argument(1)), _POSITIVE, _POSITIVE),
+    **_each("pareto_type_2", Domain(Argument(1)), _ANY, _POSITIVE, _POSITIVE),
+    **_each("beta", _UNIT, _POSITIVE, _POSITIVE),
+    **_each("beta_proportion", _UNIT, _UNIT, _POSITIVE),
+    **_each("uniform discrete_range", Domain(Argument(1), Argument(2))),
+    **_each("dirichlet", _SIMPLEX, _POSITIVE),
+    **_each("multi_normal multi_normal_prec", _ANY, _ANY, _COVARIANCE),
+    **_each("multi_student_t", _ANY, _POSITIVE, _ANY, _COVARIANCE),
+    **_each("multi_student_t_cholesky", _ANY, _POSITIVE),
+    **_each("lkj_corr", Domain(keyword="corr_matrix"), _POSITIVE),
+    **_each("lkj_corr_cholesky", Domain(keyword="cholesky_factor_corr"), _POSITIVE),
+    **_each("wishart inv_wishart", _COVARIANCE, _POSITIVE, _COVARIANCE),
+    **_each("wishart_cholesky inv_wishart_cholesky", Domain(keyword="cholesky_factor_cov"), _POSITIVE),
+    **_each("bernoulli", _UNIT, _UNIT),
+    **_each("bernoulli_logit bernoulli_logit_glm", _UNIT),
+    **_each("binomial", _TRIALS, _ANY, _UNIT),
+    **_each("binomial_logit binomial_logit_glm hypergeometric", _TRIALS),
+    **_each("beta_binomial", _TRIALS, _ANY, _POSITIVE, _POSITIVE),
+    **_each("poisson dirichlet_multinomial", _POSITIVE, _POSITIVE),
+    **_each("poisson_log poisson_log_glm multinomial_logit", _POSITIVE),
+    **_each("neg_binomial neg_binomial_2", _POSITIVE, _POSITIVE, _POSITIVE),
+    **_each("neg_binomial_2_log", _POSITIVE, _ANY, _POSITIVE),
+    **_each("neg_binomial_2_log_glm", _POSITIVE, _ANY, _ANY, _ANY, _POSITIVE),
+    **_each("beta_neg_binomial", _POSITIVE, _POSITIVE, _POSITIVE, _POSITIVE),
+    **_each("yule_simon", Domain(1), _POSITIVE),
+    **_each("multinomial", _POSITIVE, _SIMPLEX),
+    **_each("categorical", Domain(1), _SIMPLEX),
+    **_each("categorical_logit categorical_logit_glm", Domain(1)),
+    **_each("ordered_logistic ordered_probit", Domain(1), _ANY, _ORDERED),
+    **_each("ordered_logistic_glm", Domain(1), _ANY, _ANY, _ORDERED),
+}
+
+
+def distribution_of(density: str) -> Distribution | None:
+    """The facts about a built-in density function such as `gamma_lpdf`."""
+    name, _, suffix = density.rpartition("_")
+    return DISTRIBUTIONS.get(name) if suffix in ("lpdf", "lpmf") else None

@@ -1,0 +1,55 @@
+"""The signatures of Stan's built-in functions.
+
+A line of `signatures.txt` is a name and its overloads. `v,r,i1,r` takes a vector, a real and a
+one-dimensional array of ints, and gives a real. A name without overloads needs types that we lack.
+"""
+
+from collections.abc import KeysView
+from functools import cache
+from pathlib import Path
+
+from slicstan.syntax.types import Type
+
+TABLE = Path(__file__).with_name("signatures.txt")
+ABBREVIATIONS = {"i": "int", "r": "real", "v": "vector", "w": "row_vector", "m": "matrix"}
+DENSITY_SUFFIXES = ("_lpdf", "_lpmf")
+CONDITIONED_SUFFIXES = (*DENSITY_SUFFIXES, "_cdf", "_lcdf", "_lccdf")
+
+Overloads = dict[tuple[Type, ...], Type]
+
+
+def builtin_names() -> KeysView[str]:
+    return _table().keys()
+
+
+@cache
+def overloads(name: str) -> Overloads:
+    """The result type for each list of argument types."""
+    signatures = [[_type(code) for code in signature.split(",")] for signature in _table().get(name, "").split()]
+    return {tuple(types[:-1]): types[-1] for types in signatures}
+
+
+@cache
+def stan_result(name: str, given: tuple[Type, ...]) -> Type | None:
+    """The type that Stan itself gives a call: it promotes ints, and converts nothing else."""
+    matches = [
+        (sum(a != b for a, b in zip(given, wanted, strict=True)), result)
+        for wanted, result in overloads(name).items()
+        if len(wanted) == len(given) and all(a == b or promotes(a, b) for a, b in zip(given, wanted, strict=True))
+    ]
+    return min(matches)[1] if matches else None
+
+
+def promotes(given: Type, wanted: Type) -> bool:
+    return given.kind == "int" and wanted.kind == "real" and given.rank == wanted.rank
+
+
+@cache
+def _table() -> dict[str, str]:
+    lines = TABLE.read_text(encoding="ascii").splitlines()[1:]
+    return {name: rest for name, _, rest in (line.partition(" ") for line in lines)}
+
+
+@cache
+def _type(code: str) -> Type:
+    return Type(ABBREVIATIONS[code[0]], int(code[1:] or 0))
