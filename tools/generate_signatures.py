@@ -1,6 +1,6 @@
 """Rewrites `src/slicstan/types/signatures.txt` from a Stan compiler's own table.
 
-    python tools/generate_signatures.py PATH_TO_STANC
+python tools/generate_signatures.py PATH_TO_STANC
 """
 
 import re

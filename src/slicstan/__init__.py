@@ -1,1 +1,28 @@
+"""SlicStan: Stan without blocks."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from slicstan.errors import SamplingWarning, SlicStanError
+
+if TYPE_CHECKING:
+    from slicstan.model import Model
+    from slicstan.results.fit import Fit
+
+__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError"]
 __version__ = "0.1.0"
+
+# Each is imported on first use, so that compiling does not wait for NumPy.
+_HOMES = {"Model": "model", "Fit": "results.fit"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'slicstan' has no attribute {name!r}")
+    return getattr(import_module(f"slicstan.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -7,13 +7,13 @@ values that a variable can have where paths meet. An assignment's node stands fo
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from slicstan.analysis.effects import Effect, Effects, call_effect
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Var, index_expressions
+from slicstan.syntax.expressions import Call, Expr, Var, index_expressions, variables
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 
@@ -39,6 +39,8 @@ class Node:
     mentions: list[str] = field(default_factory=list)
     inherits: list[Node] = field(default_factory=list)
     """Earlier values of the variable that live on: what a merge joins, or what an element's assignment keeps."""
+    controls: tuple[Node, ...] = ()
+    """What decides whether it runs: its parent, and the last `continue` before it."""
     needs: list[Node] = field(default_factory=list)
     """Everything it depends on, by data or by control."""
     jumps: list[Node] = field(default_factory=list)
@@ -74,7 +76,11 @@ class Node:
 
     @property
     def has_effect(self) -> bool:
-        return bool(self.effect & (Effect.REJECTS | Effect.PRINTS))
+        return bool(self.effect and self.effect & (Effect.REJECTS | Effect.PRINTS))
+
+    def reads(self, *roots: Expr) -> list[Node]:
+        """The values that some of the statement's expressions read."""
+        return [self.values[name] for name in variables(*roots)]
 
 
 @dataclass
@@ -136,9 +142,9 @@ class Flow:
         self.nodes.append(node)
         self.statements.append(node)
         if node.parent:
-            node.needs.append(node.parent)
-        if self._loops and (skip := self._loops[-1].last_continue):
-            node.needs.append(skip)
+            skip = self._loops[-1].last_continue if self._loops else None
+            node.controls = (node.parent, skip) if skip else (node.parent,)
+            node.needs += node.controls
         if type(stmt) is st.Assign:
             self._read(node, (stmt.value, *index_expressions(stmt.place)))
             name = node.variable = stmt.variable
@@ -268,3 +274,15 @@ def dependants(nodes: Iterable[Node]) -> dict[Node, list[Node]]:
         for need in node.needs:
             users[need].append(node)
     return users
+
+
+def reachable(roots: Iterable[Node], users: Mapping[Node, list[Node]]) -> set[Node]:
+    """The roots and all that depends on them."""
+    found: set[Node] = set()
+    pending = list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in found:
+            found.add(node)
+            pending.extend(users.get(node, ()))
+    return found

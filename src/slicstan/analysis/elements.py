@@ -10,10 +10,10 @@ from bisect import bisect_left
 from collections.abc import Iterator
 
 from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.linear import Linear, linear
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Index, Var, index_expressions, variables
-from slicstan.analysis.effects import is_repeatable
 
 # Past this many later assignments the answer is "no", which is always safe, and the analysis stays linear.
 _MOST_WRITES = 64

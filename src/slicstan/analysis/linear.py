@@ -17,7 +17,9 @@ class Linear(NamedTuple):
         terms = dict(self.terms)
         for term, factor in other.terms.items():
             terms[term] = terms.get(term, 0) + times * factor
-        return Linear({term: factor for term, factor in terms.items() if factor}, self.constant + times * other.constant)
+        return Linear(
+            {term: factor for term, factor in terms.items() if factor}, self.constant + times * other.constant
+        )
 
     def expression(self) -> Expr:
         parts = [

@@ -148,7 +148,8 @@ class Index(Expr):
         base, indices = children[0], tuple(children[1:])
         # `x[i][j]` is kept as `x[i, j]`, so that analyses meet one spelling.
         if isinstance(base, Index) and all(index.type.is_scalar for index in base.indices):
-            base, indices = base.base, base.indices + indices
+            indices = base.indices + indices
+            base = base.base
         return Index(base, indices, type=self.type, span=self.span)
 
 

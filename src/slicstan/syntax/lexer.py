@@ -19,9 +19,25 @@ _SYMBOLS = {
     **dict.fromkeys(("^", ".^"), "POWER"),
     **dict.fromkeys(("||", "&&", "==", "!=", "<=", ">="), "LOGICAL"),
     # Lark's names for the symbols that the grammar spells out.
-    **{"(": "LPAR", ")": "RPAR", "[": "LSQB", "]": "RSQB", "{": "LBRACE", "}": "RBRACE"},
-    **{",": "COMMA", ";": "SEMICOLON", ":": "COLON", "?": "QMARK", "|": "VBAR", "~": "TILDE", "'": "QUOTE"},
-    **{"=": "EQUAL", "+": "PLUS", "-": "MINUS", "!": "BANG", "<": "LESSTHAN", ">": "MORETHAN"},
+    "(": "LPAR",
+    ")": "RPAR",
+    "[": "LSQB",
+    "]": "RSQB",
+    "{": "LBRACE",
+    "}": "RBRACE",
+    ",": "COMMA",
+    ";": "SEMICOLON",
+    ":": "COLON",
+    "?": "QMARK",
+    "|": "VBAR",
+    "~": "TILDE",
+    "'": "QUOTE",
+    "=": "EQUAL",
+    "+": "PLUS",
+    "-": "MINUS",
+    "!": "BANG",
+    "<": "LESSTHAN",
+    ">": "MORETHAN",
 }
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(

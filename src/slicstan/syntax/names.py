@@ -1,5 +1,6 @@
 """Unique names inside the compiler: a readable stem, `#`, and a serial number."""
 
+from collections.abc import Container
 from itertools import count
 
 
@@ -15,10 +16,7 @@ def stem(name: str) -> str:
     return name.partition("#")[0]
 
 
-def first_free(name: str, taken: set[str], suffix: str = "") -> str:
-    """`name`, or else `name_2`, `name_3` and so on, each followed by `suffix`."""
-    candidate, number = name + suffix, 1
-    while candidate in taken:
-        number += 1
-        candidate = f"{name.rstrip('_')}_{number}{suffix}"
-    return candidate
+def first_free(name: str, taken: Container[str], suffix: str = "", start: int = 1) -> str:
+    """`name`, or else `name_2`, `name_3` and so on, each followed by `suffix`. Those before `start` are not tried."""
+    numbered = (name if number == 1 else f"{name.rstrip('_')}_{number}" for number in count(start))
+    return next(candidate + suffix for candidate in numbered if candidate + suffix not in taken)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 
@@ -374,6 +374,28 @@ def all_expressions(body: Iterable[Stmt]) -> list[Expr]:
 
 def assigned_variables(body: Iterable[Stmt]) -> set[str]:
     return {stmt.variable for stmt in walk(body) if isinstance(stmt, Assign)}
+
+
+def declared_variables(body: Iterable[Stmt]) -> list[str]:
+    """With the loops' own variables."""
+    return [stmt.name if isinstance(stmt, Decl) else stmt.index for stmt in walk(body) if isinstance(stmt, (Decl, For))]
+
+
+def renamed(body: Iterable[Stmt], new_names: Mapping[str, str]) -> Body:
+    def variable(expr: Expr) -> Expr:
+        if type(expr) is not Var:
+            return expr.map(variable)
+        return Var(new_names[expr.name], type=expr.type, span=expr.span) if expr.name in new_names else expr
+
+    def statement(stmt: Stmt) -> Body:
+        stmt = stmt.map(variable)
+        if isinstance(stmt, Decl) and stmt.name in new_names:
+            stmt = stmt.changed(new_names[stmt.name], stmt.spec, stmt.value)
+        elif isinstance(stmt, For) and stmt.index in new_names:
+            stmt = replace(stmt, index=new_names[stmt.index])
+        return (stmt,)
+
+    return rewrite_statements(body, statement)
 
 
 def rewrite_statements(body: Iterable[Stmt], rewrite: Callable[[Stmt], Iterable[Stmt]]) -> Body:

@@ -1,6 +1,6 @@
 """Typed expressions, for passes that write code."""
 
-from slicstan.syntax.expressions import Binary, Call, Expr, Index, Literal, Unary, Var
+from slicstan.syntax.expressions import Binary, Call, Convert, Expr, Index, Literal, Unary, Var
 from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.types import INT, REAL, Type
 from slicstan.types.signatures import stan_result
@@ -63,3 +63,21 @@ def constant(expr: Expr) -> int | float | None:
         return None
     op, value = expr.op if isinstance(expr, Unary) else "+", constant(children[0])
     return None if value is None or op not in "+-" else -value if op == "-" else value
+
+
+def is_alias(expr: Expr) -> bool:
+    """Whether `expr` is a literal or only names existing numbers, so that repeating it costs nothing."""
+    match expr:
+        case Var() | Literal() | Unary("-", Literal()):
+            return True
+        case Convert(operand):
+            return is_alias(operand) and (operand.type.is_scalar or operand.type.kind != "int")
+        case Index(base, indices):
+            return is_alias(base) and all(map(_is_plain_index, indices))
+    return False
+
+
+def _is_plain_index(index: Expr) -> bool:
+    if isinstance(index, Binary) and index.op in ("+", "-"):
+        return _is_plain_index(index.left) and _is_plain_index(index.right)
+    return index.type == INT and is_alias(index)

@@ -6,15 +6,16 @@ declaration a role. Conversions are explicit, and compound assignments are spelt
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from slicstan.errors import Note, SlicStanError, raise_all
-from slicstan.source import Span
+from slicstan.source import NOWHERE, Span
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.names import Names, stem
 from slicstan.syntax.statements import Body, Decl, Function, Program, Role, Scope, Stmt
-from slicstan.syntax.types import INT, MATRIX, REAL, VOID, Level
+from slicstan.syntax.types import INT, MATRIX, REAL, VOID, Level, Type
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed_type, integer
 from slicstan.types.conversions import as_array, is_bracketed
 from slicstan.types.distributions import distribution_of
@@ -45,6 +46,17 @@ def check_types(program: Program, names: Names) -> Program:
     return Program(checked, body, program.comments)
 
 
+def check_fragment(body: Body, names: Names, given: Mapping[str, Type]) -> tuple[Body, dict[str, str]]:
+    """Checks code that the compiler wrote. Also gives the unique name of each given or top-level variable."""
+    errors: list[SlicStanError] = []
+    checker = _Checker(names, {}, {}, errors, is_generated=True)
+    for name, base in given.items():
+        checker.scopes.declare(name, base, NOWHERE)
+    checked = checker.statements(body)
+    assert not errors, str(errors[0])
+    return checked, {name: symbol.unique_name for name, symbol in checker.scopes.visible.items()}
+
+
 def _register(function: Function, functions: _Functions, names: Names) -> None:
     name, signature = function.name, tuple(argument.type for argument in function.arguments)
     overloads = functions.setdefault(name, {})
@@ -69,11 +81,18 @@ class _Checker:
     """Checks the main program or one function."""
 
     def __init__(
-        self, names: Names, functions: _Functions, declared: dict[str, Span], errors: list[SlicStanError]
+        self,
+        names: Names,
+        functions: _Functions,
+        declared: dict[str, Span],
+        errors: list[SlicStanError],
+        *,
+        is_generated: bool = False,
     ) -> None:
         self._names = names
-        self._scopes = Scopes(names)
-        self._expressions = ExpressionChecker(self._scopes, functions, declared)
+        self._is_generated = is_generated
+        self.scopes = Scopes(names)
+        self._expressions = ExpressionChecker(self.scopes, functions, declared)
         self._errors = errors
         self._function: Function | None = None
         self._loop_depth = 0
@@ -83,7 +102,7 @@ class _Checker:
         arguments = []
         try:
             for argument in function.arguments:
-                symbol = self._scopes.declare(argument.name, argument.type, argument.span)
+                symbol = self.scopes.declare(argument.name, argument.type, argument.span)
                 arguments.append(replace(argument, name=symbol.unique_name))
             if function.result != VOID and not st.always_exits(function.body):
                 cause = f"`{stem(function.name)}` can reach its end without returning a value."
@@ -103,9 +122,9 @@ class _Checker:
         return tuple([self._with_role(stmt) if isinstance(stmt, Decl) else stmt for stmt in checked])
 
     def _scope(self, body: Body) -> Body:
-        self._scopes.open()
+        self.scopes.open()
         checked = self.statements(body)
-        self._scopes.close()
+        self.scopes.close()
         return checked
 
     def _statement(self, stmt: Stmt) -> list[Stmt]:
@@ -120,7 +139,7 @@ class _Checker:
             case st.Tilde():
                 density = expressions.density(stmt.density)
                 if modelled := ex.root_variable(density.args[0]):
-                    symbol = self._scopes.symbols[modelled.name]
+                    symbol = self.scopes.symbols[modelled.name]
                     symbol.first_distribution = symbol.first_distribution or density.name
                 return [st.Tilde(density, span=span)]
             case st.If(test, then, otherwise):
@@ -149,9 +168,11 @@ class _Checker:
             # Declare it all the same, or each later use would be another error.
             self._errors.append(error)
             spec, value = decl.spec, None
-        symbol = self._scopes.declare(decl.name, spec.type, decl.span)
-        scope = Scope.FUNCTION if self._function else Scope.TOP if self._scopes.is_outermost else Scope.LOCAL
+        symbol = self.scopes.declare(decl.name, spec.type, decl.span)
+        scope = Scope.FUNCTION if self._function else Scope.TOP if self.scopes.is_outermost else Scope.LOCAL
         checked = Decl(symbol.unique_name, spec, None, decl.role, scope, decl.pin, bool(value), span=decl.span)
+        if self._is_generated:
+            checked = Decl(symbol.unique_name, spec, span=decl.span)
         if value is None:
             return [checked]
         symbol.assignments, symbol.is_used, symbol.is_first_assigned_whole = 1, True, True
@@ -177,7 +198,7 @@ class _Checker:
     def _with_role(self, decl: Decl) -> Decl:
         if decl.scope == Scope.COMPILER:
             return decl
-        symbol, spec = self._scopes.symbols[decl.name], decl.spec
+        symbol, spec = self.scopes.symbols[decl.name], decl.spec
         if decl.role == Role.INPUT:
             role = Role.ASSIGNED if symbol.is_first_assigned_whole else Role.INPUT
         else:
@@ -196,7 +217,7 @@ class _Checker:
             hint = "To give it a distribution, write `~`."
             raise SlicStanError("Only a variable, or a part of one, can be assigned.", stmt.place.span, hint=hint)
         value = self._expressions.check(stmt.value)
-        symbol = self._scopes.visible.get(root.name)
+        symbol = self.scopes.visible.get(root.name)
         is_first_use = symbol is not None and not symbol.is_used
         place = self._expressions.check(stmt.place)
         assert symbol is not None
@@ -239,25 +260,25 @@ class _Checker:
 
     def _loop(self, loop: st.For | st.ForEach | st.While) -> Stmt:
         expressions = self._expressions
-        self._scopes.open()
+        self.scopes.open()
         self._loop_depth += 1
         try:
             if isinstance(loop, st.While):
                 return st.While(expressions.condition(loop.test), body=self.statements(loop.body), span=loop.span)
             if isinstance(loop, st.For):
                 first, last = (expressions.expect(end, INT, "A loop's bound") for end in (loop.first, loop.last))
-                index = self._scopes.declare(loop.index, INT, loop.span, is_loop_index=True).unique_name
+                index = self.scopes.declare(loop.index, INT, loop.span, is_loop_index=True).unique_name
                 return st.For(index, first, last, body=self.statements(loop.body), span=loop.span)
             items = expressions.check(loop.items)
             if not items.type.axes:
                 raise SlicStanError("A loop runs over a range such as `1:N`, or over an array or vector.", items.span)
             items = call("to_vector", items) if items.type == MATRIX else items
             items = as_array(items) if is_bracketed(items) else items
-            item = self._scopes.declare(loop.item, indexed_type(items.type, [True]), loop.span, is_loop_index=True)
+            item = self.scopes.declare(loop.item, indexed_type(items.type, [True]), loop.span, is_loop_index=True)
             return st.ForEach(item.unique_name, items, body=self.statements(loop.body), span=loop.span)
         finally:
             self._loop_depth -= 1
-            self._scopes.close()
+            self.scopes.close()
 
     def _return(self, stmt: st.Return) -> Stmt:
         if self._function is None:

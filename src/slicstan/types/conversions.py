@@ -5,7 +5,17 @@ Stan's promotion of ints is the cheapest, so a call that Stan accepts keeps Stan
 
 from __future__ import annotations
 
-from slicstan.syntax.expressions import ArrayLiteral, Binary, Conditional, Expr, Index, RowLiteral, Unary, converted, unconverted
+from slicstan.syntax.expressions import (
+    ArrayLiteral,
+    Binary,
+    Conditional,
+    Expr,
+    Index,
+    RowLiteral,
+    Unary,
+    converted,
+    unconverted,
+)
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Type
 from slicstan.types.build import ZERO, call
 from slicstan.types.signatures import promotes
@@ -39,7 +49,9 @@ def is_bracketed(expr: Expr) -> bool:
         case Unary("-" | "+", operand):
             return is_bracketed(operand)
         case Binary(_, left, right) | Conditional(_, left, right) if expr.type == ROW_VECTOR:
-            return all(side.type.is_scalar or (side.type == ROW_VECTOR and is_bracketed(side)) for side in (left, right))
+            return all(
+                side.type.is_scalar or (side.type == ROW_VECTOR and is_bracketed(side)) for side in (left, right)
+            )
     return False
 
 

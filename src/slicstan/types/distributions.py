@@ -11,11 +11,18 @@ class Argument(NamedTuple):
     position: int
 
 
+class Length(NamedTuple):
+    """A limit that is the length of one of its arguments, and a number more."""
+
+    position: int
+    more: int = 0
+
+
 class Domain(NamedTuple):
     """The set outside which a density is zero or undefined."""
 
     lower: int | Argument | None = None
-    upper: int | Argument | None = None
+    upper: int | Argument | Length | None = None
     keyword: str | None = None
 
 
@@ -78,10 +85,11 @@ DISTRIBUTIONS = {
     **_each("beta_neg_binomial", _POSITIVE, _POSITIVE, _POSITIVE, _POSITIVE),
     **_each("yule_simon", Domain(1), _POSITIVE),
     **_each("multinomial", _POSITIVE, _SIMPLEX),
-    **_each("categorical", Domain(1), _SIMPLEX),
-    **_each("categorical_logit categorical_logit_glm", Domain(1)),
-    **_each("ordered_logistic ordered_probit", Domain(1), _ANY, _ORDERED),
-    **_each("ordered_logistic_glm", Domain(1), _ANY, _ANY, _ORDERED),
+    **_each("categorical", Domain(1, Length(1)), _SIMPLEX),
+    **_each("categorical_logit", Domain(1, Length(1))),
+    **_each("categorical_logit_glm", Domain(1, Length(2))),
+    **_each("ordered_logistic ordered_probit", Domain(1, Length(2, 1)), _ANY, _ORDERED),
+    **_each("ordered_logistic_glm", Domain(1, Length(3, 1)), _ANY, _ANY, _ORDERED),
 }
 
 

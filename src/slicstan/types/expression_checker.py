@@ -18,9 +18,19 @@ from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names, overloads
 
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _NAMES_ELSEWHERE = {
-    **{"gaussian": "normal", "dnorm": "normal", "laplace": "double_exponential", "t": "student_t"},
-    **{"half_normal": "normal", "half_cauchy": "cauchy", "negative_binomial": "neg_binomial_2"},
-    **{"ln": "log", "length": "size", "len": "size", "fabs": "abs", "sigmoid": "inv_logit", "var": "variance"},
+    "gaussian": "normal",
+    "dnorm": "normal",
+    "laplace": "double_exponential",
+    "t": "student_t",
+    "half_normal": "normal",
+    "half_cauchy": "cauchy",
+    "negative_binomial": "neg_binomial_2",
+    "ln": "log",
+    "length": "size",
+    "len": "size",
+    "fabs": "abs",
+    "sigmoid": "inv_logit",
+    "var": "variance",
 }
 
 

@@ -1,0 +1,3 @@
+from slicstan.cli.main import main
+
+main()

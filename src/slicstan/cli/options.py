@@ -1,0 +1,79 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from slicstan.model import LARGEST_SEED
+
+if TYPE_CHECKING:
+    from slicstan.data.sources import Data
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+
+def compiler_options(command: _Command) -> _Command:
+    """Each arrives under the name of the `Model` option that it sets."""
+    command = click.option(
+        "--no-infer-bounds",
+        "infer_bounds",
+        flag_value=False,
+        default=True,
+        help="Leave unconstrained parameters unbounded.",
+    )(command)
+    return click.option(
+        "-O",
+        "optimize",
+        type=click.IntRange(0, 1),
+        default=1,
+        metavar="0",
+        callback=lambda context, option, level: bool(level),
+        help="-O0 gives the plain translation, sampled with Stan's defaults.",
+    )(command)
+
+
+def _settings(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> list[dict[str, object]]:
+    settings = []
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        try:
+            settings.append({name.strip(): json.loads(text)})
+        except ValueError:
+            try:
+                settings.append({name.strip(): float(text)})
+            except ValueError:
+                raise click.BadParameter(f"{pair!r} should read like N=3 or x=[1,2].") from None
+    return settings
+
+
+def data_options(command: _Command) -> _Command:
+    command = click.option(
+        "--set", "settings", multiple=True, metavar="NAME=VALUE", callback=_settings, help="Give one input here."
+    )(command)
+    return click.option("--data", "files", multiple=True, metavar="FILE...", help="Files that hold the inputs.")(
+        command
+    )
+
+
+def merged(files: tuple[str, ...], settings: list[dict[str, object]]) -> Data:
+    return [*files, *settings]
+
+
+seed_option = click.option(
+    "--seed", type=click.IntRange(0, LARGEST_SEED), metavar="S", help="The same seed gives the same draws."
+)
+
+
+class TakesData(click.Command):
+    """Lets `--data` take several files, as in `--data a.json b.json`."""
+
+    def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for arg in args:
+            is_another_file = spread[-2:-1] == ["--data"] and not arg.startswith("-") and not arg.endswith(".slic")
+            spread += ["--data", arg] if is_another_file else [arg]
+        return super().parse_args(context, spread)

@@ -1,0 +1,43 @@
+"""What every engine takes and gives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Array = np.ndarray[Any, np.dtype[Any]]
+Progress = Callable[[int, int, int], None]
+"""Gets a chain's number from 0, its iterations so far, and its iterations in all."""
+
+MAX_DEPTH = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults are Stan's."""
+
+    seed: int
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 1000
+    init_radius: float = 2.0
+
+
+class Draws(NamedTuple):
+    variables: dict[str, Array]
+    """By Stan's names, each of shape (chains, draws, *declared shape). Empty variables are left out."""
+    statistics: dict[str, Array]
+    """Stan's `lp__`, `divergent__` and so on, each of shape (chains, draws)."""
+
+
+class EngineFailure(Exception):
+    """The engine's own words, before `failures` has found the place and the cause."""
+
+    def __init__(self, stage: str, text: str) -> None:
+        super().__init__(text)
+        self.stage = stage
+        """`load`, `start` or `sample`."""
+        self.text = text

@@ -1,0 +1,202 @@
+"""Gives a parameter that has no constraint the one outside which the density is zero or undefined."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+from slicstan.analysis.coverage import Box, box_of, covers, loops_since
+from slicstan.analysis.dataflow import Flow, Node, needed_by
+from slicstan.analysis.effects import is_repeatable
+from slicstan.analysis.invariance import before
+from slicstan.analysis.linear import are_equal, total
+from slicstan.analysis.terms import always_evaluated, as_formula, summands
+from slicstan.lowering.context import Context, Decision
+from slicstan.syntax.expressions import (
+    Call,
+    Expr,
+    Index,
+    Var,
+    converted,
+    index_expressions,
+    root_variable,
+    unconverted,
+    variables,
+)
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Role, Stmt, TypeSpec
+from slicstan.syntax.types import INT, KEYWORDS, Level
+from slicstan.types.build import call, constant, integer
+from slicstan.types.distributions import DISTRIBUTIONS, Argument, Domain, Length, distribution_of
+
+_MIXING_PROPORTION = Domain(0, 1)
+
+
+class _Use(NamedTuple):
+    """Part of a parameter, standing where only some values will do."""
+
+    indices: tuple[Expr, ...]
+    read_at: Node
+    domain: Domain
+    call: Call
+    called_at: Node
+    is_support: bool
+
+
+def infer_bounds(body: Body, context: Context) -> Body:
+    flow = context.flow(body)
+    free = {
+        name
+        for name, decl in flow.decls.items()
+        if decl.role == Role.PARAMETER and not decl.spec.is_structured and not _is_settled(decl.spec)
+    }
+    uses: dict[str, list[_Use]] = defaultdict(list)
+    for name, use in _uses(flow, context, free) if free else ():
+        uses[name].append(use)
+    specs = {name: _constrained(flow, context, flow.decls[name], found) for name, found in uses.items()}
+    specs = {name: spec for name, spec in specs.items() if spec != flow.decls[name].spec}
+
+    def bounded(node: Node, stmt: Stmt) -> Body:
+        return (
+            (stmt.changed(stmt.name, specs[stmt.name]),) if isinstance(stmt, Decl) and stmt.name in specs else (stmt,)
+        )
+
+    return flow.rewritten(bounded) if specs else body
+
+
+def _is_settled(spec: TypeSpec) -> bool:
+    """An int with one bound still needs the other, if it is to be summed out."""
+    return len(spec.modifiers) >= (2 if spec.type.kind == "int" else 1)
+
+
+def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _Use]]:
+    def use(arg: Expr, domain: Domain, density: Call, at: Node, is_support: bool) -> Iterator[tuple[str, _Use]]:
+        arg, read_at = _through_copies(arg, at)
+        root = root_variable(arg)
+        is_plain = not isinstance(arg, Index) or arg.base is root
+        if root and root.name in free and is_plain and domain != Domain():
+            yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support)
+
+    densities = [node for node in flow.statements if node.is_density]
+    for node in densities:
+        assert node.stmt is not None
+        for term, at in summands(node.stmt.expressions()[0], node, context.functions):
+            is_always_added = at is node or loops_since(node, at) is not None
+            if isinstance(term, Call) and is_always_added and (distribution := distribution_of(term.name)):
+                yield from use(term.args[0], distribution.support, term, at, True)
+    # An argument out of range is an error wherever the result goes.
+    needed = needed_by(densities)
+    for node in flow.statements:
+        if node in needed and node.level > Level.DATA and node.stmt:
+            for density in _calls(node.stmt.expressions(), context):
+                for arg, domain in zip(density.args, _argument_domains(density), strict=False):
+                    yield from use(arg, domain, density, node, False)
+
+
+def _calls(roots: tuple[Expr, ...], context: Context) -> Iterator[Call]:
+    for expr in always_evaluated(*roots):
+        if type(expr) is Call:
+            formula = as_formula(expr, context.functions)
+            yield from _calls((formula,), context) if formula else (expr,)
+
+
+def _argument_domains(density: Call) -> tuple[Domain, ...]:
+    name, _, suffix = density.name.rpartition("_")
+    if suffix in ("lpdf", "lpmf", "cdf", "lcdf", "lccdf") and name in DISTRIBUTIONS:
+        return Domain(), *DISTRIBUTIONS[name].arguments
+    return (_MIXING_PROPORTION,) if density.name == "log_mix" else ()
+
+
+def _through_copies(expr: Expr, at: Node) -> tuple[Expr, Node]:
+    expr = unconverted(expr)
+    while isinstance(expr, Var) and (copied := at.values[expr.name].whole_value):
+        copy = at.values[expr.name]
+        if root_variable(unconverted(copied)) is None or loops_since(at, copy) is None:
+            break
+        expr, at = unconverted(copied), copy
+    return expr, at
+
+
+def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> TypeSpec:
+    spec, start = decl.spec, flow.declared_at[decl.name]
+    boxes: dict[tuple[str, Expr | str], list[tuple[Box, _Use]]] = defaultdict(list)
+    for use in sorted(uses, key=lambda use: not use.is_support):
+        box = box_of(use.indices, spec.shape, use.read_at, start)
+        if box is None:
+            continue
+        keyword = use.domain.keyword
+        if keyword and KEYWORDS[keyword].kind == spec.type.kind and len(use.indices) <= spec.type.rank:
+            boxes["keyword", keyword].append((box, use))
+        for side, limit in (("lower", use.domain.lower), ("upper", use.domain.upper)):
+            if limit is not None and (bound := _bound(flow, context, limit, use, start)):
+                boxes[side, bound].append((box, use))
+    found: dict[str, list[Expr | str]] = defaultdict(list)
+    for (side, constraint), parts in boxes.items():
+        if spec.modifier(side) is None and covers(flow, [box for box, _ in parts], spec.shape):
+            found[side].append(constraint)
+            use = parts[0][1]
+            role = "the support of" if use.is_support else "an argument of"
+            text = f"`{stem(decl.name)}` is constrained by {role} `{use.call.name.removesuffix('_lpdf')}`."
+            decision = Decision("bounds", decl.span, text.replace("_lpmf`", "`"))
+            context.decisions += [decision] if decision not in context.decisions[-2:] else []
+    if keywords := found.get("keyword"):
+        return _structured(spec, str(keywords[0]), has_floor=integer(0) in found["lower"])
+    limits = dict(spec.modifiers)
+    for side in ("lower", "upper"):
+        if bounds := [bound for bound in found[side] if isinstance(bound, Expr)]:
+            limits[side] = _tightest(side, bounds, spec)
+    return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
+
+
+def _bound(flow: Flow, context: Context, limit: int | Argument | Length, use: _Use, start: Node) -> Expr | None:
+    if isinstance(limit, int):
+        return integer(limit)
+    assert isinstance(start.stmt, Decl)
+    spec, shapes = start.stmt.spec, context.shapes(flow)
+    given = use.call.args[limit.position]
+    if isinstance(limit, Length):
+        size = total(shapes.shape(given)[-1], integer(limit.more))
+        is_fixed = all(name in flow.decls and flow.decls[name].is_constant for name in variables(size))
+        return _declared_before(flow, size, start) if is_fixed and is_repeatable(size, flow.effects) else None
+    bound = before(given, use.called_at, start) if given.type.is_scalar or not use.indices else None
+    if bound is None and use.read_at is use.called_at and isinstance(given, Index) and given.indices == use.indices:
+        bound = before(given.base, use.called_at, start)  # Each element has its own limit.
+    if bound is None or not is_repeatable(bound, flow.effects) or (spec.type.kind == "int" != bound.type.kind):
+        return None
+    if bound.type.is_scalar:
+        return bound
+    same_shape = bound.type.axes == spec.type.axes and all(map(are_equal, shapes.shape(bound), spec.shape))
+    return converted(bound, spec.type) if same_shape and (spec.type.axes == 1 or bound.type == spec.type) else None
+
+
+def _declared_before(flow: Flow, size: Expr, start: Node) -> Expr | None:
+    """A size made of constants, with those that are declared after `start` replaced by their values."""
+    if not isinstance(size, Var):
+        children = [_declared_before(flow, child, start) for child in size.children()]
+        return None if None in children else size.rebuilt([child for child in children if child])
+    declared = flow.declared_at.get(size.name)
+    if declared is None or declared.position < start.position:
+        return size
+    writes = flow.writes.get(size.name)
+    value = writes[0].whole_value if writes else None
+    return before(value, writes[0], start) if writes and value else None
+
+
+def _tightest(side: str, bounds: list[Expr], spec: TypeSpec) -> Expr:
+    known = [bound for bound in bounds if constant(bound) is not None]
+    tightest = (max if side == "lower" else min)(known, key=lambda bound: constant(bound) or 0, default=None)
+    bounds = [bound for bound in bounds if constant(bound) is None] + ([tightest] if tightest else [])
+    if spec.type.kind == "int":
+        bounds = [bound for bound in bounds if bound.type == INT] or bounds[:1]
+    name = ("" if spec.type.kind == "int" else "f") + ("max" if side == "lower" else "min")
+    return reduce(lambda first, second: call(name, first, second), bounds)
+
+
+def _structured(spec: TypeSpec, keyword: str, *, has_floor: bool) -> TypeSpec:
+    keyword = "positive_ordered" if keyword == "ordered" and has_floor else keyword
+    if len(spec.sizes) in KEYWORDS[keyword].size_counts:
+        return replace(spec, keyword=keyword)
+    return replace(spec, keyword=keyword, sizes=spec.sizes[:1]) if are_equal(*spec.sizes) else spec

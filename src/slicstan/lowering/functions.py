@@ -1,0 +1,103 @@
+"""Which functions are inlined, and the Stan functions that the others become."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from slicstan.analysis.effects import CallGraph, Effect
+from slicstan.errors import Note, SlicStanError
+from slicstan.lowering.checks import spelt_out
+from slicstan.lowering.context import Context
+from slicstan.lowering.returns import returns_early
+from slicstan.lowering.target import added_to
+from slicstan.source import Span
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.types import REAL
+from slicstan.types.build import ZERO
+
+_BEYOND_STAN = Effect.DECLARES | Effect.USES_TARGET
+_NEEDS_LEVELS = Effect.ADDS_TO_TARGET | Effect.PINS | Effect.CONSTRAINS
+_DRAWS_AND_REJECTS = Effect.DRAWS | Effect.REJECTS
+
+
+def is_inlined(function: Function, graph: CallGraph, call: Span) -> bool:
+    effect = graph.effects[function.name]
+    if function.name in graph.recursive:
+        _require_expressible(function, effect, call)
+        return False
+    if effect & _BEYOND_STAN:
+        return True
+    if function.result.axes and returns_early(function):
+        return False  # Inlining needs the result's size in advance.
+    return bool(effect & _NEEDS_LEVELS) or _DRAWS_AND_REJECTS in effect
+
+
+def _require_expressible(function: Function, effect: Effect, call: Span) -> None:
+    name, notes = stem(function.name), [Note(call, "it is called here:")]
+    if effect & Effect.DECLARES:
+        cause = f"`{name}` calls itself and declares a parameter, so the number of parameters is not known."
+        hint = "Use a loop, or declare the parameters outside and pass them in."
+        raise SlicStanError(cause, function.span, hint=hint, notes=notes)
+    if effect & Effect.USES_TARGET:
+        cause = f"`{name}` calls itself, so it can add to `target` but cannot read or overwrite it."
+        raise SlicStanError(cause, function.span, hint="Use a loop.", notes=notes)
+
+
+class KeptFunctions:
+    """A function that adds to the density becomes two pure ones: one for its value, one for its terms.
+
+    Stan's `_lp` functions will not do, since they run only in the model, and a value may be needed elsewhere.
+    """
+
+    def __init__(self, graph: CallGraph, context: Context) -> None:
+        self._graph = graph
+        self._context = context
+        self._terms: dict[str, Function | None] = {}
+        self._pending: list[Function] = []
+        self.effects = dict(graph.effects)
+
+    def request(self, call: Call) -> Function | None:
+        """Notes that the function is needed, and gives the one for its terms if it has any."""
+        name = call.name
+        if name not in self._terms:
+            function, effect = self._graph.functions[name], self._graph.effects[name]
+            self._pending.append(function)
+            self._terms[name] = None
+            if effect & Effect.ADDS_TO_TARGET:
+                unique = self._context.names.fresh(f"{stem(name).removesuffix('_lp')}_terms")
+                self._terms[name], self.effects[unique] = replace(function, name=unique, result=REAL), effect
+        return self._terms[name]
+
+    def define(self, elaborate: Callable[[Function], Body]) -> None:
+        functions = []
+        while self._pending:
+            function = self._pending.pop(0)
+            body = st.rewrite_statements(elaborate(function), self._without_check)
+            functions.append(replace(function, body=st.rewrite_statements(body, _without_terms)))
+            if terms := self._terms[function.name]:
+                functions.append(replace(terms, body=self._summing_terms(body, function.span)))
+        self._context.functions.update({function.name: function for function in functions})
+        self._context.effects.update(CallGraph(functions).effects)
+
+    def _without_check(self, stmt: Stmt) -> Body:
+        return spelt_out(stmt, self._context) if isinstance(stmt, st.Check) else (stmt,)
+
+    def _summing_terms(self, body: Body, span: Span) -> Body:
+        code = self._context.writer(span)
+        total = code.declare("total", TypeSpec("real"), ZERO)
+
+        def summing(stmt: Stmt) -> Body:
+            if isinstance(stmt, (st.Tilde, st.AddTarget)):
+                return (added_to(total, stmt),)
+            return (st.Return(total, span=stmt.span),) if isinstance(stmt, st.Return) else (stmt,)
+
+        code.add(st.rewrite_statements(body if st.always_exits(body) else (*body, st.Return(None)), summing))
+        return code.body
+
+
+def _without_terms(stmt: Stmt) -> Body:
+    return () if isinstance(stmt, (st.Tilde, st.AddTarget)) else (stmt,)

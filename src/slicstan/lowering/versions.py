@@ -1,0 +1,120 @@
+"""Keeps a version of data that a later block reads before it is overwritten.
+
+The paper refuses such programs, or gets them wrong. Without a version the later block would compute
+the value again, which is right, but is slow for costly values and impossible for random ones.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+
+from slicstan.analysis.cost import is_costly
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.effects import Effect
+from slicstan.analysis.invariance import before, loop_offsets, loop_sizes, safe_size
+from slicstan.analysis.levels import is_data_controlled
+from slicstan.lowering.context import Context
+from slicstan.lowering.simplify import reassigned
+from slicstan.lowering.slices import data_variables, later_roots, slice_for, top_level_decls
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr, root_variable, substituted
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Scope, Stmt, TypeSpec
+from slicstan.syntax.types import Level
+from slicstan.types.build import indexed
+
+
+def keep_versions(body: Body, context: Context) -> Body:
+    body = _with_data_apart(body, context)
+    flow = context.flow(body)
+    versions = _Versions(flow, context)
+    slice_for(flow, later_roots(flow), data_variables(flow), versions.keep)
+    return flow.rewritten(versions.rewrite) if versions.reads else body
+
+
+def _with_data_apart(body: Body, context: Context) -> Body:
+    """Splits a top-level variable in two where it stops being data, or where data must be shown as an output."""
+    flow = context.flow(body)
+    for decl in top_level_decls(flow):
+        writes = flow.writes.get(decl.name, [])
+        if decl.is_output and flow.final[decl.name].level == Level.DATA:
+            shown = replace(decl, name=context.names.fresh(decl.name), scope=Scope.COMPILER, pin=Level.GENQUANT)
+            hidden = replace(decl, is_output=False, scope=decl.scope if _is_random(flow, decl) else Scope.COMPILER)
+            body = (*[hidden if stmt is decl else stmt for stmt in body], shown, st.Assign(shown.var, decl.var))
+            continue
+        rising = next((write.outermost for write in writes if write.level > Level.DATA), None)
+        early = [write for write in writes if rising and write.position < rising.position]
+        if rising and any(write.stmt and is_costly(*write.stmt.expressions()) for write in early):
+            data = Decl(context.names.fresh(f"{stem(decl.name)}_data"), decl.spec, span=decl.span)
+            cut = flow.top.index(rising)
+            head = st.renamed([data if stmt is decl else stmt for stmt in body[:cut]], {decl.name: data.name})
+            body = (*head, decl, st.Assign(decl.var, data.var, span=decl.span), *body[cut:])
+            return _with_data_apart(body, context)
+    return body
+
+
+def _is_random(flow: Flow, decl: Decl) -> bool:
+    return any(write.draws_per_run for write in flow.writes.get(decl.name, ()))
+
+
+class _Versions:
+    def __init__(self, flow: Flow, context: Context) -> None:
+        self._flow = flow
+        self._context = context
+        self._ahead: dict[Node, list[Stmt]] = defaultdict(list)
+        self._kept: dict[tuple[Node | None, int, Node], tuple[int, Expr]] = {}
+        self._worth: dict[Node, Effect | None] = {}
+        self.reads: dict[Node, dict[str, Expr]] = defaultdict(dict)
+
+    def keep(self, reader: Node, name: str) -> bool:
+        flow, value = self._flow, reader.values[name]
+        if value.level > Level.DATA or name not in flow.declared_at or isinstance(reader.stmt, (Decl, st.Check)):
+            return False
+        # The version is taken where the data alone still decide what runs.
+        anchor = next((node for node in (reader, *reader.ancestors()) if is_data_controlled(node)), None)
+        if anchor is None or value.position >= anchor.position or not self._is_worth_keeping(value, anchor):
+            return False
+        key = anchor.parent, anchor.arm, value
+        position, version = self._kept.get(key, (len(flow.statements), None))
+        if position > anchor.position:
+            version = self._take(flow.decls[name], anchor)
+        if version is not None:
+            self._kept[key] = min(position, anchor.position), version
+            self.reads[reader][name] = version
+        return version is not None
+
+    def _is_worth_keeping(self, value: Node, anchor: Node) -> bool:
+        decl = self._flow.decls[value.variable or ""]
+        behind = slice_for(self._flow, [value], data_variables(self._flow)).nodes
+        if any(node.effect & Effect.DRAWS for node in behind):
+            return True
+        if decl.spec.shape and anchor.loops != self._flow.declared_at[decl.name].loops:
+            return False  # A copy of a whole array in each iteration would cost more than it saves.
+        return decl.scope == Scope.TOP or any(
+            isinstance(node.stmt, st.Assign) and is_costly(node.stmt.value) for node in behind
+        )
+
+    def _take(self, decl: Decl, anchor: Node) -> Expr | None:
+        flow, code = self._flow, self._context.writer(decl.span)
+        leading, declared = loop_sizes(flow, anchor), flow.declared_at[decl.name]
+        own = [before(size, declared, anchor.outermost) for size in decl.spec.shape]
+        if leading is None or None in own:
+            return None
+        sizes = [*leading, *[safe_size(flow, size, leading) if declared.parent else size for size in own if size]]
+        if any(is_costly(size) for size in sizes) and any(isinstance(a.stmt, st.If) for a in anchor.ancestors()):
+            return None
+        name = stem(decl.name) + ("_at" if leading else "")
+        store = code.declare(name, TypeSpec.of(decl.spec.type.array(len(leading)), tuple(sizes)))
+        self._ahead[anchor.outermost][:0] = code.statements
+        version = indexed(store, *loop_offsets(anchor))
+        self._ahead[anchor].append(st.Assign(version, decl.var, span=decl.span))
+        return version
+
+    def rewrite(self, node: Node, stmt: Stmt) -> Body:
+        if reads := self.reads.get(node):
+            if isinstance(stmt, st.Assign) and (variable := root_variable(stmt.place)):
+                stmt = reassigned(stmt, variable, reads)
+            else:
+                stmt = stmt.map(lambda expr: substituted(expr, reads))
+        return *self._ahead.get(node, ()), stmt

@@ -1,0 +1,76 @@
+"""The stages of the compiler, in order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from slicstan.depth import with_deep_stack
+from slicstan.lowering.arrays import lower_arrays
+from slicstan.lowering.blocks import to_blocks
+from slicstan.lowering.bounds import infer_bounds
+from slicstan.lowering.context import Context
+from slicstan.lowering.elaborate import elaborate
+from slicstan.lowering.headers import make_headers
+from slicstan.lowering.hoist import hoist
+from slicstan.lowering.interface import Interface, describe
+from slicstan.lowering.levels import check_levels
+from slicstan.lowering.shred import shred
+from slicstan.lowering.simplify import simplify
+from slicstan.lowering.target import track_target
+from slicstan.lowering.versions import keep_versions
+from slicstan.source import Source
+from slicstan.stan.comments import Comments
+from slicstan.stan.names import stan_names
+from slicstan.stan.printer import Listing, print_stan
+from slicstan.stan.program import StanProgram
+from slicstan.syntax.names import Names
+from slicstan.syntax.parser import parse
+from slicstan.syntax.statements import Body, Program, Role, walk
+from slicstan.types.checker import check_types
+
+
+@dataclass(frozen=True)
+class Options:
+    optimize: bool = True
+    infer_bounds: bool = True
+
+
+@dataclass(frozen=True)
+class Compiled:
+    source: Source
+    options: Options
+    checked: Program
+    """The source with its types, for the reference interpreter."""
+    elaborated: Body
+    """With functions inlined and levels checked, and with inputs and parameters still declared in place."""
+    context: Context
+    stan: StanProgram
+    listing: Listing
+    interface: Interface
+
+
+@with_deep_stack
+def compile_source(source: Source, options: Options) -> Compiled:
+    context = Context(Names())
+    checked = check_types(parse(source), context.names)
+    elaborated = check_levels(lower_arrays(track_target(elaborate(checked, context), context), context), context)
+    body = _core(elaborated, context, options)
+    stan = to_blocks(shred(keep_versions(body, context), context), context)
+    names = stan_names(stan, context.effects)
+    listing = print_stan(stan, names, _comments(checked))
+    return Compiled(source, options, checked, elaborated, context, stan, listing, describe(stan, names, context))
+
+
+def _core(body: Body, context: Context, options: Options) -> Body:
+    """The program with every input and parameter in a header."""
+    body = make_headers(hoist(body, context, Role.INPUT), context, Role.INPUT)
+    if options.infer_bounds:
+        body = infer_bounds(body, context)
+    body = make_headers(hoist(body, context, Role.PARAMETER), context, Role.PARAMETER)
+    return simplify(body, context)
+
+
+def _comments(program: Program) -> Comments:
+    bodies = [program.body, *[function.body for function in program.functions]] if program.comments else []
+    spans = [stmt.span for body in bodies for stmt in walk(body)] + [function.span for function in program.functions]
+    return Comments(program.comments, spans)

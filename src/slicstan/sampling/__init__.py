@@ -1,0 +1,1 @@
+"""From a compiled program and its inputs to a fit."""

@@ -1,0 +1,287 @@
+"""The reference interpreter: the paper's big-step rules.
+
+It runs checked source as it stands, so it shares nothing with the compiler's lowering. It also runs
+the trees that lowering makes, which is how tests compare the two ends.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from slicstan.errors import Note, SlicStanError
+from slicstan.semantics import functions, values
+from slicstan.semantics.constraints import violation
+from slicstan.semantics.faults import Fault, Rejection, Unsupported
+from slicstan.semantics.values import Value
+from slicstan.source import NOWHERE, Span
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Function, Role, Stmt, TypeSpec
+from slicstan.syntax.types import MATRIX, VOID
+
+
+class Request(NamedTuple):
+    """One execution of the declaration of an input or a parameter."""
+
+    decl: Decl
+    shape: tuple[int, ...]
+    limits: dict[str, Value]
+    calls: tuple[Span, ...]
+    iterations: tuple[int, ...]
+    """Of the loops that are running, from 0."""
+
+
+Supply = Callable[[Request], Value]
+Randomness = Callable[[ex.Call, list[Value]], np.random.Generator]
+
+
+class _Leave(Exception):
+    """`break`, `continue` or `return`."""
+
+    def __init__(self, keyword: str, value: Value = None) -> None:
+        self.keyword, self.value = keyword, value
+
+
+class Interpreter:
+    def __init__(self, defined: Iterable[Function], supply: Supply, randomness: Randomness | None = None) -> None:
+        self.state: dict[str, Value] = {}
+        self.target = 0.0
+        self.first_impossible: Stmt | None = None
+        """The statement at which the density stopped being positive and finite."""
+        self.printed: list[str] = []
+        self._functions = {function.name: function for function in defined}
+        self._supply = supply
+        self._randomness = randomness or self._one_stream
+        self._stream: np.random.Generator | None = None
+        self._calls: list[Span] = []
+        self._iterations: list[int] = []
+
+    def run(self, body: Body) -> None:
+        """Runs one scope. Its variables stay in `state`."""
+        with np.errstate(all="ignore"):
+            self._scope(body)
+
+    def value(self, expr: Expr) -> Value:
+        with np.errstate(all="ignore"):
+            return self._value(expr)
+
+    def _one_stream(self, call: ex.Call, args: list[Value]) -> np.random.Generator:
+        self._stream = self._stream or np.random.default_rng(0)
+        return self._stream
+
+    def _scope(self, body: Body) -> None:
+        constrained: list[tuple[Decl, TypeSpec]] = []
+        leaving = None
+        for stmt in body:
+            try:
+                if isinstance(stmt, Decl):
+                    constrained += self._declare(stmt)
+                else:
+                    self._execute(stmt)
+            except _Leave as leave:
+                leaving = leave
+                break
+            except SlicStanError as error:
+                raise _placed(error, stmt.span) from None
+        for decl, spec in constrained:
+            self._check(stem(decl.name), self.state[decl.name], spec, decl.span)
+        if leaving:
+            raise leaving
+
+    def _declare(self, decl: Decl) -> list[tuple[Decl, TypeSpec]]:
+        """Also gives the constraint to check at the end of the scope, if there is one."""
+        spec = decl.spec.map(self._with_calls_made)
+        shape = tuple(self._value(size) for size in spec.array_sizes + spec.sizes)
+        shape += shape[-1:] * (len(spec.shape) - len(shape))
+        if min(shape, default=0) < 0:
+            raise Fault(f"`{stem(decl.name)}` cannot have the size {min(shape)}.")
+        if decl.role == Role.ASSIGNED:
+            self.state[decl.name] = values.unset(spec.type, shape)
+            if decl.value:
+                self._assign(decl.var, self._value(decl.value))
+            return [(decl, spec)] if spec.is_constrained else []
+        limits = {name: self._value(value) for name, value in spec.modifiers}
+        given = self._supply(Request(decl, shape, limits, tuple(self._calls), tuple(self._iterations)))
+        self.state[decl.name] = values.as_type(np.array(given), spec.type)
+        if fault := violation(stem(decl.name), given, spec.keyword, limits):
+            raise Rejection(fault)
+        return []
+
+    def _with_calls_made(self, expr: Expr) -> Expr:
+        """A bound is read when it is checked, but a call in it declares and adds to the density only once."""
+        if not any(isinstance(part, ex.Call) and part.is_user for part in ex.subexpressions(expr)):
+            return expr
+        name = f"#{len(self.state)}"
+        self.state[name] = self._value(expr)
+        return ex.Var(name, type=expr.type)
+
+    def _check(self, label: str, value: Value, spec: TypeSpec, span: Span) -> None:
+        if fault := violation(label, value, spec.keyword, {name: self._value(e) for name, e in spec.modifiers}):
+            raise Rejection(fault, span)
+
+    def _execute(self, stmt: Stmt) -> None:
+        match stmt:
+            case st.Assign(place, value):
+                self._assign(place, self._value(value))
+            case st.Tilde(value) | st.AddTarget(value) | st.SetTarget(value):
+                term = float(np.sum(self._value(value)))
+                self.target = term if isinstance(stmt, st.SetTarget) else self.target + term
+                self.first_impossible = None if np.isfinite(self.target) else self.first_impossible or stmt
+            case st.If(test, then, otherwise):
+                self._scope(then if self._value(test) else otherwise)
+            case st.For(index, first, last):
+                self._loop(index, range(self._value(first), self._value(last) + 1), stmt.body)
+            case st.ForEach(item, items):
+                self._loop(item, np.copy(self._value(items)), stmt.body)
+            case st.While(test):
+                self._loop("", iter(lambda: bool(self._value(test)), False), stmt.body)
+            case st.Block():
+                self._scope(stmt.body)
+            case st.Jump(keyword):
+                raise _Leave(keyword)
+            case st.Return(result):
+                raise _Leave("return", result and self._value(result))
+            case st.Perform(value):
+                self._value(value)
+            case st.Check(value, spec, label):
+                self._check(label, self._value(value), spec, stmt.span)
+            case st.Message(keyword, parts):
+                text = "".join(part.text if isinstance(part, ex.Text) else _shown(self._value(part)) for part in parts)
+                if keyword != "print":
+                    raise (Rejection if keyword == "reject" else Fault)(f"The program stops with `{keyword}`: {text}")
+                self.printed.append(text)
+            case _:
+                raise AssertionError(f"cannot run {type(stmt).__name__}")
+
+    def _loop(self, name: str, items: Iterable[Value], body: Body) -> None:
+        for iteration, item in enumerate(items):
+            self.state[name] = item
+            self._iterations.append(iteration)
+            try:
+                self._scope(body)
+            except _Leave as leave:
+                if leave.keyword == "return":
+                    raise
+                if leave.keyword == "break":
+                    break
+            finally:
+                self._iterations.pop()
+
+    def _assign(self, place: Expr, value: Value) -> None:
+        if isinstance(place, ex.Var):
+            old = self.state[place.name]
+            values.require_same_shapes(f"this assignment to `{stem(place.name)}`", old, value)
+            new = np.array(value).reshape(old.shape) if place.type.axes else value
+            self.state[place.name] = values.as_type(new, place.type)
+        else:
+            assert isinstance(place, ex.Index)
+            base = self._value(place.base)
+            values.store(base, self._picks(place, base), np.copy(value) if place.type.axes else value)
+
+    def _picks(self, expr: ex.Index, base: Value) -> list[Value]:
+        root = ex.root_variable(expr)
+        label = stem(root.name) if root else "the array"
+        picks = []
+        for index, size in zip(expr.indices, base.shape, strict=False):
+            try:
+                picks.append(values.positions(self._value(index), size, label))
+            except SlicStanError as error:
+                raise _placed(error, index.span) from None
+        return picks
+
+    def _value(self, expr: Expr) -> Value:
+        if type(expr) is ex.Var:
+            return self.state[expr.name]
+        if type(expr) is ex.Literal:
+            return expr.value
+        try:
+            result = self._computed(expr)
+        except SlicStanError as error:
+            raise _placed(error, expr.span) from None
+        return result if expr.type == VOID or type(expr) is ex.Range else values.as_type(result, expr.type)
+
+    def _computed(self, expr: Expr) -> Value:
+        match expr:
+            case ex.Binary("&&", left, right):
+                return bool(self._value(left) and self._value(right))
+            case ex.Binary("||", left, right):
+                return bool(self._value(left) or self._value(right))
+            case ex.Binary(op, left, right):
+                operands = self._value(left), self._value(right), (left.type, right.type), expr.type
+                return _guarded(op, lambda: values.apply_binary(op, *operands))
+            case ex.Index(base):
+                whole = self._value(base)
+                return values.element(whole, self._picks(expr, whole))
+            case ex.Call():
+                args = [self._value(arg) for arg in expr.args]
+                return self._user_call(expr, args) if expr.is_user else self._builtin_call(expr, args)
+            case ex.Unary(op, operand):
+                value = self._value(operand)
+                return -value if op == "-" else not value if op == "!" else value.T if expr.type == MATRIX else value
+            case ex.Conditional(test, then, otherwise):
+                return self._value(then if self._value(test) else otherwise)
+            case ex.Convert(operand):
+                return self._value(operand)
+            case ex.ArrayLiteral(items) | ex.RowLiteral(items):
+                parts = [self._value(item) for item in items]
+                values.require_same_shapes("this list", *parts)
+                return parts
+            case ex.Range(first, last):
+                return first and self._value(first), last and self._value(last)
+            case ex.Target():
+                return self.target
+        raise AssertionError(f"cannot evaluate {type(expr).__name__}")
+
+    def _user_call(self, call: ex.Call, args: list[Value]) -> Value:
+        function, caller = self._functions[call.name], self.state
+        copies = [np.copy(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
+        self.state = {argument.name: value for argument, value in zip(function.arguments, copies, strict=True)}
+        self._calls.append(call.span)
+        try:
+            self._scope(function.body)
+        except _Leave as leave:
+            return leave.value
+        except SlicStanError as error:
+            if error.span is not NOWHERE and len(error.notes) < 3 and call.span.source.text:
+                error.notes += (Note(call.span, f"in this call of `{stem(function.name)}`:"),)
+            raise
+        finally:
+            self.state = caller
+            self._calls.pop()
+        return None
+
+    def _builtin_call(self, call: ex.Call, args: list[Value]) -> Value:
+        function = functions.implementation(call)
+        if function is None:
+            from slicstan.semantics import distributions
+
+            function = distributions.implementation(call.name, lambda: self._randomness(call, args))
+        if function is None:
+            hint = "Sampling does not need the interpreter."
+            raise Unsupported(f"The reference interpreter lacks the function `{call.name}`.", hint=hint)
+        return _guarded(call.name, lambda: function(*args))
+
+
+def _guarded(name: str, work: Callable[[], Value]) -> Value:
+    try:
+        return work()
+    except np.linalg.LinAlgError as error:
+        raise Rejection(f"`{name}` is not defined for this matrix: {error}.") from None
+    except (ValueError, ZeroDivisionError, OverflowError) as error:
+        raise Fault(f"`{name}` is not defined for these arguments: {error}.") from None
+
+
+def _placed(error: SlicStanError, span: Span) -> SlicStanError:
+    """Blames the innermost place that the user wrote."""
+    if error.span is NOWHERE and span.source.name != NOWHERE.source.name:
+        error.span = span
+    return error
+
+
+def _shown(value: Value) -> str:
+    return f"[{','.join(map(_shown, value))}]" if isinstance(value, np.ndarray) else f"{value:g}"

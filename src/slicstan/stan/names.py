@@ -1,0 +1,96 @@
+"""Chooses the name that each variable and function has in the Stan program."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping
+
+from slicstan.analysis.effects import Effect
+from slicstan.stan.program import StanProgram
+from slicstan.syntax.names import first_free, stem
+from slicstan.syntax.statements import Body, Decl, For, Function, Role, Scope
+from slicstan.types.signatures import CONDITIONED_SUFFIXES, builtin_names
+
+# The words that Stan reserves and SlicStan does not.
+_RESERVED = frozenset(
+    """functions parameters transformed generated quantities profile complex complex_vector complex_row_vector
+    complex_matrix tuple lower upper offset multiplier jacobian repeat until then true false typedef struct var export
+    extern static auto""".split()
+)
+_SPECIAL_ENDINGS = ("_lupdf", "_lupmf")
+
+
+def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str, str]:
+    """Inputs, parameters and outputs choose first, so they keep their own names unless Stan reserves them."""
+    names: dict[str, str] = {}
+    taken: set[str] = set()
+    lasting = [s for title, body in program.blocks() if title != "model" for s in body if isinstance(s, Decl)]
+    for decl in sorted(lasting, key=_priority):
+        names[decl.name] = first_free(_legal(stem(decl.name)), taken)
+        taken.add(names[decl.name])
+    functions: set[str] = set()
+    for function in program.functions:
+        names[function.name] = _function_name(function, effects[function.name], taken | functions)
+        functions.add(names[function.name])
+    # The model block ends before generated quantities start, so its variables may share their names.
+    reported = {names[stmt.name] for stmt in program.generated_quantities if isinstance(stmt, Decl)}
+    for title, body in program.blocks():
+        _name_locals(body, functions | (taken if title == "generated quantities" else taken - reported), names)
+    for function in program.functions:
+        own = set(functions)
+        for argument in function.arguments:
+            names[argument.name] = first_free(_legal(stem(argument.name)), own)
+            own.add(names[argument.name])
+        _name_locals(function.body, own, names)
+    return names
+
+
+def _priority(decl: Decl) -> tuple[bool, bool]:
+    is_public = decl.scope != Scope.COMPILER and (decl.is_output or decl.role == Role.INPUT or decl.scope == Scope.TOP)
+    return not is_public, _legal(stem(decl.name)) != stem(decl.name)
+
+
+def _legal(name: str) -> str:
+    if name.endswith("__"):
+        return name + "v"
+    return name + "_" if name in _RESERVED or name.endswith(_SPECIAL_ENDINGS) else name
+
+
+def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
+    added: list[str] = []
+    repeats: dict[str, int] = {}
+    for stmt in body:
+        if isinstance(stmt, Decl) and names.get(stmt.name) not in taken and stmt.name not in names:
+            wanted = _legal(stem(stmt.name))
+            repeats[wanted] = repeats.get(wanted, 0) + 1
+            added.append(names.setdefault(stmt.name, first_free(wanted, taken, start=repeats[wanted])))
+            taken.add(added[-1])
+        if isinstance(stmt, For):
+            taken.add(names.setdefault(stmt.index, first_free(_legal(stem(stmt.index)), taken)))
+        for inner in stmt.bodies():
+            _name_locals(inner, taken, names)
+        if isinstance(stmt, For):
+            taken.discard(names[stmt.index])
+    taken.difference_update(added)
+
+
+def _function_name(function: Function, effect: Effect, taken: Container[str]) -> str:
+    """Stan reads what a function may do from the end of its name."""
+    name = stem(function.name)
+    suffix = next((ending for ending in CONDITIONED_SUFFIXES if name.endswith(ending)), "")
+    if effect & Effect.DRAWS:
+        name, suffix = name.removesuffix("_rng"), "_rng"
+    else:
+        name = name.removesuffix(suffix)
+    while not suffix and name.endswith(("_lp", "_jacobian")):
+        name = name.rpartition("_")[0]
+        name += "_value" if name.endswith(("_rng", *CONDITIONED_SUFFIXES)) else ""
+    return first_free(name if suffix else _legal(name), _Clashes(taken), suffix)
+
+
+class _Clashes:
+    def __init__(self, taken: Container[str]) -> None:
+        self._taken = taken
+
+    def __contains__(self, name: object) -> bool:
+        twins = {str(name), str(name).replace("_lpdf", "_lpmf"), str(name).replace("_lpmf", "_lpdf")}
+        return any(twin in self._taken or twin in builtin_names() for twin in twins)

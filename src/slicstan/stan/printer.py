@@ -1,0 +1,207 @@
+"""Prints trees as Stan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from slicstan.source import NOWHERE, Span
+from slicstan.stan.comments import Comments, printable
+from slicstan.stan.conversions import in_stans_terms
+from slicstan.stan.program import StanProgram
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import operators
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.types import Level
+from slicstan.types.signatures import CONDITIONED_SUFFIXES
+
+_WIDTH = 100
+_BREAK = "\0"
+"""A space at which a long line may be broken."""
+_COMPOUND = ("+", "-", "*", "/", ".*", "./")
+
+
+class Listing(NamedTuple):
+    text: str
+    origins: list[Span]
+    """Where each line came from."""
+
+
+def print_stan(program: StanProgram, names: dict[str, str], comments: Comments) -> Listing:
+    printer = Printer(names.__getitem__, comments, in_stans_terms)
+    if program.functions:
+        printer.line("functions {")
+        for function in program.functions:
+            printer.function(function, 1)
+        printer.line("}")
+    for title, body in program.blocks():
+        if body or (title == "model" and not any(block for _, block in program.blocks())):
+            printer.line(f"{title} {{")
+            printer.statements(body, 1)
+            printer.line("}")
+    return printer.listing()
+
+
+class Printer:
+    def __init__(self, name: Callable[[str], str], comments: Comments, prepare: Callable[[Stmt], Stmt]) -> None:
+        self.name = name
+        self._comments = comments
+        self._prepare = prepare
+        self._lines: list[tuple[str, Span]] = []
+
+    def listing(self) -> Listing:
+        return Listing("".join(f"{text}\n" for text, _ in self._lines), [span for _, span in self._lines])
+
+    def line(self, text: str, depth: int = 0, span: Span = NOWHERE) -> None:
+        above, beside = self._comments.take(span)
+        indent = "  " * depth
+        lines = [indent + comment for comment in (*above, *beside[:-1])] + _wrapped(text, indent)
+        lines[-1] += "".join(f"  {comment}" for comment in beside[-1:])
+        self._lines += [(line, span) for line in lines]
+
+    def function(self, function: Function, depth: int) -> None:
+        arguments = [f"{'data ' * (a.pin == Level.DATA)}{a.type} {self.name(a.name)}" for a in function.arguments]
+        self.line(f"{function.result} {self.name(function.name)}({_listed(arguments)}) {{", depth, function.span)
+        self.statements(function.body, depth + 1)
+        self.line("}", depth)
+
+    def statements(self, body: Body, depth: int) -> None:
+        for stmt in body:
+            self.statement(stmt, depth)
+
+    def statement(self, stmt: Stmt, depth: int, lead: str = "") -> None:
+        stmt = self._prepare(stmt)
+        bodies = stmt.bodies()
+        self.line(lead + (f"{self.head(stmt)} {{".lstrip() if bodies else f"{self.head(stmt)};"), depth, stmt.span)
+        if not bodies:
+            return
+        self.statements(bodies[0], depth + 1)
+        match bodies[1:]:
+            case [(st.If() as chained,)]:
+                self.statement(chained, depth, "} else ")
+                return
+            case [otherwise] if otherwise:
+                self.line("} else {", depth)
+                self.statements(otherwise, depth + 1)
+        self.line("}", depth)
+
+    def head(self, stmt: Stmt) -> str:
+        """A statement without its `;` or its bodies."""
+        text = self.expression
+        match stmt:
+            case st.Decl(name, spec, value):
+                return f"{self.spec(spec)} {self.name(name)}" + (f" = {text(value)}" if value else "")
+            case st.Assign(place, ex.Binary(op, left, right) as value, "") if op in _COMPOUND and left == place:
+                is_same_type = value.type == place.type
+                return f"{text(place)} {op}= {text(right)}" if is_same_type else f"{text(place)} = {text(value)}"
+            case st.Assign(place, value, op):
+                return f"{text(place)} {op}= {text(value)}"
+            case st.Tilde():
+                density = stmt.density
+                name = self._function_name(density).removesuffix("_lpdf").removesuffix("_lpmf")
+                return f"{text(density.args[0])} ~ {name}({self._list(density.args[1:])})"
+            case st.AddTarget(value):
+                return f"target += {text(value)}"
+            case st.Perform(value):
+                return text(value)
+            case st.Return(value):
+                return f"return {text(value)}" if value else "return"
+            case st.Message(keyword, parts):
+                return f"{keyword}({self._list(parts)})"
+            case st.Jump(keyword):
+                return keyword
+            case st.If(test):
+                return f"if ({text(test)})"
+            case st.While(test):
+                return f"while ({text(test)})"
+            case st.For(index, first, last):
+                return f"for ({self.name(index)} in {self._range(first, last)})"
+            case st.Block():
+                return ""
+        raise AssertionError(f"Stan has no {type(stmt).__name__}")
+
+    def spec(self, spec: TypeSpec) -> str:
+        array = f"array[{self._list(spec.array_sizes)}] " if spec.array_sizes else ""
+        return array + self.element_spec(spec)
+
+    def element_spec(self, spec: TypeSpec) -> str:
+        modifiers = [f"{name}={self.expression(value, operators.SUM)}" for name, value in spec.modifiers]
+        sizes = f"[{self._list(spec.sizes)}]" if spec.sizes else ""
+        return spec.keyword + (f"<{_listed(modifiers)}>" if modifiers else "") + sizes
+
+    def expression(self, expr: Expr, context: int = 0) -> str:
+        """In parentheses if it binds less tightly than `context`."""
+        text, precedence = self._bare(expr)
+        return f"({text})" if precedence < context else text
+
+    def _bare(self, expr: Expr) -> tuple[str, int]:
+        text, atom = self.expression, operators.POSTFIX
+        match expr:
+            case ex.Var(name):
+                return self.name(name), atom
+            case ex.Literal(digits):
+                return digits, atom
+            case ex.Binary(op, left, right):
+                own = operators.PRECEDENCE[op]
+                if own == operators.POWER:
+                    return f"{text(left, own + 1)} {op} {text(right, own)}", own
+                space = _BREAK if own <= operators.SUM else " "
+                return f"{text(left, own)}{space}{op} {text(right, own + 1)}", own
+            case ex.Index(base, indices):
+                return f"{text(base, atom)}[{', '.join(map(text, indices))}]", atom
+            case ex.Call(_, args):
+                name = self._function_name(expr)
+                if name.endswith((*CONDITIONED_SUFFIXES, "_lupdf", "_lupmf")) and args:
+                    return f"{name}({f'{text(args[0])} | {self._list(args[1:])}'.rstrip()})", atom
+                return f"{name}({self._list(args)})", atom
+            case ex.Unary("'", operand):
+                return f"{text(operand, atom)}'", atom
+            case ex.Unary(op, operand):
+                return op + text(operand, operators.POWER), operators.PREFIX
+            case ex.Conditional(test, then, otherwise):
+                own = operators.CONDITIONAL
+                return f"{text(test, own + 1)}{_BREAK}? {text(then, own + 1)}{_BREAK}: {text(otherwise, own)}", own
+            case ex.Range(first, last):
+                return self._range(first, last), atom
+            case ex.ArrayLiteral(items):
+                return f"{{{self._list(items)}}}", atom
+            case ex.RowLiteral(items):
+                return f"[{self._list(items)}]", atom
+            case ex.Text(words):
+                return f'"{printable(words)}"', atom
+            case ex.Target():
+                return "target()", atom
+            case ex.Convert(operand):
+                return self._bare(operand)
+        raise AssertionError(f"Stan has no {type(expr).__name__}")
+
+    def _function_name(self, call: ex.Call) -> str:
+        return self.name(call.name) if call.is_user else call.name
+
+    def _range(self, first: Expr | None, last: Expr | None) -> str:
+        return ":".join(self.expression(end, operators.SUM + 1) if end else "" for end in (first, last))
+
+    def _list(self, items: Iterable[Expr]) -> str:
+        return _listed(map(self.expression, items))
+
+
+def _listed(items: Iterable[str]) -> str:
+    return f",{_BREAK}".join(items)
+
+
+def _wrapped(text: str, indent: str) -> list[str]:
+    first, *pieces = text.split(_BREAK)
+    lines = [indent + first]
+    for piece in pieces:
+        if len(lines[-1]) + len(piece) < _WIDTH:
+            lines[-1] += f" {piece}"
+        else:
+            lines.append(f"{indent}    {piece}")
+    return lines
+
+
+def shown(expr: Expr, name: Callable[[str], str]) -> str:
+    """An expression on one line, for a message."""
+    return Printer(name, Comments((), ()), lambda stmt: stmt).expression(expr).replace(_BREAK, " ")

@@ -1,0 +1,105 @@
+"""The paper's theorems, as checks on one program."""
+
+import numpy as np
+import stanli
+
+from slicstan.analysis.effects import Effect, call_effect
+from slicstan.analysis.levels import levelled_flow
+from slicstan.semantics.faults import Rejection
+from slicstan.semantics.runs import run
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.names import stem
+from slicstan.syntax.operators import BINARY_FUNCTIONS
+from slicstan.syntax.types import INT, Level
+from slicstan.types.build import indexed_type
+from slicstan.types.signatures import promotes, stan_result
+from support.running import Inventing, SharedRandomness, assert_same_meaning, run_source
+
+
+def types_are_preserved(compiled, data):
+    for body in (compiled.elaborated, *[body for _, body in compiled.stan.blocks()]):
+        for stmt in st.walk(body):
+            if isinstance(stmt, st.Assign):
+                assert stmt.value.type == stmt.place.type or promotes(stmt.value.type, stmt.place.type)
+            if isinstance(stmt, (st.If, st.While, st.For)):
+                assert all(expr.type == INT for expr in stmt.expressions())
+            for expr in ex.subexpressions(*stmt.expressions()):
+                assert _derived_type(expr) == expr.type, expr
+    stanli.stan_to_mir(compiled.listing.text)
+
+
+def _derived_type(expr):
+    types = tuple(child.type for child in expr.children())
+    match expr:
+        case ex.Binary(op):
+            return stan_result(BINARY_FUNCTIONS[op], types)
+        case ex.Call(name) if not expr.is_user:
+            return stan_result(name, types)
+        case ex.Index():
+            return indexed_type(types[0], [index.is_scalar for index in types[1:]])
+    return expr.type
+
+
+def nothing_flows_down(compiled, data):
+    """Runs that agree up to a level give the same values up to that level. The source is what runs."""
+    flow = levelled_flow(compiled.elaborated, compiled.context.effects)
+    source_names = {stmt.name for stmt in compiled.checked.body if isinstance(stmt, st.Decl)}
+    levels = {name: flow.final[name].level for name in source_names & flow.decls.keys()}
+
+    def state(parameter_seed, draw_seed):
+        given = Inventing(data, compiled.context.public_names, np.random.default_rng(parameter_seed))
+        per_run, per_draw = SharedRandomness(), SharedRandomness(draw_seed)
+        once = {call.span for call in _calls(compiled.elaborated) if call.per_run}
+        done = run(
+            compiled.checked.functions,
+            [compiled.checked.body],
+            given,
+            lambda call, args: (per_run if call.span in once else per_draw)(call, args),
+        )
+        return done.state, done.target
+
+    try:
+        first, other_draws, other_parameters = state(0, 0), state(0, 1), state(1, 1)
+    except Rejection:
+        return
+    np.testing.assert_equal(first[1], other_draws[1])
+    outputs = {variable.name for variable in compiled.interface.outputs}
+    for name, level in levels.items():
+        if level <= Level.MODEL:
+            np.testing.assert_equal(first[0][name], other_draws[0][name])
+        if level == Level.DATA or stem(name) not in outputs:
+            np.testing.assert_equal(first[0][name], other_parameters[0][name])
+
+
+def _calls(body):
+    return [expr for expr in ex.subexpressions(*st.all_expressions(body)) if isinstance(expr, ex.Call)]
+
+
+def shreds_have_one_level(compiled, data):
+    """A block writes only its own variables, reads nothing from a later block, and does only its own kind of work."""
+    earlier = set()
+    for title, body in compiled.stan.blocks():
+        own = set(st.declared_variables(body))
+        assert st.assigned_variables(body) <= own
+        assert set(ex.variables(*st.all_expressions(body))) <= own | earlier
+        has_density = any(isinstance(stmt, (st.Tilde, st.AddTarget)) for stmt in st.walk(body))
+        assert title == "model" or not has_density
+        for call in _calls(body):
+            if call_effect(call, compiled.context.effects) & Effect.DRAWS:
+                assert title == ("transformed data" if call.per_run else "generated quantities")
+        if title != "model":
+            earlier |= {stmt.name for stmt in body if isinstance(stmt, st.Decl)}
+
+
+def meaning_is_preserved(compiled, data):
+    if assert_same_meaning(compiled, data):
+        # Whatever a parameter changes must be among the outputs.
+        first, second = (run_source(compiled, data, seed)[0] for seed in (0, 1))
+        changed = {
+            name for name in first.outputs if second and not np.array_equal(first.outputs[name], second.outputs[name])
+        }
+        assert changed <= {variable.name for variable in compiled.interface.outputs}
+
+
+THEOREMS = (types_are_preserved, nothing_flows_down, shreds_have_one_level, meaning_is_preserved)
