@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from slicstan.results.fit import Fit
 
 LARGEST_SEED = 2**32 - 1
+ENGINES = ("stanli", "pystan")
 
 
 class Model:
@@ -72,20 +73,22 @@ class Model:
     ) -> Fit:
         """Draws from the posterior. Each sign of trouble is issued as a `SamplingWarning`."""
         from slicstan.engines.base import Settings
+        from slicstan.results.fit import Fit
         from slicstan.sampling.progress import is_watched, progress_bar
         from slicstan.sampling.run import sample
 
-        if engine not in (None, "stanli"):
-            raise SlicStanError(f"There is no engine called `{engine}`.", hint="The engine is `stanli`.")
+        if engine not in (None, *ENGINES):
+            raise SlicStanError(f"There is no engine called `{engine}`.", hint="Choose `stanli` or `pystan`.")
         settings = Settings(
             int.from_bytes(os.urandom(4)) >> 1 if seed is None else whole_number("seed", seed, 0, LARGEST_SEED),
             whole_number("chains", chains, 1),
             whole_number("draws", draws, 1),
-            1000 if warmup is None else whole_number("warmup", warmup, 0),
+            None if warmup is None else whole_number("warmup", warmup, 0),
+            engine,
         )
         inputs = self._inputs(data)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
-            fit = sample(self._compiled, inputs, settings, advance)
+            fit = Fit(*sample(self._compiled, inputs, settings, advance), settings.seed)
         for problem in fit._problems:
             warnings.warn(problem, SamplingWarning, stacklevel=2)
         return fit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from slicstan.depth import with_deep_stack
@@ -10,6 +11,7 @@ from slicstan.lowering.blocks import to_blocks
 from slicstan.lowering.bounds import infer_bounds
 from slicstan.lowering.context import Context
 from slicstan.lowering.elaborate import elaborate
+from slicstan.lowering.engine_faults import avoid_engine_faults
 from slicstan.lowering.headers import make_headers
 from slicstan.lowering.hoist import hoist
 from slicstan.lowering.interface import Interface, describe
@@ -27,6 +29,9 @@ from slicstan.syntax.names import Names
 from slicstan.syntax.parser import parse
 from slicstan.syntax.statements import Body, Program, Role, walk
 from slicstan.types.checker import check_types
+
+Variant = Callable[[Body, Context], Body]
+"""Makes a related program from the elaborated one, such as the same model with other variables known."""
 
 
 @dataclass(frozen=True)
@@ -50,12 +55,15 @@ class Compiled:
 
 
 @with_deep_stack
-def compile_source(source: Source, options: Options) -> Compiled:
+def compile_source(source: Source, options: Options, variant: Variant | None = None) -> Compiled:
     context = Context(Names())
     checked = check_types(parse(source), context.names)
-    elaborated = check_levels(lower_arrays(track_target(elaborate(checked, context), context), context), context)
+    body = track_target(elaborate(checked, context), context)
+    body = lower_arrays(variant(body, context) if variant else body, context)
+    elaborated = check_levels(body, context)
     body = _core(elaborated, context, options)
-    stan = to_blocks(shred(keep_versions(body, context), context), context)
+    body = avoid_engine_faults(keep_versions(body, context), context)
+    stan = to_blocks(shred(body, context), context)
     names = stan_names(stan, context.effects)
     listing = print_stan(stan, names, _comments(checked))
     return Compiled(source, options, checked, elaborated, context, stan, listing, describe(stan, names, context))

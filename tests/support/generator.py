@@ -90,16 +90,14 @@ class Generator:
             self.statement()
         if not declares and result == "real" and self.chance(0.2):
             self.lines.append(f"if (n > 1) return {name}(a / 2, n - 1, w) + 1;")
-        self.lines += [self.returning(), "}"]
+        self.lines += [self.returning(depth=0 if result == "vector" else 2), "}"]
         self.functions.append(Function(name, result, MODEL if declares else DATA, adds, declares))
 
-    def returning(self):
-        value = {
-            "void": lambda: "",
-            "real": lambda: self.real(MODEL),
-            "vector": lambda: self.container("vector", "3", MODEL),
-        }
-        return f"return {value[self.result]()};"
+    def returning(self, depth=1):
+        if self.result == "void":
+            return "return;"
+        value = self.real(MODEL, depth) if self.result == "real" else self.container("vector", "3", MODEL, depth)
+        return f"return {value};"
 
     def chance(self, probability):
         return self.random.random() > 1 - probability

@@ -10,7 +10,7 @@ from slicstan.cli.options import TakesData, compiler_options, data_options, merg
 from slicstan.cli.reporting import report
 from slicstan.errors import counted
 from slicstan.files import require_writable
-from slicstan.model import Model
+from slicstan.model import ENGINES, Model
 
 if TYPE_CHECKING:
     from slicstan.results.fit import Fit
@@ -28,6 +28,7 @@ _FORMATS = {"mcse_mean": "#.2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": 
     "--draws", type=click.IntRange(1), default=1000, metavar="N", help="Draws in each chain.  [default: 1000]"
 )
 @click.option("--warmup", type=click.IntRange(0), metavar="N", help="Warm-up iterations in each chain.")
+@click.option("--engine", type=click.Choice(ENGINES), help="What samples the program.  [default: stanli]")
 @click.option("-o", "--output", metavar="FILE", help="Also write the draws, as CSV.")
 @compiler_options
 def sample(
@@ -38,6 +39,7 @@ def sample(
     chains: int,
     draws: int,
     warmup: int | None,
+    engine: str | None,
     output: str | None,
     **options: Any,
 ) -> None:
@@ -45,7 +47,7 @@ def sample(
     if output:
         require_writable(output)
     compiled = Model.from_file(model, **options)
-    fit = compiled.sample(merged(files, settings), seed=seed, chains=chains, draws=draws, warmup=warmup)
+    fit = compiled.sample(merged(files, settings), seed=seed, chains=chains, draws=draws, warmup=warmup, engine=engine)
     if output:
         from slicstan.results.stan_csv import write_csv
 

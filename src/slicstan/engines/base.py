@@ -13,16 +13,18 @@ Progress = Callable[[int, int, int], None]
 """Gets a chain's number from 0, its iterations so far, and its iterations in all."""
 
 MAX_DEPTH = 10
+STANS_WARMUP = 1000
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults are Stan's."""
+    """What the user asked for. None leaves the choice to us."""
 
     seed: int
     chains: int = 4
     draws: int = 1000
-    warmup: int = 1000
+    warmup: int | None = None
+    engine: str | None = None
     init_radius: float = 2.0
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import stanli
 
-from slicstan.engines.base import MAX_DEPTH, Array, Draws, EngineFailure, Progress, Settings
+from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, Array, Draws, EngineFailure, Progress, Settings
 
 SUMMARY_COLUMNS = ("mean", "mcse_mean", "sd", "mcse_sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
 _DROPPED_OUTPUTS = "transformed parameters and generated quantities are unavailable"
@@ -30,16 +30,17 @@ class StanliModel:
                 raise EngineFailure("load", str(note.message))
 
     def sample(self, settings: Settings, progress: Progress | None = None) -> Draws:
+        warmup = STANS_WARMUP if settings.warmup is None else settings.warmup
         try:
             with _reporting_to(progress):
                 fit = self._model.sample(
                     chains=settings.chains,
                     seed=settings.seed,
-                    warmup=settings.warmup,
+                    warmup=warmup,
                     samples=settings.draws,
                     max_depth=MAX_DEPTH,
                     init_radius=settings.init_radius,
-                    refresh=max(1, (settings.warmup + settings.draws) // 100) if progress else 0,
+                    refresh=max(1, (warmup + settings.draws) // 100) if progress else 0,
                 )
         except RuntimeError as error:
             raise EngineFailure("start" if "nitializ" in str(error) else "sample", str(error)) from None

@@ -25,7 +25,7 @@ def with_one_exit(function: Function, names: Names, functions: Functions) -> tup
     body = function.body
     if not returns_early(function):
         return (body[:-1], body[-1].value) if body and isinstance(body[-1], Return) else (body, None)
-    start = next((at for at, stmt in enumerate(body) if _may_return((stmt,))), len(body))
+    start = next((at for at, stmt in enumerate(body) if may_return((stmt,))), len(body))
     done = Decl(names.fresh("done"), TypeSpec("int"), span=function.span)
     setup: list[Stmt] = [done, st.Assign(done.var, ZERO, span=function.span)]
     result = None
@@ -43,7 +43,7 @@ class _Exits:
 
     def rewrite(self, body: Body, *, in_loop: bool) -> Body:
         for at, stmt in enumerate(body):
-            if _may_return((stmt,)):
+            if may_return((stmt,)):
                 return *body[:at], *self._from_return(stmt, body[at + 1 :], in_loop)
         return body
 
@@ -65,7 +65,7 @@ class _Exits:
         return (stmt, st.If(negation(self._done), rest, span=span)) if rest else (stmt,)
 
 
-def _may_return(body: Body) -> bool:
+def may_return(body: Body) -> bool:
     return any(isinstance(stmt, Return) for stmt in st.walk(body))
 
 

@@ -15,7 +15,7 @@ from slicstan.lowering.slices import Slice, data_variables, slice_for, top_level
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, subexpressions, substituted, variables
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
-from slicstan.syntax.types import Level
+from slicstan.syntax.types import INT, Level
 
 
 class Shred(NamedTuple):
@@ -36,7 +36,7 @@ class Shreds(NamedTuple):
 def shred(body: Body, context: Context) -> Shreds:
     flow = context.flow(body)
     data, decls = data_variables(flow), top_level_decls(flow)
-    effects = [node for node in flow.statements if node.has_effect]
+    effects = [node for node in flow.statements if node.has_effect and not node.is_density]
     transformed, model, shared = _model_slices(flow, data, [node for node in effects if is_model_rejection(node)])
 
     generated_names = {decl.name for decl in decls if decl.is_output} - shared
@@ -94,7 +94,7 @@ def _model_slices(flow: Flow, data: set[str], rejections: list[Node]) -> tuple[S
     early = {node for node in rejections if node.position <= last or isinstance(node.stmt, st.Check)}
     transformed = slice_for(flow, [*[flow.final[name] for name in shared], *early], data)
     finished = {name for name in possible if flow.final[name] in transformed.nodes}
-    model = slice_for(flow, [node for node in roots if node not in early or node.is_density], data | finished)
+    model = slice_for(flow, [node for node in roots if node not in early], data | finished)
     return transformed, model, finished & (outputs | model.imported)
 
 
@@ -136,9 +136,10 @@ def _reads_parameter(node: Node, expr: Expr) -> bool:
 def _statements(flow: Flow, context: Context, piece: Slice, exports: set[str], unsafe: set[Node]) -> Body:
     # A block that computes a variable for its own use must not take the name of another block's.
     own = {
-        node.stmt.name: Var(context.names.fresh(node.stmt.name), type=node.stmt.spec.type)
-        for node in flow.top
-        if node in piece.nodes and isinstance(node.stmt, Decl) and node.stmt.name not in exports
+        node.variable: Var(context.names.fresh(node.variable), type=stmt.spec.type if isinstance(stmt, Decl) else INT)
+        for node in flow.statements
+        if node in piece.nodes and isinstance(stmt := node.stmt, (Decl, st.For))
+        if node.variable and node.variable not in exports
     }
 
     def statement(node: Node, stmt: Stmt) -> Stmt:
@@ -150,6 +151,8 @@ def _statements(flow: Flow, context: Context, piece: Slice, exports: set[str], u
             stmt = stmt.map(lambda expr: substituted(expr, reads))
         if isinstance(stmt, Decl) and stmt.name in own:
             return replace(stmt, name=own[stmt.name].name, is_output=False)
+        if isinstance(stmt, st.For):
+            return replace(stmt, index=own[stmt.index].name)
         return st.AddTarget(stmt.value, span=stmt.span) if isinstance(stmt, st.Tilde) and node in unsafe else stmt
 
     def statements(nodes: list[Node]) -> Body:

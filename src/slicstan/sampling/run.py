@@ -13,7 +13,6 @@ from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SlicStanError
 from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled
-from slicstan.results.fit import Fit
 from slicstan.sampling.failures import explained, failed_report, prepared
 from slicstan.semantics.values import Value
 
@@ -25,14 +24,15 @@ def stan_data(compiled: Compiled, inputs: Mapping[str, Value]) -> dict[str, Valu
     return {variable.stan_name: np.asarray(inputs[variable.name]).tolist() for variable in compiled.interface.inputs}
 
 
-def sample(compiled: Compiled, inputs: Mapping[str, Value], settings: Settings, progress: Progress | None) -> Fit:
+def sample(compiled: Compiled, inputs: Mapping[str, Value], settings: Settings, progress: Progress | None) -> Draws:
+    """Draws of the outputs, under their public names."""
     try:
         draws = _draw(compiled, compiled.listing.text, inputs, settings, progress)
     except EngineFailure as failure:
         raise explained(compiled, inputs, failure) from None
     _require_whole_rows(compiled, inputs, settings, draws)
     outputs = {variable.name: _output(compiled, inputs, variable, draws) for variable in compiled.interface.outputs}
-    return Fit(outputs, draws.statistics, settings.seed)
+    return Draws(outputs, draws.statistics)
 
 
 def _draw(

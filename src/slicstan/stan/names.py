@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Container, Mapping
 
 from slicstan.analysis.effects import Effect
 from slicstan.stan.program import StanProgram
 from slicstan.syntax.names import first_free, stem
-from slicstan.syntax.statements import Body, Decl, For, Function, Role, Scope
+from slicstan.syntax.statements import Body, Decl, For, Function, Role, Scope, walk
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, builtin_names
 
 # The words that Stan reserves and SlicStan does not.
@@ -33,8 +34,9 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
         functions.add(names[function.name])
     # The model block ends before generated quantities start, so its variables may share their names.
     reported = {names[stmt.name] for stmt in program.generated_quantities if isinstance(stmt, Decl)}
-    for title, body in program.blocks():
-        _name_locals(body, functions | (taken if title == "generated quantities" else taken - reported), names)
+    _name_locals(program.transformed_data, functions | taken, names)
+    _name_locals((*program.transformed_parameters, *program.model), functions | (taken - reported), names)
+    _name_locals(program.generated_quantities, functions | taken, names)
     for function in program.functions:
         own = set(functions)
         for argument in function.arguments:
@@ -56,21 +58,26 @@ def _legal(name: str) -> str:
 
 
 def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
-    added: list[str] = []
-    repeats: dict[str, int] = {}
-    for stmt in body:
-        if isinstance(stmt, Decl) and names.get(stmt.name) not in taken and stmt.name not in names:
+    """Only loops share names. stanli 0.24 can crash if a variable under a guard has the name of one out of scope."""
+    repeats: Counter[str] = Counter()
+    for stmt in walk(body):
+        if isinstance(stmt, Decl) and stmt.name not in names:
             wanted = _legal(stem(stmt.name))
-            repeats[wanted] = repeats.get(wanted, 0) + 1
-            added.append(names.setdefault(stmt.name, first_free(wanted, taken, start=repeats[wanted])))
-            taken.add(added[-1])
+            repeats[wanted] += 1
+            names[stmt.name] = first_free(wanted, taken, start=repeats[wanted])
+            taken.add(names[stmt.name])
+    _name_indices(body, taken, names)
+
+
+def _name_indices(body: Body, taken: set[str], names: dict[str, str]) -> None:
+    for stmt in body:
         if isinstance(stmt, For):
-            taken.add(names.setdefault(stmt.index, first_free(_legal(stem(stmt.index)), taken)))
+            names[stmt.index] = first_free(_legal(stem(stmt.index)), taken)
+            taken.add(names[stmt.index])
         for inner in stmt.bodies():
-            _name_locals(inner, taken, names)
+            _name_indices(inner, taken, names)
         if isinstance(stmt, For):
             taken.discard(names[stmt.index])
-    taken.difference_update(added)
 
 
 def _function_name(function: Function, effect: Effect, taken: Container[str]) -> str:

@@ -157,7 +157,7 @@ class Printer:
                     return f"{name}({f'{text(args[0])} | {self._list(args[1:])}'.rstrip()})", atom
                 return f"{name}({self._list(args)})", atom
             case ex.Unary("'", operand):
-                return f"{text(operand, atom)}'", atom
+                return f"{text(operand, atom)}'", atom - 1  # Stan cannot index `x'` without parentheses.
             case ex.Unary(op, operand):
                 return op + text(operand, operators.POWER), operators.PREFIX
             case ex.Conditional(test, then, otherwise):

@@ -10,7 +10,7 @@ PRECEDENCE = {
     **dict.fromkeys(("%/%", "\\"), 8),
     **dict.fromkeys(("^", ".^"), 10),
 }
-CONDITIONAL, SUM, PREFIX, POWER, POSTFIX = 1, 6, 9, 10, 11
+CONDITIONAL, SUM, PREFIX, POWER, POSTFIX = 1, 6, 9, 10, 12
 
 BINARY_FUNCTIONS = {
     "||": "logical_or",

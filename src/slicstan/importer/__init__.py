@@ -1,0 +1,1 @@
+"""From Stan to SlicStan."""

@@ -1,0 +1,98 @@
+"""Steers the program round what stanli 0.24 gets wrong. The result means the same on any engine.
+
+`tests/test_engine.py` shows each fault, so that its detour can go when the engine is mended.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from slicstan.analysis.dataflow import Node
+from slicstan.analysis.effects import CallGraph, called_functions
+from slicstan.analysis.shapes import measured
+from slicstan.lowering.context import Context
+from slicstan.lowering.returns import may_return
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Var, unconverted
+from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.types import VOID
+from slicstan.types.build import ONE, negation
+
+
+def avoid_engine_faults(body: Body, context: Context) -> Body:
+    recursive = CallGraph(context.functions.values()).recursive
+    for name, function in context.functions.items():
+        context.functions[name] = _safe_function(function, context, is_recursive=name in recursive)
+    return _with_terms_named(_with_plain_loop_tests(body) if context.functions else body, context)
+
+
+def _safe_function(function: Function, context: Context, *, is_recursive: bool) -> Function:
+    code = context.writer(function.span)
+    copies = {}
+    for argument in function.arguments if is_recursive else ():
+        # For a vector that is passed straight on, stanc adds a call of `eval`, which the engine lacks.
+        if argument.type.axes > argument.type.rank and argument.pin is None:
+            given = Var(argument.name, type=argument.type)
+            copies[argument.name] = code.declare(argument.name, TypeSpec.of(given.type, measured(given)), given).name
+
+    def returning_properly(stmt: Stmt) -> Body:
+        # In an inlined function, `return` leaves a `for` loop properly, but only breaks out of a `while`.
+        if isinstance(stmt, st.While) and may_return(stmt.body) and not st.always_exits((stmt,)):
+            return (st.For(context.names.fresh("once"), ONE, ONE, body=(stmt,), span=stmt.span),)
+        return (stmt,)
+
+    code.add(st.rewrite_statements(_with_plain_loop_tests(st.renamed(function.body, copies)), returning_properly))
+    if function.result == VOID and may_return(function.body):
+        code.add([st.Return(None)])  # stanc takes care of an early `return` only if there are two.
+    return replace(function, body=code.body)
+
+
+def _with_plain_loop_tests(body: Body) -> Body:
+    """A call of the user's function in the test of `while` can crash the engine."""
+
+    def plain(stmt: Stmt) -> Body:
+        if isinstance(stmt, st.While) and called_functions([replace(stmt, body=())]):
+            stop = st.If(negation(stmt.test), (st.Jump("break"),), span=stmt.span)
+            return (st.While(ONE, body=(stop, *stmt.body), span=stmt.span),)
+        return (stmt,)
+
+    return st.rewrite_statements(body, plain)
+
+
+def _with_terms_named(body: Body, context: Context) -> Body:
+    """The engine replaces a loop whose density never changes by one term times `last - first + 1`.
+
+    It does so even if that count is negative, and under a guard on parameters it rounds the product to an
+    int. It leaves the loop alone if the term passes through a variable.
+    """
+    flow = context.flow(body)
+    repeated = {node for node in flow.statements if node.is_density and node.loops and _is_repeated(node)}
+
+    def shielded(node: Node, stmt: Stmt) -> Body:
+        if node not in repeated:
+            return (stmt,)
+        code = context.writer(stmt.span)
+        code.add([st.AddTarget(code.declare("term", TypeSpec("real"), stmt.expressions()[0]), span=stmt.span)])
+        return code.body
+
+    return flow.rewritten(shielded) if repeated else body
+
+
+def _is_repeated(node: Node) -> bool:
+    assert node.stmt is not None
+    term, loop = unconverted(node.stmt.expressions()[0]), node.loops[-1]
+    if not (
+        isinstance(term, Call) and (term.is_user or term.name.endswith(("_lpdf", "_lpmf"))) and term.type.is_scalar
+    ):
+        return False
+    seen: set[Node] = set()
+    pending = [node]
+    while pending:
+        current = pending.pop()
+        is_carried = current.stmt is None and current.position == loop.position
+        if is_carried or loop in current.values.values():
+            return False
+        fresh = [need for need in current.needs if need is not loop and loop.contains(need) and need not in seen]
+        seen.update(fresh)
+        pending += fresh
+    return True
