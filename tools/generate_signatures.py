@@ -13,6 +13,8 @@ from slicstan.types.signatures import ABBREVIATIONS, TABLE
 
 
 def abbreviated(written: str) -> str | None:
+    if written.startswith("tuple("):
+        return "+".join(map(abbreviated, written[len("tuple(") : -1].split(", ")))
     match = re.fullmatch(r"(?:data )?(?:array\[(,*)\] )?(\w+)", written)
     letters = {kind: letter for letter, kind in ABBREVIATIONS.items()}
     if not match or match[2] not in letters:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from slicstan.depth import with_deep_stack
 from slicstan.lowering.arrays import lower_arrays
@@ -19,6 +20,7 @@ from slicstan.lowering.levels import check_levels
 from slicstan.lowering.shred import shred
 from slicstan.lowering.simplify import simplify
 from slicstan.lowering.target import track_target
+from slicstan.lowering.tuples import split_tuples
 from slicstan.lowering.versions import keep_versions
 from slicstan.source import Source
 from slicstan.stan.comments import Comments
@@ -27,7 +29,7 @@ from slicstan.stan.printer import Listing, print_stan
 from slicstan.stan.program import StanProgram
 from slicstan.syntax.names import Names
 from slicstan.syntax.parser import parse
-from slicstan.syntax.statements import Body, Program, Role, walk
+from slicstan.syntax.statements import Block, Body, Program, Role, Stmt, walk
 from slicstan.types.checker import check_types
 
 Variant = Callable[[Body, Context], Body]
@@ -58,12 +60,12 @@ class Compiled:
 def compile_source(source: Source, options: Options, variant: Variant | None = None) -> Compiled:
     context = Context(Names())
     checked = check_types(parse(source), context.names)
-    body = track_target(elaborate(checked, context), context)
+    body = track_target(split_tuples(elaborate(checked, context), context), context)
     body = lower_arrays(variant(body, context) if variant else body, context)
     elaborated = check_levels(body, context)
     body = _core(elaborated, context, options)
     body = avoid_engine_faults(keep_versions(body, context), context)
-    stan = to_blocks(shred(body, context), context)
+    stan = to_blocks(shred(body, context), context, _profiles(checked))
     names = stan_names(stan, context.effects)
     listing = print_stan(stan, names, _comments(checked))
     return Compiled(source, options, checked, elaborated, context, stan, listing, describe(stan, names, context))
@@ -78,7 +80,15 @@ def _core(body: Body, context: Context, options: Options) -> Body:
     return simplify(body, context)
 
 
+def _statements(program: Program) -> Iterator[Stmt]:
+    return walk(chain(program.body, *[function.body for function in program.functions]))
+
+
+def _profiles(program: Program) -> list[Block]:
+    return [stmt for stmt in _statements(program) if isinstance(stmt, Block) and stmt.profile is not None]
+
+
 def _comments(program: Program) -> Comments:
-    bodies = [program.body, *[function.body for function in program.functions]] if program.comments else []
-    spans = [stmt.span for body in bodies for stmt in walk(body)] + [function.span for function in program.functions]
-    return Comments(program.comments, spans)
+    spans = [stmt.span for stmt in _statements(program)] if program.comments else []
+    spans += [function.span for function in program.functions if program.comments]
+    return Comments(program.comments, [span for span in spans if span.source is program.comments[0].source])

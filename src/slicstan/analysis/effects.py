@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from enum import IntFlag, auto
 
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Target, subexpressions
+from slicstan.syntax.expressions import Call, Expr, FunctionName, Target, subexpressions
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Function, Role
 
@@ -25,6 +25,9 @@ class Effect(IntFlag):
     """Declares a parameter or an input."""
     PINS = auto()
     CONSTRAINS = auto()
+    SOLVES = auto()
+    """Calls a solver, some of whose arguments Stan wants to be data."""
+    PASSES_TUPLES = auto()
 
 
 Effects = Mapping[str, Effect]
@@ -34,6 +37,8 @@ STEP_FUNCTIONS = frozenset(("step", "floor", "ceil", "round", "trunc", "fdim", "
 def call_effect(call: Call, effects: Effects) -> Effect:
     if call.is_user:
         return effects[call.name]
+    if call.args and type(call.args[0]) is FunctionName:
+        return effects[call.args[0].name] & ~Effect.PINS | Effect.SOLVES
     return Effect.DRAWS if call.name.endswith("_rng") else Effect.STEPS if call.name in STEP_FUNCTIONS else Effect.NONE
 
 
@@ -102,13 +107,15 @@ class CallGraph:
 def called_functions(body: Iterable[st.Stmt]) -> list[str]:
     """The user's functions that `body` calls directly, in order."""
     calls = subexpressions(*st.all_expressions(body))
-    return list(dict.fromkeys([expr.name for expr in calls if type(expr) is Call and expr.is_user]))
+    return list(dict.fromkeys([e.name for e in calls if type(e) is FunctionName or (type(e) is Call and e.is_user)]))
 
 
 def _own_effect(function: Function, effects: Effects) -> Effect:
     effect = _body_effect(function.body, effects)
     if function.pin is not None or any(argument.pin is not None for argument in function.arguments):
         effect |= Effect.PINS
+    if function.result.members or any(argument.type.members for argument in function.arguments):
+        effect |= Effect.PASSES_TUPLES
     if stem(function.name).endswith("_rng"):
         effect |= Effect.DRAWS
     return effect

@@ -14,8 +14,9 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer, member
 from slicstan.types.signatures import overloads
+from slicstan.types.solvers import shape_sources
 
 Shape = tuple[Expr, ...]
 Shapes = Mapping[str, Shape]
@@ -56,16 +57,18 @@ def is_elementwise(name: str) -> bool:
 def measured(expr: Expr) -> Shape:
     """A shape that asks the value itself, at run time."""
     if not expr.type.rank:
-        axes = {VECTOR: ("rows",), ROW_VECTOR: ("cols",), MATRIX: ("rows", "cols")}.get(expr.type, ())
-        return tuple(call(axis, expr) for axis in axes)
-    size = call("size", expr)
+        members = [size for number, _ in enumerate(expr.type.members, 1) for size in measured(member(expr, number))]
+        axes = {VECTOR: ("rows",), ROW_VECTOR: ("cols",), MATRIX: ("rows", "cols")}.get(expr.type.as_real, ())
+        return *[call(axis, expr) for axis in axes], *members
+    size = ex.Call("size", (expr,), type=INT, span=expr.span)
     inner = measured(indexed(expr, ONE))
     return size, *(ex.Conditional(binary(">", size, ZERO), axis, ZERO, type=INT) for axis in inner)
 
 
 def size_query(query: ex.Call, shape: Shape) -> Expr | None:
     """The value of `size(x)`, `rows(x)` and their like, from the shape of `x`."""
-    given = query.args[0].type
+    given = query.args[0].type.as_real
+    shape = shape[: given.axes]
     match query.name:
         case "size" if given.rank:
             return shape[0]
@@ -87,7 +90,7 @@ class ShapeFinder:
         self._callers = callers
 
     def shape(self, expr: Expr) -> Shape:
-        if not expr.type.axes:
+        if not expr.type.size_count:
             return ()
         return self._derived(expr) or measured(expr)
 
@@ -117,6 +120,10 @@ class ShapeFinder:
                 return either(test, self.shape(then), self.shape(otherwise))
             case ex.ArrayLiteral(items) | ex.RowLiteral(items):
                 return integer(len(items)), *(self.shape(items[0]) if items else ())
+            case ex.TupleLiteral(items):
+                return tuple(size for item in items for size in self.shape(item))
+            case ex.Member(base, number):
+                return st.member_shapes(base.type, self.shape(base))[number - 1]
             case ex.Index(base, indices):
                 shape = self.shape(base)
                 kept = [self._picked(i, size) for i, size in zip(indices, shape, strict=False) if i.type.axes]
@@ -134,12 +141,15 @@ class ShapeFinder:
     def _of_binary(self, expr: ex.Binary) -> Shape:
         left, right = self.shape(expr.left), self.shape(expr.right)
         if expr.op == "*" and left and right and not expr.type.rank:
-            rows = left[:1] if expr.left.type != ROW_VECTOR else ()
-            return rows + (right[-1:] if expr.right.type != VECTOR else ())
+            rows = left[:1] if expr.left.type.as_real != ROW_VECTOR else ()
+            return rows + (right[-1:] if expr.right.type.as_real != VECTOR else ())
         return right if expr.op == "\\" else left or right
 
     def _of_builtin(self, expr: ex.Call) -> Shape | None:
         name, args = expr.name, expr.args
+        if args and isinstance(args[0], ex.FunctionName):
+            sources = shape_sources(expr)
+            return None if sources is None else tuple(self.shape(arg)[0] for arg in sources)
         if name in _SIZED_BY_FIRST:
             return args[:1]
         if name in _SIZED_BY_LAST and not expr.type.array(-1).axes:
@@ -157,7 +167,7 @@ class ShapeFinder:
             return shapes[0][:1] * 2
         if name in ("to_vector", "to_row_vector", "to_array_1d") and shapes[0]:
             return (reduce(lambda a, b: binary("*", a, b), shapes[0]),)
-        if name in ("append_row", "append_col", "append_array") and expr.type.axes == 1:
+        if name in ("append_row", "append_col", "append_array") and expr.type.size_count == 1:
             return (total(*[shape[0] if shape else ONE for shape in shapes]),)
         if name in ("multi_normal_rng", "multi_normal_cholesky_rng", "dirichlet_rng"):
             return shapes[0]

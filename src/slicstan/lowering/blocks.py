@@ -7,15 +7,19 @@ from dataclasses import replace
 from slicstan.analysis.effects import called_functions
 from slicstan.lowering.context import Context
 from slicstan.lowering.shred import Shred, Shreds
-from slicstan.lowering.tidy import tidied, with_constraints, with_locals_hidden
+from slicstan.lowering.tidy import tidied, with_constraints, with_locals_hidden, with_profiles
+from slicstan.lowering.truncation import Truncations
+from slicstan.stan.data_only import with_data_only_arguments
 from slicstan.stan.program import StanProgram
-from slicstan.syntax.statements import Body, Function
+from slicstan.syntax.statements import Block, Body, Function
 
 
-def to_blocks(shreds: Shreds, context: Context) -> StanProgram:
+def to_blocks(shreds: Shreds, context: Context, profiles: list[Block]) -> StanProgram:
+    truncations = Truncations(context)
+
     def laid_out(shred: Shred, *, hides_locals: bool = False) -> Body:
-        body = tidied(with_constraints(shred.body, shred.exports, context))
-        return with_locals_hidden(body, shred.exports) if hides_locals else body
+        body = tidied(with_constraints(truncations.spelt_out(shred.body), shred.exports, context))
+        return with_profiles(with_locals_hidden(body, shred.exports) if hides_locals else body, shred.exports, profiles)
 
     program = StanProgram(
         (),
@@ -26,7 +30,10 @@ def to_blocks(shreds: Shreds, context: Context) -> StanProgram:
         laid_out(shreds.model),
         laid_out(shreds.generated_quantities, hides_locals=True),
     )
-    return program._replace(functions=_used_functions(program, context))
+    for name, function in list(context.functions.items()):
+        body = with_profiles(tidied(truncations.spelt_out(function.body)), set(), profiles)
+        context.functions[name] = replace(function, body=body)
+    return with_data_only_arguments(program._replace(functions=_used_functions(program, context)))
 
 
 def _used_functions(program: StanProgram, context: Context) -> tuple[Function, ...]:
@@ -40,7 +47,7 @@ def _used_functions(program: StanProgram, context: Context) -> tuple[Function, .
                 seen.add(name)
                 function = context.functions[name]
                 visit(function.body)
-                used.append(replace(function, body=tidied(function.body)))
+                used.append(function)
 
     for _, body in program.blocks():
         visit(body)

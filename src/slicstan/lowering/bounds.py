@@ -19,6 +19,7 @@ from slicstan.syntax.expressions import (
     Call,
     Expr,
     Index,
+    Truncated,
     Var,
     converted,
     index_expressions,
@@ -51,7 +52,9 @@ def infer_bounds(body: Body, context: Context) -> Body:
     free = {
         name
         for name, decl in flow.decls.items()
-        if decl.role == Role.PARAMETER and not decl.spec.is_structured and not _is_settled(decl.spec)
+        if decl.role == Role.PARAMETER
+        and not (decl.spec.is_structured or decl.spec.members)
+        and not _is_settled(decl.spec)
     }
     uses: dict[str, list[_Use]] = defaultdict(list)
     for name, use in _uses(flow, context, free) if free else ():
@@ -85,6 +88,13 @@ def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _
         assert node.stmt is not None
         for term, at in summands(node.stmt.expressions()[0], node, context.functions):
             is_always_added = at is node or loops_since(node, at) is not None
+            if isinstance(term, Truncated):
+                count, limited = len(term.density.args), replace(term.density, args=term.children())
+                limits = Domain(
+                    Argument(count) if term.lower else None, Argument(len(limited.args) - 1) if term.upper else None
+                )
+                yield from use(limited.args[0], limits, limited, at, True) if is_always_added else ()
+                term = term.density
             if isinstance(term, Call) and is_always_added and (distribution := distribution_of(term.name)):
                 yield from use(term.args[0], distribution.support, term, at, True)
     # An argument out of range is an error wherever the result goes.
@@ -98,7 +108,9 @@ def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _
 
 def _calls(roots: tuple[Expr, ...], context: Context) -> Iterator[Call]:
     for expr in always_evaluated(*roots):
-        if type(expr) is Call:
+        if type(expr) is Truncated:
+            yield expr.density
+        elif type(expr) is Call:
             formula = as_formula(expr, context.functions)
             yield from _calls((formula,), context) if formula else (expr,)
 

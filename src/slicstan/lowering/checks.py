@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from slicstan.lowering.context import Context
 from slicstan.syntax.expressions import Expr, Text
-from slicstan.syntax.statements import Body, Check, Message
-from slicstan.types.build import binary, indexed, negation
+from slicstan.syntax.statements import Body, Check, Message, TypeSpec
+from slicstan.types.build import binary, indexed, member, negation
 from slicstan.types.writer import Writer
 
 # 1e-8 is Stan's own tolerance.
@@ -31,18 +31,26 @@ _LIMITS = {"lower": (">=", "at least"), "upper": ("<=", "at most")}
 
 
 def spelt_out(check: Check, context: Context) -> Body:
-    code, spec = context.writer(check.span), check.spec
-    with code.each_element(spec.array_sizes if spec.is_structured else spec.shape) as indices:
-        value = indexed(check.value, *indices)
+    code = context.writer(check.span)
+    _check(code, check.label, check.value, check.spec)
+    return code.body
+
+
+def _check(code: Writer, label: str, whole: Expr, spec: TypeSpec) -> None:
+    with code.each_element(spec.array_sizes if spec.is_structured or spec.members else spec.shape) as indices:
+        value = indexed(whole, *indices)
+        for number, inner in enumerate(spec.members, 1):
+            if inner.is_constrained:
+                _check(code, f"{label}.{number}", member(value, number), inner)
         if spec.is_structured:
             holds = code.expression(_HOLDS[spec.keyword], x=value)
-            _require(code, holds, Text(f"{check.label} must be a valid {spec.keyword}, but is "), value)
-        for name, bound in spec.modifiers:
-            op, words = _LIMITS[name]
-            limit = indexed(bound, *indices) if bound.type.axes else bound
-            words = f"{check.label} must be {words} "
-            _require(code, binary(op, value, limit), Text(words), limit, Text(", but is "), value)
-    return code.body
+            _require(code, holds, Text(f"{label} must be a valid {spec.keyword}, but is "), value)
+        for name, (op, words) in _LIMITS.items():
+            if bound := spec.modifier(name):
+                limit = indexed(bound, *indices) if bound.type.axes else bound
+                _require(
+                    code, binary(op, value, limit), Text(f"{label} must be {words} "), limit, Text(", but is "), value
+                )
 
 
 def _require(code: Writer, holds: Expr, *parts: Expr) -> None:

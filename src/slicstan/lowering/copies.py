@@ -12,10 +12,10 @@ from slicstan.analysis.elements import is_written_from, writes_between
 from slicstan.analysis.linear import are_equal
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Convert, Expr, Var, substituted, variables
+from slicstan.syntax.expressions import Expr, Var, substituted, variables
 from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import INT, Level
-from slicstan.types.build import is_alias
+from slicstan.types.build import is_alias, is_promoted_in_place
 
 _LARGEST_MOVED = 40
 _LARGEST_REPEATED = 7
@@ -34,8 +34,8 @@ def propagate(body: Body, context: Context) -> Body:
         if not (decl and decl.is_constant and _is_expendable(decl) and node.whole_value):
             continue
         value = substituted(node.whole_value, values)
-        if isinstance(value, Convert) and value.type.rank and value.operand.type.kind == "int":
-            continue  # Stan promotes an array of ints only where it is assigned or passed.
+        if is_promoted_in_place(value):
+            continue
         # The assignment also checks the value's size.
         sizes = zip(decl.spec.shape, shapes.shape(node.whole_value), strict=True)
         fits = all(are_equal(substituted(a, values), substituted(b, values)) for a, b in sizes)
@@ -65,7 +65,7 @@ def _readers(flow: Flow) -> dict[str, list[Node]]:
 
 def _can_move(flow: Flow, source: Node, value: Expr, all_readers: dict[str, list[Node]]) -> bool:
     readers = all_readers[source.variable or ""]
-    effect = expression_effect(flow.effects, value) & ~Effect.STEPS
+    effect = expression_effect(flow.effects, value) & (Effect.DRAWS | Effect.REJECTS | Effect.PRINTS)
     is_small = value.type == INT and node_count(value) <= _LARGEST_REPEATED and not is_costly(value)
     if not (is_alias(value) or is_small):
         if len(readers) != 1 or readers[0].loops != source.loops or node_count(value) > _LARGEST_MOVED:

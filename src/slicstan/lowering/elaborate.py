@@ -107,7 +107,8 @@ class _Elaborator:
 
     def _statement(self, stmt: Stmt) -> None:
         if not self._frame.path:
-            self._owner = stem(stmt.variable) if isinstance(stmt, st.Assign) else ""
+            first = stmt.assignments[0] if isinstance(stmt, st.Unpack) else stmt
+            self._owner = stem(first.variable) if isinstance(first, st.Assign) else ""
         match stmt:
             case Decl():
                 self._declaration(stmt)
@@ -117,9 +118,13 @@ class _Elaborator:
                     value = self._expression(stmt.value)
                     place = self._expression(stmt.place)
                 self._out.append(st.Assign(place, value, span=stmt.span))
+            case st.Unpack(value, name, assignments):
+                self._frame.values[name] = self._temporary("unpacked", self._expression(value))
+                for assignment in assignments:
+                    self._statement(assignment)
             case st.Tilde(density):
                 value = self._expression(density)
-                is_kept = isinstance(value, ex.Call) and value.name == stmt.density.name
+                is_kept = not stmt.density.is_user or (isinstance(value, ex.Call) and value.name == stmt.density.name)
                 self._out.append((st.Tilde if is_kept else st.AddTarget)(value, span=stmt.span))
             case st.Perform(performed):
                 value = self._expression(performed)
@@ -155,9 +160,7 @@ class _Elaborator:
     def _declaration(self, decl: Decl) -> None:
         frame = self._frame
         spec = decl.spec.map(self._expression)
-        if spec.shape:
-            array_sizes, sizes = (tuple(map(self._fixed_size, part)) for part in (spec.array_sizes, spec.sizes))
-            spec = TypeSpec(spec.keyword, sizes, array_sizes, spec.modifiers)
+        spec = spec.map(self._fixed_size, lambda limit: limit)
         name = self._names.fresh(decl.name) if frame.path else decl.name
         if decl.role != Role.ASSIGNED:
             assert self._public is not None
@@ -173,8 +176,7 @@ class _Elaborator:
         if spec.is_constrained:
             checks = frame.checks[-1]
             assert checks is not None
-            limits = tuple(pair for pair in spec.modifiers if pair[0] in ("lower", "upper"))
-            checks.append(st.Check(var, replace(spec, modifiers=limits), stem(name), span=decl.span))
+            checks.append(st.Check(var, spec, stem(name), span=decl.span))
 
     def _declare(self, decl: Decl) -> ex.Var:
         self._out.append(decl)
@@ -249,6 +251,8 @@ class _Elaborator:
                 return self._logical(expr)
             case ex.Conditional():
                 return self._conditional(expr)
+            case ex.FunctionName():
+                self._kept.request_for_solver(expr)
             case ex.Target():
                 # A later call in the same statement may add to it.
                 return self._temporary("target_so_far", expr)
@@ -285,7 +289,7 @@ class _Elaborator:
         if not before_then and not before_otherwise:
             return expr.rebuilt([test, then, otherwise])
         shape: Shape = ()
-        if expr.type.axes:
+        if expr.type.size_count:
             test = self._temporary("test", test)
             shape = either(test, self._shape_before(then, before_then), self._shape_before(otherwise, before_otherwise))
         spec = TypeSpec.of(expr.type, tuple(map(self._fixed_size, shape)))
@@ -329,7 +333,7 @@ class _Elaborator:
         return result
 
     def _kept_call(self, call: ex.Call, args: list[Expr]) -> Expr:
-        if terms := self._kept.request(call):
+        if terms := self._kept.request(call.name):
             self._out.append(st.AddTarget(call_of(terms, *args), span=call.span))
         return self._marked(call.rebuilt(args))
 

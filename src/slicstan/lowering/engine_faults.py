@@ -8,12 +8,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.effects import CallGraph, called_functions
+from slicstan.analysis.effects import CallGraph, Effect, called_functions
 from slicstan.analysis.shapes import measured
 from slicstan.lowering.context import Context
 from slicstan.lowering.returns import may_return
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Var, unconverted
+from slicstan.syntax.expressions import Call, Truncated, Var, unconverted
 from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
 from slicstan.syntax.types import VOID
 from slicstan.types.build import ONE, negation
@@ -31,7 +31,7 @@ def _safe_function(function: Function, context: Context, *, is_recursive: bool) 
     copies = {}
     for argument in function.arguments if is_recursive else ():
         # For a vector that is passed straight on, stanc adds a call of `eval`, which the engine lacks.
-        if argument.type.axes > argument.type.rank and argument.pin is None:
+        if argument.type.axes > argument.type.rank and not context.effects[function.name] & Effect.SOLVES:
             given = Var(argument.name, type=argument.type)
             copies[argument.name] = code.declare(argument.name, TypeSpec.of(given.type, measured(given)), given).name
 
@@ -81,6 +81,7 @@ def _with_terms_named(body: Body, context: Context) -> Body:
 def _is_repeated(node: Node) -> bool:
     assert node.stmt is not None
     term, loop = unconverted(node.stmt.expressions()[0]), node.loops[-1]
+    term = term.density if isinstance(term, Truncated) else term
     if not (
         isinstance(term, Call) and (term.is_user or term.name.endswith(("_lpdf", "_lpmf"))) and term.type.is_scalar
     ):

@@ -13,14 +13,14 @@ from slicstan.lowering.returns import returns_early
 from slicstan.lowering.target import added_to
 from slicstan.source import Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call
+from slicstan.syntax.expressions import FunctionName
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
 from slicstan.syntax.types import REAL
 from slicstan.types.build import ZERO
 
 _BEYOND_STAN = Effect.DECLARES | Effect.USES_TARGET
-_NEEDS_LEVELS = Effect.ADDS_TO_TARGET | Effect.PINS | Effect.CONSTRAINS
+_BETTER_INLINED = Effect.ADDS_TO_TARGET | Effect.PINS | Effect.CONSTRAINS | Effect.PASSES_TUPLES
 _DRAWS_AND_REJECTS = Effect.DRAWS | Effect.REJECTS
 
 
@@ -31,9 +31,9 @@ def is_inlined(function: Function, graph: CallGraph, call: Span) -> bool:
         return False
     if effect & _BEYOND_STAN:
         return True
-    if function.result.axes and returns_early(function):
+    if function.result.size_count and returns_early(function):
         return False  # Inlining needs the result's size in advance.
-    return bool(effect & _NEEDS_LEVELS) or _DRAWS_AND_REJECTS in effect
+    return bool(effect & _BETTER_INLINED) or _DRAWS_AND_REJECTS in effect
 
 
 def _require_expressible(function: Function, effect: Effect, call: Span) -> None:
@@ -60,9 +60,15 @@ class KeptFunctions:
         self._pending: list[Function] = []
         self.effects = dict(graph.effects)
 
-    def request(self, call: Call) -> Function | None:
+    def request_for_solver(self, passed: FunctionName) -> None:
+        effect = self._graph.effects[passed.name]
+        if effect & (_BEYOND_STAN | Effect.ADDS_TO_TARGET | Effect.DRAWS):
+            cause = f"A solver cannot take `{stem(passed.name)}`: it declares a parameter, uses the density or draws."
+            raise SlicStanError(cause, passed.span, hint="Give it a function that only computes a value.")
+        self.request(passed.name)
+
+    def request(self, name: str) -> Function | None:
         """Notes that the function is needed, and gives the one for its terms if it has any."""
-        name = call.name
         if name not in self._terms:
             function, effect = self._graph.functions[name], self._graph.effects[name]
             self._pending.append(function)

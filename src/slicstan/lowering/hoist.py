@@ -99,7 +99,7 @@ class _Hoisting:
             self._offsets = loop_offsets(node)
         elif decl.role == Role.INPUT:
             raise self._varying_input()
-        elif not is_uniform and decl.spec.is_structured:
+        elif not is_uniform and (decl.spec.is_structured or decl.spec.members or decl.spec.type.is_complex):
             cause = f"`{stem(decl.name)}` is a `{decl.spec.keyword}` whose size varies, which Stan cannot declare."
             raise SlicStanError(cause, decl.span, hint="Give it one size, or build it from an unconstrained vector.")
         else:
@@ -158,7 +158,7 @@ class _Hoisting:
 
     def _spec(self, modifiers: tuple[tuple[str, Expr], ...] = ()) -> TypeSpec:
         own = self._own or TypeSpec("int" if self._decl.spec.type.kind == "int" else "real")
-        return TypeSpec(own.keyword, own.sizes, (*self._leading, *own.array_sizes), modifiers)
+        return replace(own, array_sizes=(*self._leading, *own.array_sizes), modifiers=modifiers)
 
     def _storage(self, decl: Decl, modifiers: tuple[tuple[str, Expr], ...] = ()) -> Var:
         stored = decl.changed(self.ahead.names.fresh(decl.name), self._spec(modifiers))

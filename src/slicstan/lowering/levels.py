@@ -50,12 +50,16 @@ def is_model_rejection(node: Node) -> bool:
 def _outputs(flow: Flow) -> set[str]:
     draws = [node for node in flow.statements if node.draws_per_run]
     random = reachable(draws, dependants(flow.nodes)) if draws else set()
-    return {
+    outputs = {
         name
         for name, decl in flow.decls.items()
         if decl.role == Role.PARAMETER
         or (decl.scope == Scope.TOP and any(w.level > Level.DATA or w in random for w in flow.writes.get(name, ())))
     }
+    # A tuple is an output as a whole.
+    tuples = {stem(name).partition(".")[0] for name in outputs if "." in name}
+    members = [name for name, decl in flow.decls.items() if "." in name and decl.scope == Scope.TOP]
+    return outputs | {name for name in members if name.partition(".")[0] in tuples and flow.writes.get(name)}
 
 
 def _errors(flow: Flow, node: Node, outputs: set[str]) -> Iterator[SlicStanError]:
@@ -95,7 +99,7 @@ def _declaration_errors(flow: Flow, node: Node, decl: Decl, is_output: bool) -> 
         if decl.role == Role.ASSIGNED:
             hint = "Give it a size that the data fix, or keep it out of the results by declaring it inside `{ }`."
         yield _flow_error(flow, f"The size of `{name}` depends on", decl, source, hint)
-    if decl.role == Role.PARAMETER and decl.spec.type.kind == "int":
+    if decl.role == Role.PARAMETER and decl.spec.type.has_int:
         hint = f"If it is an input, write `data` before it. Otherwise sum `{name}` out, or assign it."
         yield SlicStanError(f"`{name}` is an integer parameter, which Stan cannot sample.", decl.span, hint=hint)
     if decl.role == Role.PARAMETER and decl.pin == Level.GENQUANT:

@@ -71,7 +71,7 @@ def may_return(body: Body) -> bool:
 
 def _result_shape(function: Function, start: int, functions: Functions) -> Shape:
     """The shape of some returned value, from what is known before the first statement that can return."""
-    if not function.result.axes:
+    if not function.result.size_count:
         return ()
     later = [stmt for stmt in st.walk(function.body[start:]) if isinstance(stmt, Decl)]
     finder = ShapeFinder({decl.name: decl.spec.shape for decl in later}, functions)

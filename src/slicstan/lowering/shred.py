@@ -99,7 +99,7 @@ def _model_slices(flow: Flow, data: set[str], rejections: list[Node]) -> tuple[S
 
 
 def _has_parameter_type(decl: Decl) -> bool:
-    return decl.spec.type.kind != "int"
+    return not decl.spec.type.has_int
 
 
 def _refuse_repeated_draws(piece: Slice) -> None:

@@ -10,7 +10,7 @@ from slicstan.lowering.context import Context
 from slicstan.lowering.copies import coalesce, propagate
 from slicstan.lowering.folding import folded
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Expr, Var, substituted
+from slicstan.syntax.expressions import Expr, Var, substituted, with_indices
 from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import Level
 
@@ -79,10 +79,7 @@ def _live_versions(body: Body, context: Context) -> Body:
 
 def reassigned(stmt: st.Assign, variable: Expr, reads: dict[str, Expr]) -> st.Assign:
     """The same assignment to another variable, with other variables read."""
-    place = stmt.place
-    place = (
-        variable if stmt.is_whole else place.rebuilt([variable, *[substituted(i, reads) for i in place.children()[1:]]])
-    )
+    place = with_indices(stmt.place, lambda index: substituted(index, reads), variable)
     return st.Assign(place, substituted(stmt.value, reads), span=stmt.span)
 
 

@@ -26,10 +26,10 @@ def track_target(body: Body, context: Context) -> Body:
         stmt = stmt.map(lambda expr: bottom_up(expr, lambda part: total if isinstance(part, Target) else part))
         if isinstance(stmt, st.SetTarget):
             return (st.Assign(total, stmt.value, span=stmt.span),)
-        return (added_to(total, stmt),) if isinstance(stmt, (st.Tilde, st.AddTarget)) else (stmt,)
+        return (added_to(total, stmt),) if _is_own_term(stmt) else (stmt,)
 
     def tracked_and_kept(stmt: Stmt) -> Body:
-        return (stmt, *tracked(stmt)) if isinstance(stmt, (st.Tilde, st.AddTarget)) else tracked(stmt)
+        return (stmt, *tracked(stmt)) if _is_own_term(stmt) else tracked(stmt)
 
     # Terms after the last `target =` stay as they are, where later passes can see them.
     code.add(st.rewrite_statements(body[:settled], tracked))
@@ -39,8 +39,12 @@ def track_target(body: Body, context: Context) -> Body:
     return code.body
 
 
-def added_to(total: Expr, term: st.Tilde | st.AddTarget) -> Stmt:
-    return st.Assign(total, binary("+", total, summed(term.value)), span=term.span)
+def _is_own_term(stmt: Stmt) -> bool:
+    return type(stmt) in (st.Tilde, st.AddTarget)
+
+
+def added_to(total: Expr, term: Stmt) -> Stmt:
+    return st.Assign(total, binary("+", total, summed(term.expressions()[0])), span=term.span)
 
 
 def summed(value: Expr) -> Expr:

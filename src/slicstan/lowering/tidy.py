@@ -27,7 +27,12 @@ def with_constraints(body: Body, exports: set[str], context: Context) -> Body:
             sees_limits = all(
                 name not in declared or (name in exports and declared[name] < position) for name in limits
             )
-            if sees_limits and written_later.isdisjoint((decl.name, *limits)) and not decl.spec.is_constrained:
+            if (
+                sees_limits
+                and not decl.spec.members
+                and written_later.isdisjoint((decl.name, *limits))
+                and not decl.spec.is_constrained
+            ):
                 statements[position], statements[at] = (
                     decl.changed(decl.name, _constrained(decl.spec, check.spec)),
                     None,
@@ -112,7 +117,27 @@ def with_locals_hidden(body: Body, exports: set[str]) -> Body:
     return tuple(result)
 
 
-def _hidden(statements: Body, exports: set[str]) -> Body:
+def with_profiles(body: Body, lasting: set[str], profiles: list[st.Block]) -> Body:
+    """Puts each `profile` back round the statements that came from inside it."""
+    for profile in profiles:
+        source, start, end = profile.span
+        inside = [at for at, stmt in enumerate(body) if stmt.span.source is source and start < stmt.span.start < end]
+        if inside:
+            before, after = body[: inside[0]], body[inside[-1] + 1 :]
+            others = [other for other in profiles if other is not profile]
+            lasting = lasting | set(variables(*st.all_expressions(after)))
+            timed = _hidden(with_profiles(body[inside[0] : inside[-1] + 1], lasting, others), lasting, profile.profile)
+            return (
+                *with_profiles(before, lasting | set(variables(*st.all_expressions(timed))), others),
+                *timed,
+                *with_profiles(after, lasting, others),
+            )
+    if not profiles:
+        return body
+    return tuple(stmt.with_bodies([with_profiles(inner, set(), profiles) for inner in stmt.bodies()]) for stmt in body)
+
+
+def _hidden(statements: Body, exports: set[str], profile: str | None = None) -> Body:
     outside: list[Stmt] = []
     inside: list[Stmt] = []
     for stmt in statements:
@@ -121,4 +146,4 @@ def _hidden(statements: Body, exports: set[str]) -> Body:
             inside += [st.Assign(stmt.var, stmt.value, span=stmt.span)] if stmt.value else []
         else:
             inside.append(stmt)
-    return *outside, st.Block(body=tuple(inside))
+    return *outside, st.Block(profile, body=tuple(inside))

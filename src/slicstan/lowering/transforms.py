@@ -11,12 +11,12 @@ from slicstan.syntax.statements import Decl, Scope
 from slicstan.types.build import ONE, ZERO, indexed
 from slicstan.types.writer import Writer
 
-_AFFINE = "x = offset + multiplier * raw; target += log(multiplier);"
-_ABOVE = "{ x = lower + exp(raw); target += raw; }"
-_BELOW = "{ x = upper - exp(raw); target += raw; }"
+_AFFINE = "x = offset + multiplier * raw; jacobian += log(multiplier);"
+_ABOVE = "{ x = lower + exp(raw); jacobian += raw; }"
+_BELOW = "{ x = upper - exp(raw); jacobian += raw; }"
 _BETWEEN = """{
   x = lower + (upper - lower) * inv_logit(raw);
-  target += log(upper - lower) + log_inv_logit(raw) + log1m_inv_logit(raw);
+  jacobian += log(upper - lower) + log_inv_logit(raw) + log1m_inv_logit(raw);
 }"""
 # As in Stan, an infinite bound is no bound.
 _LOWER = f"if (is_inf(lower)) x = raw; else {_ABOVE}"

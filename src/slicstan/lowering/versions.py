@@ -39,8 +39,10 @@ def _with_data_apart(body: Body, context: Context) -> Body:
     for decl in top_level_decls(flow):
         writes = flow.writes.get(decl.name, [])
         if decl.is_output and flow.final[decl.name].level == Level.DATA:
-            shown = replace(decl, name=context.names.fresh(decl.name), scope=Scope.COMPILER, pin=Level.GENQUANT)
-            hidden = replace(decl, is_output=False, scope=decl.scope if _is_random(flow, decl) else Scope.COMPILER)
+            # A variable that the user pinned to data keeps its name there; any other gives it to the output.
+            scopes = (Scope.COMPILER, decl.scope) if _is_random(flow, decl) else (decl.scope, Scope.COMPILER)
+            shown = replace(decl, name=context.names.fresh(decl.name), scope=scopes[0], pin=Level.GENQUANT)
+            hidden = replace(decl, is_output=False, scope=scopes[1])
             body = (*[hidden if stmt is decl else stmt for stmt in body], shown, st.Assign(shown.var, decl.var))
             continue
         rising = next((write.outermost for write in writes if write.level > Level.DATA), None)
@@ -73,7 +75,7 @@ class _Versions:
             return False
         # The version is taken where the data alone still decide what runs.
         anchor = next((node for node in (reader, *reader.ancestors()) if is_data_controlled(node)), None)
-        if anchor is None or value.position >= anchor.position or not self._is_worth_keeping(value, anchor):
+        if anchor is None or value.position >= anchor.position or not self._is_worth_keeping(value, reader, anchor):
             return False
         key = anchor.parent, anchor.arm, value
         position, version = self._kept.get(key, (len(flow.statements), None))
@@ -84,10 +86,11 @@ class _Versions:
             self.reads[reader][name] = version
         return version is not None
 
-    def _is_worth_keeping(self, value: Node, anchor: Node) -> bool:
+    def _is_worth_keeping(self, value: Node, reader: Node, anchor: Node) -> bool:
         decl = self._flow.decls[value.variable or ""]
+        needs_data = reader.effect & Effect.SOLVES and decl.spec.type.kind != "int"
         behind = slice_for(self._flow, [value], data_variables(self._flow)).nodes
-        if any(node.effect & Effect.DRAWS for node in behind):
+        if needs_data or any(node.effect & Effect.DRAWS for node in behind):
             return True
         if decl.spec.shape and anchor.loops != self._flow.declared_at[decl.name].loops:
             return False  # A copy of a whole array in each iteration would cost more than it saves.

@@ -7,6 +7,7 @@ the trees that lowering makes, which is how tests compare the two ends.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from slicstan.errors import Note, SlicStanError
 from slicstan.semantics import functions, values
 from slicstan.semantics.constraints import violation
 from slicstan.semantics.faults import Fault, Rejection, Unsupported
+from slicstan.semantics.solvers import SOLVERS
 from slicstan.semantics.values import Value
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax import expressions as ex
@@ -22,7 +24,7 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Function, Role, Stmt, TypeSpec
-from slicstan.syntax.types import MATRIX, VOID
+from slicstan.syntax.types import FUNCTION, MATRIX, VOID
 
 
 class Request(NamedTuple):
@@ -34,6 +36,8 @@ class Request(NamedTuple):
     calls: tuple[Span, ...]
     iterations: tuple[int, ...]
     """Of the loops that are running, from 0."""
+    members: tuple[int, ...] = ()
+    """The way to one member of a tuple."""
 
 
 Supply = Callable[[Request], Value]
@@ -51,6 +55,7 @@ class Interpreter:
     def __init__(self, defined: Iterable[Function], supply: Supply, randomness: Randomness | None = None) -> None:
         self.state: dict[str, Value] = {}
         self.target = 0.0
+        self.jacobian = 0.0
         self.first_impossible: Stmt | None = None
         """The statement at which the density stopped being positive and finite."""
         self.printed: list[str] = []
@@ -96,8 +101,7 @@ class Interpreter:
     def _declare(self, decl: Decl) -> list[tuple[Decl, TypeSpec]]:
         """Also gives the constraint to check at the end of the scope, if there is one."""
         spec = decl.spec.map(self._with_calls_made)
-        shape = tuple(self._value(size) for size in spec.array_sizes + spec.sizes)
-        shape += shape[-1:] * (len(spec.shape) - len(shape))
+        shape = tuple(self._value(size) for size in spec.shape)
         if min(shape, default=0) < 0:
             raise Fault(f"`{stem(decl.name)}` cannot have the size {min(shape)}.")
         if decl.role == Role.ASSIGNED:
@@ -105,12 +109,21 @@ class Interpreter:
             if decl.value:
                 self._assign(decl.var, self._value(decl.value))
             return [(decl, spec)] if spec.is_constrained else []
-        limits = {name: self._value(value) for name, value in spec.modifiers}
-        given = self._supply(Request(decl, shape, limits, tuple(self._calls), tuple(self._iterations)))
-        self.state[decl.name] = values.as_type(np.array(given), spec.type)
-        if fault := violation(stem(decl.name), given, spec.keyword, limits):
-            raise Rejection(fault)
+        self.state[decl.name] = self._given(decl, spec, shape, ())
+        self._check(stem(decl.name), self.state[decl.name], spec, decl.span)
         return []
+
+    def _given(self, decl: Decl, spec: TypeSpec, shape: tuple[int, ...], path: tuple[int, ...]) -> Value:
+        if spec.members and spec.array_sizes:
+            raise Unsupported("The reference interpreter lacks inputs and parameters that are arrays of tuples.")
+        if spec.members:
+            parts = enumerate(zip(spec.members, st.member_shapes(spec.type, shape), strict=True), 1)
+            return values.Members(self._given(decl, *part, (*path, number)) for number, part in parts)
+        limits = {name: self._value(value) for name, value in spec.modifiers}
+        request = Request(
+            decl.changed(decl.name, spec), shape, limits, tuple(self._calls), tuple(self._iterations), path
+        )
+        return values.as_type(np.array(self._supply(request)), spec.type)
 
     def _with_calls_made(self, expr: Expr) -> Expr:
         """A bound is read when it is checked, but a call in it declares and adds to the density only once."""
@@ -121,6 +134,9 @@ class Interpreter:
         return ex.Var(name, type=expr.type)
 
     def _check(self, label: str, value: Value, spec: TypeSpec, span: Span) -> None:
+        for number, member in enumerate(spec.members, 1):
+            for element in np.ravel(value):
+                self._check(f"{label}.{number}", element.items[number - 1], member, span)
         if fault := violation(label, value, spec.keyword, {name: self._value(e) for name, e in spec.modifiers}):
             raise Rejection(fault, span)
 
@@ -128,6 +144,11 @@ class Interpreter:
         match stmt:
             case st.Assign(place, value):
                 self._assign(place, self._value(value))
+            case st.Unpack(value, name, assignments):
+                self.state[name] = values.copied(self._value(value))
+                self._scope(assignments)
+            case st.AddJacobian(value):
+                self.jacobian += float(np.sum(self._value(value)))
             case st.Tilde(value) | st.AddTarget(value) | st.SetTarget(value):
                 term = float(np.sum(self._value(value)))
                 self.target = term if isinstance(stmt, st.SetTarget) else self.target + term
@@ -173,15 +194,27 @@ class Interpreter:
                 self._iterations.pop()
 
     def _assign(self, place: Expr, value: Value) -> None:
-        if isinstance(place, ex.Var):
-            old = self.state[place.name]
-            values.require_same_shapes(f"this assignment to `{stem(place.name)}`", old, value)
-            new = np.array(value).reshape(old.shape) if place.type.axes else value
-            self.state[place.name] = values.as_type(new, place.type)
-        else:
-            assert isinstance(place, ex.Index)
-            base = self._value(place.base)
-            values.store(base, self._picks(place, base), np.copy(value) if place.type.axes else value)
+        value = values.copied(values.as_type(value, place.type))
+        if isinstance(place, ex.Index):
+            base = self._storage(place.base)
+            values.store(base, self._picks(place, base), value)
+            return
+        old = self._storage(place)
+        values.require_same_shapes(
+            f"this assignment to `{stem((ex.root_variable(place) or ex.Var('')).name)}`", old, value
+        )
+        value = value.reshape(old.shape) if place.type.axes else value
+        if isinstance(place, ex.Member):
+            self._storage(place.base).items[place.number - 1] = value
+        elif isinstance(place, ex.Var):
+            self.state[place.name] = value
+
+    def _storage(self, place: Expr) -> Value:
+        """The value itself, where `_value` may give a copy."""
+        if isinstance(place, ex.Index):
+            base = self._storage(place.base)
+            return base[tuple(self._picks(place, base))]
+        return self._storage(place.base).items[place.number - 1] if isinstance(place, ex.Member) else self._value(place)
 
     def _picks(self, expr: ex.Index, base: Value) -> list[Value]:
         root = ex.root_variable(expr)
@@ -198,12 +231,12 @@ class Interpreter:
         if type(expr) is ex.Var:
             return self.state[expr.name]
         if type(expr) is ex.Literal:
-            return expr.value
+            return expr.value * 1j if expr.type.is_complex else expr.value
         try:
             result = self._computed(expr)
         except SlicStanError as error:
             raise _placed(error, expr.span) from None
-        return result if expr.type == VOID or type(expr) is ex.Range else values.as_type(result, expr.type)
+        return result if expr.type in (VOID, FUNCTION) or type(expr) is ex.Range else values.as_type(result, expr.type)
 
     def _computed(self, expr: Expr) -> Value:
         match expr:
@@ -222,7 +255,15 @@ class Interpreter:
                 return self._user_call(expr, args) if expr.is_user else self._builtin_call(expr, args)
             case ex.Unary(op, operand):
                 value = self._value(operand)
-                return -value if op == "-" else not value if op == "!" else value.T if expr.type == MATRIX else value
+                return (
+                    -value
+                    if op == "-"
+                    else not value
+                    if op == "!"
+                    else value.T
+                    if expr.type.as_real == MATRIX
+                    else value
+                )
             case ex.Conditional(test, then, otherwise):
                 return self._value(then if self._value(test) else otherwise)
             case ex.Convert(operand):
@@ -233,14 +274,21 @@ class Interpreter:
                 return parts
             case ex.Range(first, last):
                 return first and self._value(first), last and self._value(last)
+            case ex.TupleLiteral(items):
+                return values.Members(self._value(item) for item in items)
+            case ex.Member(base, number):
+                return self._value(base).items[number - 1]
+            case ex.Truncated():
+                return self._truncated(expr, [self._value(part) for part in expr.children()])
+            case ex.FunctionName(name):
+                return lambda *args: self._user_call(ex.Call(name, (), True, span=expr.span), list(args))
             case ex.Target():
                 return self.target
         raise AssertionError(f"cannot evaluate {type(expr).__name__}")
 
     def _user_call(self, call: ex.Call, args: list[Value]) -> Value:
         function, caller = self._functions[call.name], self.state
-        copies = [np.copy(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
-        self.state = {argument.name: value for argument, value in zip(function.arguments, copies, strict=True)}
+        self.state = {argument.name: values.copied(arg) for argument, arg in zip(function.arguments, args, strict=True)}
         self._calls.append(call.span)
         try:
             self._scope(function.body)
@@ -255,8 +303,26 @@ class Interpreter:
             self._calls.pop()
         return None
 
+    def _truncated(self, term: ex.Truncated, parts: list[Value]) -> Value:
+        def evaluated(suffix: str, *given: Value) -> Value:
+            return self._builtin_call(replace(term.density, name=term.density.name[:-5] + suffix), list(given))
+
+        outcome, *args = parts[: len(term.density.args)]
+        lower, upper = parts[len(args) + 1] if term.lower else -np.inf, parts[-1] if term.upper else np.inf
+        total = evaluated(term.density.name[-5:], outcome, *args)
+        if np.any(outcome < lower) or np.any(outcome > upper):
+            return -np.inf
+        below = lower - 1 if term.density.name.endswith("_lpmf") else lower
+        for _, *event in np.broadcast(outcome, 0, *args):
+            if term.upper:
+                within, beneath = evaluated("_lcdf", upper, *event[1:]), evaluated("_lcdf", below, *event[1:])
+                total -= within + np.log1p(-np.exp(beneath - within))
+            else:
+                total -= evaluated("_lccdf", below, *event[1:])
+        return total
+
     def _builtin_call(self, call: ex.Call, args: list[Value]) -> Value:
-        function = functions.implementation(call)
+        function = SOLVERS.get(call.name) or functions.implementation(call)
         if function is None:
             from slicstan.semantics import distributions
 

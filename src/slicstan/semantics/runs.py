@@ -10,7 +10,7 @@ import numpy as np
 
 from slicstan.errors import SlicStanError
 from slicstan.semantics.interpreter import Interpreter, Randomness, Request
-from slicstan.semantics.values import Value, describe_shape, same_shape
+from slicstan.semantics.values import Members, Value, describe_shape, same_shape
 from slicstan.source import Span
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Function, Role
@@ -31,7 +31,13 @@ class Given:
         decl, shape = request.decl, request.shape
         name = self._names.get((request.calls, decl.name), stem(decl.name))
         if decl.role == Role.INPUT:
-            return np.asarray(self._inputs[name])[request.iterations]
+            value = self._inputs[name]
+            for iteration in request.iterations:
+                value = value[iteration]
+            for number in request.members:
+                value = value.items[number - 1] if isinstance(value, Members) else value[str(number)]
+            return value
+        name += "".join(f".{number}" for number in request.members)
         if name not in self._parameters and 0 not in shape:
             raise SlicStanError(f"No value is given for the parameter `{name}`.")
         values, start = self._parameters.get(name, np.empty(0)), self._used[name]

@@ -6,12 +6,15 @@ A scalar is an int or a float. Everything else is an array with one axis for eac
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
 from slicstan.errors import counted
 from slicstan.semantics.faults import Fault, Rejection
+from slicstan.syntax.statements import member_shapes
 from slicstan.syntax.types import MATRIX, ROW_VECTOR, VECTOR, Type
 
 Value = Any
@@ -37,13 +40,35 @@ _COMPARISONS = {
 }
 
 
+class Members:
+    """A tuple. NumPy would take a Python one for an axis."""
+
+    def __init__(self, items: Iterable[Value]) -> None:
+        self.items = list(items)
+
+
+def copied(value: Value) -> Value:
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.copy()
+    return deepcopy(value) if isinstance(value, (Members, np.ndarray)) else value
+
+
 def unset(base: Type, shape: tuple[int, ...]) -> Value:
-    value = UNSET_INT if base.kind == "int" else np.nan
+    if base.members:
+        values = np.empty(shape[: base.rank], object)
+        for index in np.ndindex(values.shape):
+            values[index] = Members(map(unset, base.members, member_shapes(base, shape)))
+        return values[()]
+    value = UNSET_INT if base.kind == "int" else complex(np.nan, np.nan) if base.is_complex else np.nan
     return np.full(shape, value) if shape else value
 
 
 def as_type(value: Value, base: Type) -> Value:
-    number = int if base.kind == "int" else float
+    if base.members and not base.rank:
+        return Members(map(as_type, value.items, base.members))
+    if base.members:
+        return np.array([as_type(item, base.array(-1)) for item in value], object)
+    number = int if base.kind == "int" else complex if base.is_complex else float
     return np.asarray(value, number) if base.axes else number(value)
 
 
@@ -82,6 +107,7 @@ def apply_binary(op: str, left: Value, right: Value, types: tuple[Type, Type], r
 
 
 def _matrix_algebra(op: str, left: Value, right: Value, types: tuple[Type, Type]) -> Value:
+    types = types[0].as_real, types[1].as_real
     if op == "*" and types == (VECTOR, ROW_VECTOR):
         return np.outer(left, right)
     if left.shape[-1] != right.shape[0]:

@@ -12,11 +12,12 @@ from slicstan.syntax.expressions import (
     Expr,
     Literal,
     RowLiteral,
+    Truncated,
     Unary,
 )
 from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.statements import Stmt
-from slicstan.syntax.types import INT, REAL, ROW_VECTOR, VECTOR
+from slicstan.syntax.types import COMPLEX, INT, REAL, ROW_VECTOR, VECTOR
 from slicstan.types.build import binary, call
 from slicstan.types.signatures import promotes, stan_result
 
@@ -66,7 +67,7 @@ def _keeps_type(expr: Expr, children: list[Expr]) -> bool:
             return expr.type in types[1:]
         case ArrayLiteral():
             return expr.type.array(-1) in types
-    return isinstance(expr, RowLiteral)
+    return isinstance(expr, Truncated) or (isinstance(expr, RowLiteral) and not expr.type.is_complex)
 
 
 def _conversion(expr: Convert) -> Expr:
@@ -76,6 +77,10 @@ def _conversion(expr: Convert) -> Expr:
     operand = _spelt(operand)
     if operand.type == to:
         return operand
+    if to == COMPLEX:
+        return call("to_complex", operand)
+    if to.is_complex or to.members:
+        return operand  # See `is_promoted_in_place`.
     if to == REAL:
         match operand:
             case Literal(text):
@@ -88,5 +93,5 @@ def _conversion(expr: Convert) -> Expr:
     if to in (VECTOR, ROW_VECTOR):
         return call(f"to_{to.kind}", operand)
     if to.rank > 1:
-        return operand  # No pass moves this promotion from the places where Stan makes it.
+        return operand  # See `is_promoted_in_place`.
     return call("to_array_1d", call("to_vector", operand) if operand.type.rank else operand)

@@ -13,9 +13,8 @@ from slicstan.types.signatures import CONDITIONED_SUFFIXES, builtin_names
 
 # The words that Stan reserves and SlicStan does not.
 _RESERVED = frozenset(
-    """functions parameters transformed generated quantities profile complex complex_vector complex_row_vector
-    complex_matrix tuple lower upper offset multiplier jacobian repeat until then true false typedef struct var export
-    extern static auto""".split()
+    """functions parameters transformed generated quantities profile lower upper offset multiplier jacobian repeat
+    until then true false typedef struct var export extern static auto""".split()
 )
 _SPECIAL_ENDINGS = ("_lupdf", "_lupmf")
 
@@ -52,6 +51,7 @@ def _priority(decl: Decl) -> tuple[bool, bool]:
 
 
 def _legal(name: str) -> str:
+    name = name.replace(".", "_")
     if name.endswith("__"):
         return name + "v"
     return name + "_" if name in _RESERVED or name.endswith(_SPECIAL_ENDINGS) else name

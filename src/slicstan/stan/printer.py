@@ -14,7 +14,7 @@ from slicstan.syntax import operators
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
-from slicstan.syntax.types import Level
+from slicstan.syntax.types import Level, listed_members
 from slicstan.types.signatures import CONDITIONED_SUFFIXES
 
 _WIDTH = 100
@@ -101,7 +101,10 @@ class Printer:
             case st.Tilde():
                 density = stmt.density
                 name = self._function_name(density).removesuffix("_lpdf").removesuffix("_lpmf")
-                return f"{text(density.args[0])} ~ {name}({self._list(density.args[1:])})"
+                head = f"{text(density.args[0])} ~ {name}({self._list(density.args[1:])})"
+                if isinstance(stmt.value, ex.Truncated):
+                    head += f" T[{', '.join(text(end) if end else '' for end in (stmt.value.lower, stmt.value.upper))}]"
+                return head
             case st.AddTarget(value):
                 return f"target += {text(value)}"
             case st.Perform(value):
@@ -118,8 +121,8 @@ class Printer:
                 return f"while ({text(test)})"
             case st.For(index, first, last):
                 return f"for ({self.name(index)} in {self._range(first, last)})"
-            case st.Block():
-                return ""
+            case st.Block(profile):
+                return "" if profile is None else f'profile("{printable(profile)}")'
         raise AssertionError(f"Stan has no {type(stmt).__name__}")
 
     def spec(self, spec: TypeSpec) -> str:
@@ -127,6 +130,8 @@ class Printer:
         return array + self.element_spec(spec)
 
     def element_spec(self, spec: TypeSpec) -> str:
+        if spec.members:
+            return f"tuple({listed_members([self.spec(member) for member in spec.members])})"
         modifiers = [f"{name}={self.expression(value, operators.SUM)}" for name, value in spec.modifiers]
         sizes = f"[{self._list(spec.sizes)}]" if spec.sizes else ""
         return spec.keyword + (f"<{_listed(modifiers)}>" if modifiers else "") + sizes
@@ -169,6 +174,12 @@ class Printer:
                 return f"{{{self._list(items)}}}", atom
             case ex.RowLiteral(items):
                 return f"[{self._list(items)}]", atom
+            case ex.TupleLiteral(items):
+                return f"({listed_members([text(item) for item in items])})", atom
+            case ex.Member(base, number):
+                return f"{text(base, atom)}.{number}", atom
+            case ex.FunctionName(name):
+                return self.name(name), atom
             case ex.Text(words):
                 return f'"{printable(words)}"', atom
             case ex.Target():

@@ -11,7 +11,7 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.lexer import Token
 from slicstan.syntax.operators import PRECEDENCE
-from slicstan.syntax.types import INT, KEYWORDS, REAL, Level, Type
+from slicstan.syntax.types import COMPLEX, INT, KEYWORDS, REAL, Level, Type
 
 Parts = list[Any]
 _LARGEST_INT = 2**31 - 1
@@ -32,15 +32,20 @@ class _Type(NamedTuple):
     after: tuple[_Bracket, ...]
     before: tuple[_Bracket, ...]
     span: Span
+    members: tuple[Any, ...] = ()
 
 
 class _Distribution(NamedTuple):
     name: Token
     args: tuple[ex.Expr, ...]
     span: Span
+    limits: tuple[ex.Expr | None, ex.Expr | None]
 
     def on(self, left: ex.Expr, span: Span) -> st.Tilde:
-        return st.Tilde(ex.Call(self.name.text, (left, *self.args), span=self.name.span.to(self.span)), span=span)
+        density = ex.Call(self.name.text, (left, *self.args), span=self.name.span.to(self.span))
+        return st.Tilde(
+            ex.Truncated(density, *self.limits, span=density.span) if any(self.limits) else density, span=span
+        )
 
 
 class TreeBuilder:
@@ -90,7 +95,34 @@ class TreeBuilder:
         return [st.Assign(place, value, op.text[:-1], span=place.span.to(end.span))]
 
     def distribution(self, parts: Parts) -> _Distribution:
-        return _Distribution(parts[1], parts[3] or (), parts[4].span)
+        return _Distribution(parts[1], parts[3] or (), parts[4].span, parts[5] or (None, None))
+
+    def truncation(self, parts: Parts) -> tuple[Any, Any]:
+        if parts[0].text != "T":
+            raise SlicStanError(
+                f"`{parts[0].text}` cannot stand here.", parts[0].span, hint="Truncation reads `T[0, ]`."
+            )
+        return parts[2], parts[4]
+
+    def profile(self, parts: Parts) -> list[st.Stmt]:
+        if parts[0].text != "profile":
+            raise SlicStanError("Only `print`, `reject`, `fatal_error` and `profile` take a string.", parts[2].span)
+        return [replace(parts[4][0], profile=parts[2].text[1:-1])]
+
+    def tuple_type(self, parts: Parts) -> _Type:
+        members = tuple(part for part in parts if isinstance(part, _Type))
+        if len(members) == 1 and parts[-3] is None:
+            raise SlicStanError("A tuple of one member needs a comma after it.", _whole(parts[:-1]))
+        return _Type(parts[0], (), parts[-1] or (), (), _whole(parts[:-1]), members)
+
+    def member(self, parts: Parts) -> Any:
+        return parts[0]
+
+    def tuple_literal(self, parts: Parts) -> ex.Expr:
+        return ex.TupleLiteral((parts[1], *(parts[3] or ())), span=_whole(parts))
+
+    def member_of(self, parts: Parts) -> ex.Expr:
+        return ex.Member(parts[0], int(parts[1].text[1:10]), span=_whole(parts))
 
     def tilde(self, parts: Parts) -> list[st.Stmt]:
         left, distribution, end = parts
@@ -199,7 +231,7 @@ class TreeBuilder:
     def number(self, parts: Parts) -> ex.Expr:
         text, span = parts[0].text.replace("_", ""), parts[0].span
         if not text.isdigit():
-            return ex.Literal(text, type=REAL, span=span)
+            return ex.Literal(text, type=COMPLEX if text.endswith("i") else REAL, span=span)
         text = text.lstrip("0") or "0"
         if len(text) > len(str(_LARGEST_INT)) or int(text) > _LARGEST_INT:
             hint = "End it with `.0` to make it a real number."
@@ -277,14 +309,16 @@ def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> st.TypeSpec:
         hint = "Keep them in one place, as in `real[D][N] y` or `array[D, N] real y`."
         raise SlicStanError("The order of these array sizes is unclear.", written.span, hint=hint)
     array_sizes = tuple(size for bracket in (*written.before, *after_name, *rest) for size in bracket.sizes)
-    return st.TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers)
+    members = tuple(_sized(member, ()) for member in written.members)
+    return st.TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers, members)
 
 
 def _unsized(written: _Type, after_name: tuple[_Bracket, ...]) -> Type:
     keyword = KEYWORDS[written.keyword.text]
     brackets = (*written.before, *written.after, *after_name)
     own = 1 if keyword.size_counts != (0,) and written.after and written.after[0].sizes else 0
-    plain = Type(keyword.kind, sum(bracket.rank for bracket in brackets) - (written.after[0].rank if own else 0))
+    rank = sum(bracket.rank for bracket in brackets) - (written.after[0].rank if own else 0)
+    plain = Type(keyword.kind, rank, tuple(_unsized(member, ()) for member in written.members))
     if keyword.is_structured or written.modifiers or any(bracket.sizes for bracket in brackets):
         cause = "Types in a function's signature have no sizes or constraints."
         raise SlicStanError(cause, written.span, hint=f"Write `{plain}`.")

@@ -6,7 +6,7 @@ Equality is structural: it ignores `type` and `span`.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax.types import UNTYPED, Type
@@ -45,7 +45,8 @@ class Literal(Expr):
 
     @property
     def value(self) -> int | float:
-        return int(self.text) if self.text.isdigit() else float(self.text)
+        """Of an imaginary number, the factor of `i`."""
+        return int(self.text) if self.text.isdigit() else float(self.text.removesuffix("i"))
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,6 +181,59 @@ class RowLiteral(Expr):
 
 
 @dataclass(frozen=True, slots=True)
+class TupleLiteral(Expr):
+    """`(a, b)`."""
+
+    items: tuple[Expr, ...]
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.items
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return TupleLiteral(tuple(children), type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class Member(Expr):
+    """`base.1`."""
+
+    base: Expr
+    number: int
+
+    def children(self) -> tuple[Expr, ...]:
+        return (self.base,)
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Member(children[0], self.number, type=self.type, span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
+class FunctionName(Expr):
+    """One of the user's functions, as an argument of a solver."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Truncated(Expr):
+    """The log density that `y ~ d(...) T[lower, upper]` adds."""
+
+    density: Call
+    lower: Expr | None
+    upper: Expr | None
+
+    def children(self) -> tuple[Expr, ...]:
+        return *self.density.args, *[end for end in (self.lower, self.upper) if end is not None]
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        count = len(self.density.args)
+        density = replace(self.density, args=tuple(children[:count]))
+        return Truncated(
+            density, self.lower and children[count], self.upper and children[-1], type=self.type, span=self.span
+        )
+
+
+@dataclass(frozen=True, slots=True)
 class Convert(Expr):
     """The same numbers as another type. The checker makes every promotion and conversion explicit."""
 
@@ -234,12 +288,21 @@ def bottom_up(expr: Expr, rewrite: Rewrite) -> Expr:
 
 
 def root_variable(expr: Expr) -> Var | None:
-    """The variable that `x`, `x[i]` or `x[i][j]` is part of."""
-    while isinstance(expr, Index):
+    """The variable that `x`, `x[i]` or `x[i].1` is part of."""
+    while isinstance(expr, (Index, Member)):
         expr = expr.base
     return expr if isinstance(expr, Var) else None
 
 
 def index_expressions(place: Expr) -> tuple[Expr, ...]:
     """Every index in the left side of an assignment."""
-    return (*index_expressions(place.base), *place.indices) if isinstance(place, Index) else ()
+    if isinstance(place, (Index, Member)):
+        return *index_expressions(place.base), *place.children()[1:]
+    return ()
+
+
+def with_indices(place: Expr, rewrite: Rewrite, root: Expr | None = None) -> Expr:
+    """The left side of an assignment with each index rewritten, and perhaps with another variable."""
+    if not isinstance(place, (Index, Member)):
+        return root or place
+    return place.rebuilt([with_indices(place.base, rewrite, root), *map(rewrite, place.children()[1:])])

@@ -11,7 +11,7 @@ _WORDS = {
     **dict.fromkeys(KEYWORDS, "TYPE"),
     **dict.fromkeys(("print", "reject", "fatal_error"), "MESSAGE"),
     **{word: word.upper() for word in ("data", "model", "genquant", "break", "continue", "return", "target")},
-    **{word: word.upper() for word in ("if", "else", "for", "in", "while", "array")},
+    **{word: word.upper() for word in ("tuple", "if", "else", "for", "in", "while", "array")},
 }
 _SYMBOLS = {
     **dict.fromkeys(("+=", "-=", "*=", "/=", ".*=", "./="), "COMPOUND"),
@@ -39,11 +39,12 @@ _SYMBOLS = {
     "<": "LESSTHAN",
     ">": "MORETHAN",
 }
+_BEFORE_MEMBER = ("NAME", "RPAR", "RSQB", "RBRACE", "MEMBER")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(
     rf"""\s*(?:
       (?P<NAME>[A-Za-z][A-Za-z0-9_]*)
-    | (?P<NUMBER>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?)
+    | (?P<NUMBER>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?{_DIGITS})?(?:i\b)?)
     | (?P<COMMENT>//[^\n]*|/\*.*?\*/)
     | (?P<STRING>"[^"\n]*")
     | (?P<UNCLOSED>/\*|")
@@ -75,7 +76,8 @@ class Token(NamedTuple):
 
 def tokenize(source: Source) -> tuple[list[Token], list[Span]]:
     """The tokens and the comments."""
-    tokens, comments = [], []
+    tokens: list[Token] = []
+    comments = []
     for match in _TOKEN.finditer(source.text):
         kind = match.lastgroup
         if kind is None:
@@ -94,6 +96,8 @@ def tokenize(source: Source) -> tuple[list[Token], list[Span]]:
             shown = f"`{text}`" if text.isprintable() else f"U+{ord(text):04X}"
             hint = _STRAY_HINTS.get(text, "Outside comments and strings, a program is plain ASCII." * (text > "~"))
             raise SlicStanError(f"The character {shown} cannot stand here.", span, hint=hint)
+        elif text[0] == "." and text[1:].isdigit() and tokens and tokens[-1].type in _BEFORE_MEMBER:
+            tokens.append(Token("MEMBER" if tokens[-1].span.end == span.start else kind, text, span))
         else:
             tokens.append(Token(kind, text, span))
     return tokens, comments

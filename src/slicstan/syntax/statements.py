@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from itertools import accumulate, pairwise
+from typing import TypeVar
 
 from slicstan.source import NOWHERE, Span
-from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Var, root_variable
+from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Truncated, Var, root_variable
 from slicstan.syntax.types import KEYWORDS, Level, Type
+
+_Size = TypeVar("_Size")
 
 MODIFIERS = ("lower", "upper", "offset", "multiplier")
 
@@ -22,13 +26,17 @@ class TypeSpec:
     array_sizes: tuple[Expr, ...] = ()
     modifiers: tuple[tuple[str, Expr], ...] = ()
     """Pairs such as `("lower", 0)`. Until it is checked, `int<K>` is `("states", K)`."""
+    members: tuple[TypeSpec, ...] = ()
 
     @property
     def type(self) -> Type:
-        return Type(KEYWORDS[self.keyword].kind, len(self.array_sizes))
+        members = tuple([member.type for member in self.members]) if self.members else ()
+        return Type(KEYWORDS[self.keyword].kind, len(self.array_sizes), members)
 
     @property
     def shape(self) -> tuple[Expr, ...]:
+        if self.members:
+            return *self.array_sizes, *[size for member in self.members for size in member.shape]
         square = len(self.sizes) == 1 and KEYWORDS[self.keyword].kind == "matrix"
         return self.array_sizes + (self.sizes * 2 if square else self.sizes)
 
@@ -38,7 +46,8 @@ class TypeSpec:
 
     @property
     def is_constrained(self) -> bool:
-        return self.is_structured or any(name in ("lower", "upper") for name, _ in self.modifiers)
+        has_bound = any(name in ("lower", "upper") for name, _ in self.modifiers)
+        return has_bound or self.is_structured or any(member.is_constrained for member in self.members)
 
     def modifier(self, name: str) -> Expr | None:
         return dict(self.modifiers).get(name)
@@ -47,18 +56,28 @@ class TypeSpec:
         return TypeSpec.of(self.type, self.shape)
 
     def expressions(self) -> tuple[Expr, ...]:
-        return *self.array_sizes, *self.sizes, *[value for _, value in self.modifiers]
+        inner = [expr for member in self.members for expr in member.expressions()]
+        return *self.array_sizes, *self.sizes, *[value for _, value in self.modifiers], *inner
 
-    def map(self, rewrite: Rewrite) -> TypeSpec:
-        if not (self.array_sizes or self.sizes or self.modifiers):
+    def map(self, rewrite: Rewrite, limit: Rewrite | None = None) -> TypeSpec:
+        """`limit`, if given, rewrites the modifiers."""
+        if not (self.array_sizes or self.sizes or self.modifiers or self.members):
             return self
         array_sizes = tuple([rewrite(size) for size in self.array_sizes])
         sizes = tuple([rewrite(size) for size in self.sizes])
-        return TypeSpec(self.keyword, sizes, array_sizes, tuple([(name, rewrite(e)) for name, e in self.modifiers]))
+        modifiers = tuple([(name, (limit or rewrite)(value)) for name, value in self.modifiers])
+        members = tuple([member.map(rewrite, limit) for member in self.members])
+        return TypeSpec(self.keyword, sizes, array_sizes, modifiers, members)
 
     @staticmethod
     def of(base: Type, shape: tuple[Expr, ...] = ()) -> TypeSpec:
-        return TypeSpec(base.kind, shape[base.rank :], shape[: base.rank])
+        members = tuple(map(TypeSpec.of, base.members, member_shapes(base, shape))) if base.members else ()
+        return TypeSpec(base.kind, shape[base.rank : base.axes], shape[: base.rank], (), members)
+
+
+def member_shapes(base: Type, shape: tuple[_Size, ...]) -> list[tuple[_Size, ...]]:
+    ends = list(accumulate([member.size_count for member in base.members], initial=base.rank))
+    return [shape[start:end] for start, end in pairwise(ends)]
 
 
 class Role(Enum):
@@ -157,6 +176,22 @@ class Assign(Stmt):
 
 
 @dataclass(frozen=True, slots=True)
+class Unpack(Stmt):
+    """`(a, b) = value`. The checker makes it, and elaboration makes it assignments."""
+
+    value: Expr
+    name: str
+    """Stands for the value in the assignments."""
+    assignments: tuple[Assign, ...]
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return (self.value,)
+
+    def bodies(self) -> tuple[Body, ...]:
+        return (self.assignments,)
+
+
+@dataclass(frozen=True, slots=True)
 class _OnValue(Stmt):
     value: Expr
 
@@ -174,13 +209,19 @@ class Tilde(_OnValue):
 
     @property
     def density(self) -> Call:
-        assert isinstance(self.value, Call)
-        return self.value
+        density = self.value.density if isinstance(self.value, Truncated) else self.value
+        assert isinstance(density, Call)
+        return density
 
 
 @dataclass(frozen=True, slots=True)
 class AddTarget(_OnValue):
     """`target += value`."""
+
+
+@dataclass(frozen=True, slots=True)
+class AddJacobian(AddTarget):
+    """`jacobian += value`. It shapes the posterior as `target +=` does, but `target` does not hold it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -257,7 +298,9 @@ class _WithBody(Stmt):
 
 @dataclass(frozen=True, slots=True)
 class Block(_WithBody):
-    """`{ ... }`."""
+    """`{ ... }`, or `profile("name") { ... }`."""
+
+    profile: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ class Level(IntEnum):
 
 
 _OWN_AXES = {"vector": 1, "row_vector": 1, "matrix": 2}
+_OWN_AXES |= {f"complex_{kind}": axes for kind, axes in _OWN_AXES.items()}
 
 
 class Type(NamedTuple):
@@ -25,33 +27,68 @@ class Type(NamedTuple):
 
     kind: str
     rank: int = 0
+    members: tuple[Type, ...] = ()
+    """Of a tuple."""
 
     @property
     def axes(self) -> int:
-        """How many indices reach a scalar."""
+        """How many indices it takes."""
         return self.rank + _OWN_AXES.get(self.kind, 0)
 
     @property
+    def size_count(self) -> int:
+        """How many sizes its shape has: one for each axis, and then those of each member."""
+        return self.axes + sum(member.size_count for member in self.members) if self.members else self.axes
+
+    @property
     def is_scalar(self) -> bool:
-        return self.rank == 0 and self.kind in ("int", "real")
+        return self.rank == 0 and self.kind in ("int", "real", "complex")
+
+    @property
+    def is_complex(self) -> bool:
+        return self.kind.startswith("complex")
+
+    @property
+    def has_int(self) -> bool:
+        return self.kind == "int" or any(member.has_int for member in self.members)
+
+    @property
+    def as_real(self) -> Type:
+        return Type(self.kind[len("complex_") :] or "real", self.rank) if self.is_complex else self
+
+    @property
+    def as_complex(self) -> Type:
+        kind = self.as_real.kind
+        return Type(f"complex_{kind}" if kind in _OWN_AXES else "complex", self.rank)
 
     @property
     def element(self) -> Type:
-        return Type(self.kind)
+        return Type(self.kind, 0, self.members)
 
     def array(self, rank: int = 1) -> Type:
-        return Type(self.kind, self.rank + rank)
+        return Type(self.kind, self.rank + rank, self.members)
 
     def __str__(self) -> str:
-        return f"array[{',' * (self.rank - 1)}] {self.kind}" if self.rank else self.kind
+        element = f"tuple({listed_members([str(member) for member in self.members])})" if self.members else self.kind
+        return f"array[{',' * (self.rank - 1)}] {element}" if self.rank else element
+
+
+def listed_members(members: list[str]) -> str:
+    return ", ".join(members) + "," * (len(members) == 1)
+
+
+def tuple_of(members: Iterable[Type]) -> Type:
+    return Type("tuple", 0, tuple(members))
 
 
 INT = Type("int")
 REAL = Type("real")
+COMPLEX = Type("complex")
 VECTOR = Type("vector")
 ROW_VECTOR = Type("row_vector")
 MATRIX = Type("matrix")
 VOID = Type("void")
+FUNCTION = Type("function")
 UNTYPED = Type("untyped")
 
 
@@ -82,5 +119,10 @@ KEYWORDS = {
     "column_stochastic_matrix": Keyword("matrix", (2,), True),
     "row_stochastic_matrix": Keyword("matrix", (2,), True),
     "sum_to_zero_matrix": Keyword("matrix", (2,), True),
+    "complex": Keyword("complex", (0,)),
+    "complex_vector": Keyword("complex_vector", (1,)),
+    "complex_row_vector": Keyword("complex_row_vector", (1,)),
+    "complex_matrix": Keyword("complex_matrix", (2,)),
+    "tuple": Keyword("tuple", (0,)),
     "void": Keyword("void", (0,)),
 }

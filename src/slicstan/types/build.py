@@ -1,9 +1,21 @@
 """Typed expressions, for passes that write code."""
 
-from slicstan.syntax.expressions import Binary, Call, Convert, Expr, Index, Literal, Unary, Var
+from slicstan.syntax.expressions import (
+    Binary,
+    Call,
+    Convert,
+    Expr,
+    Index,
+    Literal,
+    Member,
+    TupleLiteral,
+    Unary,
+    Var,
+    converted,
+)
 from slicstan.syntax.operators import BINARY_FUNCTIONS
-from slicstan.syntax.types import INT, REAL, Type
-from slicstan.types.signatures import stan_result
+from slicstan.syntax.types import INT, Type
+from slicstan.types.signatures import promotes, stan_result
 
 
 def integer(value: int) -> Expr:
@@ -47,19 +59,34 @@ def indexed_type(base: Type, is_single: list[bool]) -> Type:
     """The type of `base[...]`, where each index picks either one element or several."""
     rank = base.rank - sum(is_single[: base.rank])
     own = is_single[base.rank :]
-    if base.kind == "matrix" and own:
-        one_row, one_column = own[0], len(own) > 1 and own[1]
+    if not own:
+        return Type(base.kind, rank, base.members)
+    kind = "real" if own[0] else base.as_real.kind
+    if base.as_real.kind == "matrix":
         kinds = {(True, True): "real", (True, False): "row_vector", (False, True): "vector"}
-        return Type(kinds.get((one_row, one_column), "matrix"), rank)
-    return REAL.array(rank) if own and own[0] else Type(base.kind, rank)
+        kind = kinds.get((own[0], len(own) > 1 and own[1]), "matrix")
+    return Type(kind, rank).as_complex if base.is_complex else Type(kind, rank)
+
+
+def member(base: Expr, number: int) -> Expr:
+    if isinstance(base, TupleLiteral):
+        return base.items[number - 1]
+    if isinstance(base, Convert):
+        return converted(member(base.operand, number), base.to.members[number - 1])
+    return Member(base, number, type=base.type.members[number - 1], span=base.span)
+
+
+def is_promoted_in_place(expr: Expr) -> bool:
+    """Whether this promotion must stay where it is assigned or passed, since Stan has no way to spell it."""
+    return isinstance(expr, Convert) and not expr.to.is_scalar and promotes(expr.operand.type, expr.to)
 
 
 def constant(expr: Expr) -> int | float | None:
     """The value of a literal, with any sign or promotion."""
     if isinstance(expr, Literal):
-        return expr.value
+        return None if expr.type.is_complex else expr.value
     children = expr.children()
-    if len(children) != 1 or not expr.type.is_scalar or isinstance(expr, Call):
+    if len(children) != 1 or not expr.type.is_scalar or not isinstance(expr, (Unary, Convert)):
         return None
     op, value = expr.op if isinstance(expr, Unary) else "+", constant(children[0])
     return None if value is None or op not in "+-" else -value if op == "-" else value
@@ -71,7 +98,10 @@ def is_alias(expr: Expr) -> bool:
         case Var() | Literal() | Unary("-", Literal()):
             return True
         case Convert(operand):
-            return is_alias(operand) and (operand.type.is_scalar or operand.type.kind != "int")
+            is_copied = operand.type.kind == "int" and operand.type.rank
+            return is_alias(operand) and not (is_copied or is_promoted_in_place(expr))
+        case Member(base):
+            return is_alias(base)
         case Index(base, indices):
             return is_alias(base) and all(map(_is_plain_index, indices))
     return False

@@ -23,6 +23,7 @@ from slicstan.types.expression_checker import ExpressionChecker, expected
 from slicstan.types.overloads import Signature, type_binary, type_unary
 from slicstan.types.scopes import Scopes
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, DENSITY_SUFFIXES
+from slicstan.types.truncation import truncated_function
 
 _Functions = dict[str, dict[Signature, Function]]
 
@@ -36,14 +37,13 @@ def check_types(program: Program, names: Names) -> Program:
         except SlicStanError as error:
             errors.append(error)
     declared = {stmt.name: stmt.span for stmt in list(st.walk(program.body))[::-1] if isinstance(stmt, Decl)}
-    checked = tuple(
-        _Checker(names, functions, declared, errors).function(function)
-        for overloads in functions.values()
-        for function in overloads.values()
-    )
     body = _Checker(names, functions, declared, errors).statements(program.body)
+    checked: dict[str, Function] = {}
+    # Checking can define more functions: see `_truncated`.
+    while waiting := [f for overloads in functions.values() for f in overloads.values() if f.name not in checked]:
+        checked |= {f.name: _Checker(names, functions, declared, errors).function(f) for f in waiting}
     raise_all(sorted(errors, key=lambda error: error.span.start))
-    return Program(checked, body, program.comments)
+    return Program(tuple(checked.values()), body, program.comments)
 
 
 def check_fragment(body: Body, names: Names, given: Mapping[str, Type]) -> tuple[Body, dict[str, str]]:
@@ -93,6 +93,7 @@ class _Checker:
         self._is_generated = is_generated
         self.scopes = Scopes(names)
         self._expressions = ExpressionChecker(self.scopes, functions, declared)
+        self._functions = functions
         self._errors = errors
         self._function: Function | None = None
         self._loop_depth = 0
@@ -134,20 +135,25 @@ class _Checker:
                 return self._declaration(stmt)
             case st.Assign(ex.Target(), value, op):
                 return [self._target(expressions.check(value), op, span)]
+            case st.Assign(ex.Var("jacobian"), value, "+") if "jacobian" not in self.scopes.visible:
+                return [st.AddJacobian(_summable(expressions.check(value)), span=span)]
+            case st.Assign(ex.TupleLiteral()):
+                return [self._unpack(stmt)]
             case st.Assign():
                 return self._assignment(stmt)
-            case st.Tilde():
-                density = expressions.density(stmt.density)
-                if modelled := ex.root_variable(density.args[0]):
+            case st.Tilde(value):
+                term = self._truncated(value) if isinstance(value, ex.Truncated) else expressions.density(stmt.density)
+                tilde = st.Tilde(term, span=span)
+                if modelled := ex.root_variable(tilde.density.args[0]):
                     symbol = self.scopes.symbols[modelled.name]
-                    symbol.first_distribution = symbol.first_distribution or density.name
-                return [st.Tilde(density, span=span)]
+                    symbol.first_distribution = symbol.first_distribution or tilde.density.name
+                return [tilde]
             case st.If(test, then, otherwise):
                 return [st.If(expressions.condition(test), self._scope(then), self._scope(otherwise), span=span)]
             case st.For() | st.ForEach() | st.While():
                 return [self._loop(stmt)]
             case st.Block():
-                return [st.Block(body=self._scope(stmt.body), span=span)]
+                return [replace(stmt, body=self._scope(stmt.body))]
             case st.Jump(keyword) if not self._loop_depth:
                 raise SlicStanError(f"`{keyword}` can stand only inside a loop.", span)
             case st.Return():
@@ -159,6 +165,41 @@ class _Checker:
                     raise SlicStanError("This value is computed and then lost.", value.span, hint=hint)
                 return [st.Perform(performed, span=span)]
         return [stmt.map(expressions.check)]
+
+    def _truncated(self, parsed: ex.Truncated) -> ex.Expr:
+        """Truncating a distribution of the user's defines another one."""
+        term = self._expressions.truncated(parsed)
+        if not term.density.is_user:
+            return term
+        function = truncated_function(term)
+        signature = tuple(argument.type for argument in function.arguments)
+        if signature not in self._functions.get(function.name, {}):
+            _register(function, self._functions, self._names)
+        return ex.Call(self._functions[function.name][signature].name, term.children(), True, type=REAL, span=term.span)
+
+    def _unpack(self, stmt: st.Assign) -> Stmt:
+        value = self._expressions.check(stmt.value)
+        self.scopes.open()
+        whole = self.scopes.declare("the tuple", value.type, stmt.span)
+        assignments: list[st.Assign] = []
+
+        def assign(place: ex.Expr, part: ex.Expr) -> None:
+            if not isinstance(place, ex.TupleLiteral):
+                *_, assignment = self._assignment(st.Assign(place, part, span=stmt.span))
+                assert isinstance(assignment, st.Assign)
+                assignments.append(assignment)
+                return
+            given = self._expressions.check(part).type
+            if stmt.op or given.rank or len(given.members) != len(place.items):
+                raise SlicStanError(f"`{given}` cannot be unpacked into these {len(place.items)} places.", place.span)
+            for number, item in enumerate(place.items, 1):
+                assign(item, ex.Member(part, number, span=value.span))
+
+        try:
+            assign(stmt.place, ex.Var("the tuple", span=value.span))
+        finally:
+            self.scopes.close()
+        return st.Unpack(value, whole.unique_name, tuple(assignments), span=stmt.span)
 
     def _declaration(self, decl: Decl) -> list[Stmt]:
         try:
@@ -185,15 +226,20 @@ class _Checker:
         modifiers = []
         for name, value in spec.modifiers:
             allowed = ("lower", "upper", "states") if base.kind == "int" else st.MODIFIERS
-            if spec.is_structured or spec.keyword == "bool" or name not in allowed:
+            if spec.is_structured or spec.keyword == "bool" or base.is_complex or name not in allowed:
                 what = "a number of values; write `lower=` or `upper=`" if name == "states" else f"`{name}`"
                 raise SlicStanError(f"A `{spec.keyword}` does not take {what}.", span)
             checked = self._expressions.check(value)
             if base.kind == "int" or checked.type.axes:
                 wanted = base if checked.type.axes and name != "states" else INT
                 checked = expected(checked, wanted, "The number of values" if name == "states" else f"`{name}`")
+            elif checked.type != INT:
+                checked = expected(checked, REAL, f"`{name}`")
             modifiers.append((name, checked))
-        return st.TypeSpec(spec.keyword, sizes, array_sizes, tuple(modifiers))
+        members = tuple(self._spec(member, span) for member in spec.members)
+        if any(member.keyword == "bool" or member.modifier("states") for member in members):
+            raise SlicStanError("In a tuple, write `int` with `lower` and `upper`.", span)
+        return st.TypeSpec(spec.keyword, sizes, array_sizes, tuple(modifiers), members)
 
     def _with_role(self, decl: Decl) -> Decl:
         if decl.scope == Scope.COMPILER:
@@ -230,7 +276,7 @@ class _Checker:
         symbol.is_first_assigned_whole |= is_first_use and stmt.is_whole and not stmt.op
         before: list[Stmt] = []
         if stmt.op:
-            place = place.map(lambda index: self._evaluated_once(index, before))
+            place = ex.with_indices(place, lambda index: self._evaluated_once(index, before))
             value = type_binary(stmt.op, place, value, stmt.span)
         value = expected(value, place.type, f"The value of `{stmt.place.span.text}`")
         return [*before, st.Assign(place, value, span=stmt.span)]
@@ -251,7 +297,7 @@ class _Checker:
 
     def _target(self, value: ex.Expr, op: str, span: Span) -> Stmt:
         if op in ("+", "-"):
-            return st.AddTarget(value if op == "+" else type_unary("-", value, span), span=span)
+            return st.AddTarget(_summable(value) if op == "+" else type_unary("-", value, span), span=span)
         if op:
             value = type_binary(op, ex.Target(type=REAL, span=span), value, span)
         value = expected(value, REAL, "`target`")
@@ -272,7 +318,7 @@ class _Checker:
             items = expressions.check(loop.items)
             if not items.type.axes:
                 raise SlicStanError("A loop runs over a range such as `1:N`, or over an array or vector.", items.span)
-            items = call("to_vector", items) if items.type == MATRIX else items
+            items = call("to_vector", items) if items.type.as_real == MATRIX else items
             items = as_array(items) if is_bracketed(items) else items
             item = self.scopes.declare(loop.item, indexed_type(items.type, [True]), loop.span, is_loop_index=True)
             return st.ForEach(item.unique_name, items, body=self.statements(loop.body), span=loop.span)
@@ -288,6 +334,12 @@ class _Checker:
             needs = "is `void`, so it returns no value" if result == VOID else f"must return `{result}`"
             raise SlicStanError(f"`{name}` {needs}.", stmt.span)
         return stmt.map(lambda value: self._expressions.expect(value, result, f"The result of `{name}`"))
+
+
+def _summable(value: ex.Expr) -> ex.Expr:
+    if value.type.is_complex or value.type.members:
+        raise SlicStanError(f"Only real numbers can be added to the density, but this is `{value.type}`.", value.span)
+    return value
 
 
 def _added_to_target(value: ex.Expr) -> ex.Expr | None:

@@ -12,15 +12,16 @@ from slicstan.syntax.expressions import (
     Expr,
     Index,
     RowLiteral,
+    TupleLiteral,
     Unary,
     converted,
     unconverted,
 )
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Type
 from slicstan.types.build import ZERO, call
-from slicstan.types.signatures import promotes
+from slicstan.types.signatures import promotes, promotion_steps
 
-_PROMOTION, _LITERAL, _TO_VECTOR, _TO_ARRAY = 1, 50, 100, 200
+_LITERAL, _TO_VECTOR, _TO_ARRAY = 50, 100, 200
 
 Conversion = tuple[int, Expr]
 
@@ -29,9 +30,15 @@ def convert(expr: Expr, wanted: Type) -> Conversion | None:
     given = expr.type
     if given == wanted:
         return 0, expr
+    if isinstance(expr, TupleLiteral) and not wanted.rank and len(expr.items) == len(wanted.members):
+        members = [
+            conversion for pair in zip(expr.items, wanted.members, strict=True) if (conversion := convert(*pair))
+        ]
+        literal_of_wanted = TupleLiteral(tuple(item for _, item in members), type=wanted, span=expr.span)
+        return (sum(cost for cost, _ in members), literal_of_wanted) if len(members) == len(expr.items) else None
     if promotes(given, wanted):
         items = _convert_items(expr, wanted) if isinstance(expr, ArrayLiteral) else None
-        return _PROMOTION, items or converted(expr, wanted)
+        return promotion_steps(given, wanted), items or converted(expr, wanted)
     if literal := _convert_literal(expr, wanted):
         return _LITERAL, literal
     if wanted == VECTOR and given in (REAL.array(), INT.array()):

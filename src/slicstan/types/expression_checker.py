@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
 
 from slicstan.errors import Note, SlicStanError, counted, did_you_mean
 from slicstan.source import Span
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr
+from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Function
-from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VOID, Type
+from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VOID, Type, tuple_of
 from slicstan.types.build import indexed_type
 from slicstan.types.conversions import convert
 from slicstan.types.overloads import Signature, best_matches, mismatch, resolve_builtin, type_binary, type_unary
 from slicstan.types.scopes import Scopes
-from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names, overloads
+from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names, overloads, promotes
+from slicstan.types.solvers import check_solver, is_solver
 
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _NAMES_ELSEWHERE = {
@@ -71,6 +75,14 @@ class ExpressionChecker:
                 return ex.Conditional(test, *arms, type=arms[0].type, span=expr.span)
             case ex.RowLiteral(items) | ex.ArrayLiteral(items):
                 return _container(expr, [self.check(item) for item in items])
+            case ex.TupleLiteral(items):
+                items = tuple([self.check(item) for item in items])
+                return ex.TupleLiteral(items, type=tuple_of(item.type for item in items), span=expr.span)
+            case ex.Member(base, number):
+                base = self.check(base)
+                if base.type.rank or not 1 <= number <= len(base.type.members):
+                    raise SlicStanError(f"`{base.type}` has no member {number}.", expr.span)
+                return ex.Member(base, number, type=base.type.members[number - 1], span=expr.span)
         return expr
 
     def expect(self, expr: Expr, wanted: Type, what: str) -> Expr:
@@ -84,12 +96,40 @@ class ExpressionChecker:
         return checked
 
     def call(self, call: ex.Call) -> ex.Call:
-        # `_lupdf` may leave constants out, and the semantics keeps them.
-        name = call.name.replace("_lupdf", "_lpdf") if call.name.endswith("_lupdf") else call.name
-        name = name.replace("_lupmf", "_lpmf") if name.endswith("_lupmf") else name
+        name = _with_constants(call.name)
+        if is_solver(name) and name not in self._functions:
+            return check_solver(call, self.check, self._named_function)
         if not self._is_function(name):
             raise self._unknown_function(call)
+        if name.endswith("_jacobian") and name not in self._functions:
+            hint = f"Use `{name.removesuffix('_jacobian')}_constrain` and `jacobian +=`."
+            raise SlicStanError(f"Stan's function `{name}` is not supported.", call.span, hint=hint)
         return self._resolve(name, call, [self.check(arg) for arg in call.args], skip=0)
+
+    def _named_function(self, arg: Expr) -> list[Function]:
+        name = _with_constants(arg.name) if isinstance(arg, ex.Var) else ""
+        if name not in self._functions:
+            hint = did_you_mean(name, self._functions)
+            raise SlicStanError("This must be the name of one of the program's functions.", arg.span, hint=hint)
+        return list(self._functions[name].values())
+
+    def truncated(self, parsed: ex.Truncated) -> ex.Truncated:
+        density = self.density(parsed.density)
+        wanted = INT if density.args[0].type.kind == "int" and stem(density.name).endswith("_lpmf") else REAL
+        lower, upper = (
+            end and self.expect(end, wanted, "A limit of truncation") for end in (parsed.lower, parsed.upper)
+        )
+        name = parsed.density.name
+        if density.args[0].type.axes > 1:
+            raise SlicStanError(f"`{name}` cannot be truncated: its outcome is `{density.args[0].type}`.", parsed.span)
+        for end, suffix in ((lower, "_lcdf" if upper else "_lccdf"), (upper, "_lcdf")):
+            if end:
+                if not self._is_function(name + suffix):
+                    raise SlicStanError(
+                        f"`{name}` cannot be truncated without a function `{name}{suffix}`.", parsed.span
+                    )
+                self._resolve(name + suffix, replace(density, name=name + suffix), [end, *density.args[1:]], skip=0)
+        return ex.Truncated(density, lower, upper, type=REAL, span=parsed.span)
 
     def density(self, call: ex.Call) -> ex.Call:
         """The call that `y ~ d(...)` stands for."""
@@ -181,6 +221,11 @@ def expected(expr: Expr, wanted: Type, what: str) -> Expr:
     raise SlicStanError(f"{what} must be `{wanted}`, but this is `{expr.type}`.", expr.span, hint=hint)
 
 
+def _with_constants(name: str) -> str:
+    """`_lupdf` may leave constants out, and the semantics keeps them."""
+    return name[:-4] + name[-3:] if name.endswith(("_lupdf", "_lupmf")) else name
+
+
 def _suggestion(name: str, known: list[str]) -> str:
     meant = _NAMES_ELSEWHERE.get(name.lower())
     return f"Did you mean `{meant}`?" if meant in known else did_you_mean(name, known)
@@ -188,12 +233,18 @@ def _suggestion(name: str, known: list[str]) -> str:
 
 def _container(literal: Expr, items: list[Expr]) -> Expr:
     if isinstance(literal, ex.RowLiteral):
-        if all(item.type.is_scalar for item in items):
-            return ex.RowLiteral(tuple(items), type=ROW_VECTOR, span=literal.span)
-        if all(item.type == ROW_VECTOR for item in items):
-            return ex.RowLiteral(tuple(items), type=MATRIX, span=literal.span)
+        is_complex = any(item.type.is_complex for item in items)
+        for parts, whole in (((INT, REAL), ROW_VECTOR), ((ROW_VECTOR,), MATRIX)):
+            if all(item.type.as_real in parts for item in items):
+                return ex.RowLiteral(tuple(items), type=whole.as_complex if is_complex else whole, span=literal.span)
     items = _unified(items, "The elements of an array", literal.span)
     return ex.ArrayLiteral(tuple(items), type=items[0].type.array(), span=literal.span)
+
+
+def _widest(first: Type, second: Type) -> Type:
+    if first.members and len(first.members) == len(second.members):
+        return first._replace(members=tuple(map(_widest, first.members, second.members)))
+    return second if promotes(first, second) else first
 
 
 def _unified(items: list[Expr], what: str, span: Span) -> list[Expr]:
@@ -201,7 +252,7 @@ def _unified(items: list[Expr], what: str, span: Span) -> list[Expr]:
     types = list(dict.fromkeys(item.type for item in items))
     if len(types) == 1:
         return items
-    widened = [REAL.array(option.rank) for option in types if option.kind == "int"]
+    widened = [REAL.array(option.rank) for option in types if option.kind == "int"] + [reduce(_widest, types)]
     if matches := best_matches([(option,) * len(items) for option in (*types, *widened)], items):
         return list(matches[0][1])
     raise SlicStanError(f"{what} must have one type, but they are `{types[0]}` and `{types[1]}`.", span)

@@ -99,4 +99,6 @@ def _parsed(text: str) -> tuple[Body, list[str]]:
     """The statements, and the names that they use and do not declare."""
     body = parse(Source(text, NOWHERE.source.name)).body
     declared = st.declared_variables(body)
-    return body, [name for name in dict.fromkeys(variables(*st.all_expressions(body))) if name not in declared]
+    return body, [
+        name for name in dict.fromkeys(variables(*st.all_expressions(body))) if name not in (*declared, "jacobian")
+    ]

@@ -1,0 +1,34 @@
+"""Spells out the truncated densities that are values, since Stan has `T[,]` only after `~`."""
+
+from __future__ import annotations
+
+from slicstan.analysis.effects import Effect
+from slicstan.lowering.context import Context, call_of
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr, Truncated, bottom_up, subexpressions
+from slicstan.syntax.statements import Body, Function, Program, Stmt
+from slicstan.types.checker import check_types
+from slicstan.types.truncation import truncated_function
+
+
+class Truncations:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._functions: dict[Function, Function] = {}
+
+    def spelt_out(self, body: Body) -> Body:
+        if not any(type(expr) is Truncated for expr in subexpressions(*st.all_expressions(body))):
+            return body
+        return st.rewrite_statements(body, self._statement)
+
+    def _statement(self, stmt: Stmt) -> Body:
+        return (stmt if isinstance(stmt, st.Tilde) else stmt.map(lambda expr: bottom_up(expr, self._call)),)
+
+    def _call(self, expr: Expr) -> Expr:
+        if not isinstance(expr, Truncated):
+            return expr
+        parsed, context = truncated_function(expr), self._context
+        if parsed not in self._functions:
+            function = self._functions[parsed] = check_types(Program((parsed,), ()), context.names).functions[0]
+            context.functions[function.name], context.effects[function.name] = function, Effect.NONE
+        return call_of(self._functions[parsed], *expr.children())

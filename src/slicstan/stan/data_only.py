@@ -1,0 +1,61 @@
+"""Stan's `data` qualifier, which a solver's tolerances and fixed inputs need all the way from the caller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from slicstan.errors import SlicStanError
+from slicstan.stan.program import StanProgram
+from slicstan.syntax.expressions import Call, Expr, FunctionName, Var, subexpressions
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Function, all_expressions
+from slicstan.syntax.types import Level
+from slicstan.types.solvers import arguments_passed_on, data_only_arguments
+
+
+def with_data_only_arguments(program: StanProgram) -> StanProgram:
+    """Marks just the arguments that need it. Outside the model, Stan takes every value as data."""
+    functions = {function.name: function for function in program.functions}
+    marked: set[str] = set()
+    while True:
+        needed = [var for function in program.functions for var in _needed(function.body, functions, marked)]
+        if marked.issuperset(var.name for var in needed):
+            break
+        marked.update(var.name for var in needed)
+    arguments = {argument.name for function in program.functions for argument in function.arguments}
+    data = {stmt.name for stmt in (*program.data, *program.transformed_data) if isinstance(stmt, Decl)}
+    in_model = (*program.parameters, *program.transformed_parameters, *program.model)
+    for var in (*needed, *_needed(in_model, functions, marked)) if functions else ():
+        if var.name not in arguments | data:
+            hint = "Pass it as one of the solver's parameters, or compute it from the data outside any function."
+            raise SlicStanError(
+                f"The solver needs `{stem(var.name)}` to be data, which it is not.", var.span, hint=hint
+            )
+
+    def qualified(function: Function) -> Function:
+        pins = [replace(arg, pin=Level.DATA if arg.name in marked else None) for arg in function.arguments]
+        return replace(function, arguments=tuple(pins))
+
+    return program._replace(functions=tuple(map(qualified, program.functions)))
+
+
+def _needed(body: Body, functions: Mapping[str, Function], marked: set[str]) -> Iterator[Var]:
+    for call in subexpressions(*all_expressions(body)):
+        if not isinstance(call, Call):
+            continue
+        if call.is_user:
+            callee, given, fixed = call.name, dict(enumerate(call.args)), []
+        elif call.args and isinstance(call.args[0], FunctionName):
+            callee, given, fixed = call.args[0].name, arguments_passed_on(call), data_only_arguments(call)
+        else:
+            continue
+        for arg in (*fixed, *[arg for at, arg in given.items() if functions[callee].arguments[at].name in marked]):
+            yield from _real_variables(arg)
+
+
+def _real_variables(expr: Expr) -> Iterator[Var]:
+    if expr.type.kind != "int":
+        yield from (expr,) if isinstance(expr, Var) else ()
+        for child in expr.children():
+            yield from _real_variables(child)

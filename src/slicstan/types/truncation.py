@@ -1,0 +1,35 @@
+"""A truncated distribution as a function of its own, for where Stan's `T[,]` cannot stand."""
+
+from __future__ import annotations
+
+from slicstan.source import NOWHERE, Source
+from slicstan.syntax.expressions import Truncated
+from slicstan.syntax.names import stem
+from slicstan.syntax.parser import parse
+from slicstan.syntax.statements import Function
+
+
+def truncated_function(term: Truncated) -> Function:
+    """Parsed, and not yet checked. It takes the term's children."""
+    name, _, suffix = stem(term.density.name).rpartition("_")
+    outcome, *types = (arg.type for arg in term.density.args)
+    args = {f"a{number}": base for number, base in enumerate(types, 1)}
+    ends = {side: end.type for side, end in (("low", term.lower), ("high", term.upper)) if end}
+    signature = ", ".join(f"{base} {arg}" for arg, base in {"y": outcome, **args, **ends}.items())
+    tests = {"low": "min(y) < low", "high": "max(y) > high"} if outcome.axes else {"low": "y < low", "high": "y > high"}
+    containers = [arg for arg, base in args.items() if base.axes]
+    # With two limits the mass is a difference, so Stan's vectorised functions cannot give it.
+    is_looped = len(ends) == 2 and containers and not term.density.is_user
+    given = "".join(f", {arg}[i]" if is_looped and arg in containers else f", {arg}" for arg in args)
+    below = "low - 1" if suffix == "lpmf" else "low"
+    mass = f"{name}_lcdf(high{given})" if term.upper else f"{name}_lccdf({below}{given})"
+    if len(ends) == 2:
+        mass = f"log_diff_exp({mass}, {name}_lcdf({below}{given}))"
+    repeat = f"for (i in 1:size({containers[0]}))" if is_looped else ""
+    text = f"""real {name}_{"between" if len(ends) == 2 else "from" if term.lower else "up_to"}_{suffix}({signature}) {{
+      real total = {name}_{suffix}({", ".join(["y", *args])});
+      if ({" || ".join(tests[side] for side in ends)}) total = negative_infinity();
+      else {repeat} total -= {"size(y) * " if outcome.axes and not containers else ""}{mass};
+      return total;
+    }}"""
+    return parse(Source(text, NOWHERE.source.name)).functions[0]
