@@ -10,12 +10,13 @@ from slicstan.errors import SamplingWarning, SlicStanError
 if TYPE_CHECKING:
     from slicstan.model import Model
     from slicstan.results.fit import Fit
+    from slicstan.results.saving import load
 
-__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError"]
+__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError", "load"]
 __version__ = "0.1.0"
 
 # Each is imported on first use, so that compiling does not wait for NumPy.
-_HOMES = {"Model": "model", "Fit": "results.fit"}
+_HOMES = {"Model": "model", "Fit": "results.fit", "load": "results.saving"}
 
 
 def __getattr__(name: str) -> Any:

@@ -14,6 +14,7 @@ from slicstan.errors import SlicStanError
 from slicstan.source import Source
 
 PathLike = str | os.PathLike[str]
+_LONGEST_NAME = 255
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,17 +33,34 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def decode(content: bytes, name: str) -> str:
-    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    for candidate in (encoding,) if encoding else ("utf-8", "cp1252"):
+    """By its byte-order mark, or as UTF-8, or else in the Western Windows code page."""
+    encoding = _wide_or_marked(content)
+    for candidate in (encoding,) if encoding else ("utf-8", "cp1252", "latin-1"):
         try:
             text = content.decode(candidate)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text
+            return text.lstrip("\ufeff").removesuffix("\x1a")
     raise SlicStanError(f"`{name}` is not text in an encoding that we can tell.", hint="Save it as UTF-8.")
+
+
+def is_legacy_text(content: bytes) -> bool:
+    """Whether `decode` has to assume a code page."""
+    if content.isascii() or _wide_or_marked(content):
+        return False
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return True
+    return False
+
+
+def _wide_or_marked(content: bytes) -> str | None:
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return encoding
 
 
 def read_source(path: PathLike) -> Source:
@@ -53,12 +71,26 @@ def read_source(path: PathLike) -> Source:
 def require_writable(path: PathLike) -> None:
     """Lets a command fail before its work, not after."""
     target = Path(path)
-    if target.is_dir():
+    if len(os.fsencode(target.name)) > _LONGEST_NAME:
+        raise SlicStanError(f"Cannot write `{path}`: the name is too long.")
+    if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
         raise SlicStanError(f"Cannot write `{path}`: it is a folder.")
-    if not target.parent.is_dir():
+    if not os.path.isdir(target.parent):
         raise SlicStanError(f"Cannot write `{path}`: there is no folder `{target.parent}`.")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    if target.exists() and not os.access(target, os.W_OK):
         raise SlicStanError(f"Cannot write `{path}`: permission denied.")
+    if target.is_file() or not target.exists():
+        # Permissions do not tell of a read-only disk, so try.
+        trial = _partial(Path(os.path.realpath(path)))
+        try:
+            trial.touch()
+            trial.unlink()
+        except OSError as error:
+            raise SlicStanError(f"Cannot write `{path}`: {_reason(error)}.") from None
+
+
+def _partial(target: Path) -> Path:
+    return target.with_name(f".{os.urandom(6).hex()}.partial")
 
 
 @contextmanager
@@ -67,7 +99,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     require_writable(path)
     is_device = os.path.exists(path) and not os.path.isfile(path)
     target = Path(os.path.realpath(path))
-    partial = Path(path) if is_device else target.with_name(f".{os.urandom(6).hex()}.partial")
+    partial = Path(path) if is_device else _partial(target)
     try:
         with partial.open("wb") as file:
             yield file

@@ -5,10 +5,10 @@ from __future__ import annotations
 import operator
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from slicstan.errors import SamplingWarning, SlicStanError
+from slicstan.errors import SamplingWarning, SlicStanError, raise_all
 from slicstan.files import PathLike, read_source
 from slicstan.pipeline import Options, compile_source
 from slicstan.source import Source
@@ -50,9 +50,10 @@ class Model:
 
     def stan_data(self, data: Data = None) -> dict[str, Any]:
         """The checked inputs as plain numbers and lists, ready for any Stan interface."""
-        from slicstan.sampling.run import stan_data
+        from slicstan.data.inputs import as_json
 
-        return stan_data(self._compiled, self._inputs(data))
+        values = self._inputs(data)
+        return {variable.stan_name: as_json(values[variable.name]) for variable in self._compiled.interface.inputs}
 
     def log_density(self, data: Data, params: Mapping[str, object]) -> float:
         """The value of `target` after one run at these parameter values: constants kept, no Jacobian."""
@@ -70,12 +71,16 @@ class Model:
         warmup: int | None = None,
         engine: str | None = None,
         progress: bool | None = None,
+        only: Iterable[str] | str | None = None,
     ) -> Fit:
-        """Draws from the posterior. Each sign of trouble is issued as a `SamplingWarning`."""
+        """Draws from the posterior. Each sign of trouble is issued as a `SamplingWarning`.
+
+        Missing values in an input that has a `~` are imputed. `only` names the outputs to keep.
+        """
+        from slicstan import fitting
+        from slicstan.data.inputs import read_inputs
         from slicstan.engines.base import Settings
-        from slicstan.results.fit import Fit
         from slicstan.sampling.progress import is_watched, progress_bar
-        from slicstan.sampling.run import sample
 
         if engine not in (None, *ENGINES):
             raise SlicStanError(f"There is no engine called `{engine}`.", hint="Choose `stanli` or `pystan`.")
@@ -86,9 +91,10 @@ class Model:
             None if warmup is None else whole_number("warmup", warmup, 0),
             engine,
         )
-        inputs = self._inputs(data)
+        inputs = read_inputs(self._compiled, data)
+        wanted = None if only is None else only.replace(",", " ").split() if isinstance(only, str) else list(only)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
-            fit = Fit(*sample(self._compiled, inputs, settings, advance), settings.seed)
+            fit = fitting.fit(self._compiled, inputs, settings, wanted, advance)
         for problem in fit._problems:
             warnings.warn(problem, SamplingWarning, stacklevel=2)
         return fit
@@ -97,11 +103,24 @@ class Model:
         inputs, _, outputs = (", ".join(v.name for v in part) or "none" for part in self._compiled.interface)
         return f"<Model: inputs {inputs}; outputs {outputs}>"
 
-    def _inputs(self, data: Data) -> dict[str, Any]:
-        from slicstan.data.inputs import check_inputs
-        from slicstan.data.sources import gather
+    def _repr_html_(self) -> str:
+        from html import escape
 
-        return check_inputs(self._compiled, gather(data))
+        inputs, _, outputs = (escape(", ".join(v.name for v in part)) or "none" for part in self._compiled.interface)
+        return (
+            f"<div><p><b>Model</b>: inputs <code>{inputs}</code>; outputs <code>{outputs}</code></p>"
+            f"<pre>{escape(self._compiled.source.text.strip())}</pre>"
+            f"<details><summary>As Stan</summary><pre>{escape(self.stan)}</pre></details></div>"
+        )
+
+    def _inputs(self, data: Data) -> dict[str, Any]:
+        """The inputs of the program as it is written, which has no place for a missing value."""
+        from slicstan.data.inputs import read_inputs
+
+        inputs = read_inputs(self._compiled, data)
+        reason, hint = "Only sampling imputes missing values", "Use `Model.sample`, or fill it in."
+        raise_all(inputs.gap_error(name, gaps, reason, hint) for name, gaps in inputs.gaps.items())
+        return inputs.values
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 10**9) -> int:

@@ -7,11 +7,14 @@ import click
 from slicstan import __version__
 from slicstan.cli.compiling import check, compile_command
 from slicstan.cli.reporting import Commands
+from slicstan.cli.results import report_command
 from slicstan.cli.sampling import sample
 
 
 @click.group(
-    cls=Commands, commands=[compile_command, check, sample], context_settings={"help_option_names": ["-h", "--help"]}
+    cls=Commands,
+    commands=[compile_command, check, sample, report_command],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="slicstan")
 def main() -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -40,8 +42,10 @@ def _settings(context: click.Context, option: click.Parameter, pairs: tuple[str,
     settings = []
     for pair in pairs:
         name, _, text = pair.partition("=")
+        if not name.strip().isidentifier():
+            raise click.BadParameter(f"{pair!r} should read like N=3 or x=[1,2].")
         try:
-            settings.append({name.strip(): json.loads(text)})
+            settings.append({name.strip(): json.loads(text.lower() if text.isalpha() else text)})
         except ValueError:
             try:
                 settings.append({name.strip(): float(text)})
@@ -54,13 +58,23 @@ def data_options(command: _Command) -> _Command:
     command = click.option(
         "--set", "settings", multiple=True, metavar="NAME=VALUE", callback=_settings, help="Give one input here."
     )(command)
-    return click.option("--data", "files", multiple=True, metavar="FILE...", help="Files that hold the inputs.")(
-        command
-    )
+    return click.option(
+        "--data",
+        "files",
+        multiple=True,
+        metavar="FILE...",
+        help="JSON, R dump, CSV, TSV or xlsx files. NAME=FILE makes a table one input.",
+    )(command)
 
 
 def merged(files: tuple[str, ...], settings: list[dict[str, object]]) -> Data:
-    return [*files, *settings]
+    return [*map(_source, files), *settings]
+
+
+def _source(file: str) -> Data:
+    """`X=design.csv` makes a whole table the value of one input."""
+    name, _, path = file.partition("=")
+    return {name: Path(path)} if path and name.isidentifier() and not os.path.exists(file) else file
 
 
 seed_option = click.option(

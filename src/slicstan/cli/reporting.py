@@ -22,6 +22,7 @@ class Commands(click.Group):
             with warnings.catch_warnings():
                 # The commands print these themselves, after their results.
                 warnings.simplefilter("ignore", SamplingWarning)
+                warnings.showwarning = lambda message, *place, **more: report(f"warning: {message}")
                 return super().invoke(context)
         except SlicStanError as error:
             report(str(error))

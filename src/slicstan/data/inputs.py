@@ -1,84 +1,307 @@
-"""Checks values against the inputs that a program declares."""
+"""From sources to the inputs that a program declares: found, coded, sized and checked."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from slicstan.errors import SlicStanError, did_you_mean, raise_all
-from slicstan.lowering.interface import Variable
+from slicstan.analysis.linear import linear
+from slicstan.data import labels as text
+from slicstan.data.cells import Cells
+from slicstan.data.dimensions import Dimensions
+from slicstan.data.faults import cell_faults, gap_fault, shape_fault
+from slicstan.data.labels import Labels
+from slicstan.data.lookup import Slot, find, not_found, slots
+from slicstan.data.sources import Data, gather
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError, counted, raise_all
 from slicstan.pipeline import Compiled
-from slicstan.semantics.constraints import element_name, violation
 from slicstan.semantics.interpreter import Interpreter
-from slicstan.semantics.values import Value, as_type, describe_shape, same_shape
-from slicstan.syntax.expressions import variables
+from slicstan.semantics.values import Members, Value, as_type, same_shape
+from slicstan.syntax.expressions import Expr, Var, variables
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.types import INT
+from slicstan.types.build import constant
+from slicstan.variants.outcomes import outcomes
 
-_LARGEST_INT = 2**31 - 1
-_SPELT_NUMBERS = frozenset(("nan", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"))
+
+@dataclass
+class Inputs:
+    values: dict[str, Value] = field(default_factory=dict)
+    """By public name, as the interpreter takes them. A missing value is 0 here."""
+    arrays: dict[str, Array] = field(default_factory=dict)
+    """The same for people: a missing value is NaN, and a tuple's members are `t.1`, `t.2`."""
+    gaps: dict[str, Array] = field(default_factory=dict)
+    """Which elements are missing, for the inputs that have any."""
+    labels: Labels = field(default_factory=dict)
+    coded: dict[str, str] = field(default_factory=dict)
+    """For each input that was text, the axis whose labels it uses."""
+    cells: dict[str, tuple[Slot, Cells]] = field(default_factory=dict)
+
+    def gap_error(self, name: str, gaps: Array, reason: str, hint: str) -> SlicStanError:
+        return gap_fault(*self.cells[name], gaps, reason, hint)
 
 
-def check_inputs(compiled: Compiled, given: Mapping[str, object]) -> dict[str, Value]:
-    """The inputs under their public names. Values that the program does not declare are ignored."""
-    interpreter = Interpreter(compiled.stan.functions, lambda request: None)
-    spare = given.keys() - {variable.name for variable in compiled.interface.inputs}
-    inputs, errors = {}, []
-    for variable in compiled.interface.inputs:
-        decl = variable.decl
+def read_inputs(compiled: Compiled, data: Data, known_labels: Mapping[str, tuple[str, ...]] | None = None) -> Inputs:
+    """Reports all faults together. Values that the program does not declare are ignored.
+
+    `known_labels` keep their codes, and new labels come after them.
+    """
+    return _Reading(compiled, data, known_labels or {}).inputs()
+
+
+class _Reading:
+    def __init__(self, compiled: Compiled, data: Data, known_labels: Mapping[str, tuple[str, ...]]) -> None:
+        self._compiled = compiled
+        self._variables = compiled.interface.inputs
+        self._names = {variable.name for variable in self._variables}
+        self._slots = [slot for variable in self._variables for slot in slots(variable)]
+        self._sources = gather(data, self._names)
+        self._dimensions = Dimensions(compiled)
+        self._interpreter = Interpreter(compiled.stan.functions, lambda request: None)
+        self._result = Inputs(labels=dict(known_labels))
+        self._cells: dict[str, Cells] = {}
+        self._faults: dict[str, list[SlicStanError]] = defaultdict(list)
+        self._inferred: dict[str, str] = {}
+        """How each size that was not given came by its value."""
+
+    def inputs(self) -> Inputs:
+        for slot in self._slots:
+            with self._noting(slot):
+                if cells := find(slot, self._sources, self._names):
+                    self._cells[slot.name] = cells
+        self._code_text()
+        self._infer_sizes()
+        for variable in self._variables:
+            parts = [self._checked(slot) for slot in slots(variable)]
+            if all(part is not None for part in parts):
+                value = _assembled(variable.decl.spec, iter(parts))
+                self._result.values[variable.name] = self._interpreter.state[variable.decl.name] = value
+        raise_all(error for slot in self._slots for error in self._faults[slot.name])
+        return self._result
+
+    @contextmanager
+    def _noting(self, slot: Slot) -> Iterator[None]:
         try:
-            if interpreter.state.keys() >= set(variables(*decl.expressions())):
-                inputs[variable.name] = interpreter.state[decl.name] = _checked(variable, given, spare, interpreter)
-            elif variable.name not in given:
-                raise _missing(variable, spare)
+            yield
         except SlicStanError as error:
-            errors.append(error)
-    raise_all(errors)
-    return inputs
+            self._faults[slot.name].append(error)
+
+    def _found(self) -> list[tuple[Slot, Cells]]:
+        return [(slot, self._cells[slot.name]) for slot in self._slots if slot.name in self._cells]
+
+    def _code_text(self) -> None:
+        labels, groups, unbounded = self._result.labels, defaultdict(list), []
+        for slot, cells in self._found():
+            axis = self._dimensions.of_values(slot.variable)
+            if text.is_labelled(slot, cells, axis is not None):
+                groups[axis or f"{slot.name}_level"].append((slot, cells))
+                unbounded += [] if axis else [(slot, cells)]
+        for error in text.clashes(unbounded):
+            self._faults[unbounded[-1][0].name].append(error)
+        for axis, group in groups.items():
+            with self._noting(group[-1][0]):
+                found = [self._cells.pop(slot.name) for slot, _ in group]
+                labels[axis] = tuple(dict.fromkeys((*labels.get(axis, ()), *text.shared_labels(group))))
+                for (slot, _), cells in zip(group, found, strict=True):
+                    self._cells[slot.name] = text.coded(cells, labels[axis])
+                    self._result.coded[slot.name] = axis
+        for slot, cells in self._found():
+            axes = () if slot.path else self._dimensions.of(slot.variable)
+            if cells.column_labels and len(axes) == 2 and axes[1] and axes[1] != axes[0]:
+                labels.setdefault(axes[1], cells.column_labels)
+            with self._noting(slot):
+                self._cells[slot.name] = text.aligned(slot, cells, axes, labels)
+
+    def _infer_sizes(self) -> None:
+        """From the count of labels, then from shapes, and last from the largest index."""
+        sizes = {slot.name: slot for slot in self._slots if slot.spec.type == INT and not slot.path}
+        unknown = {name for name in sizes if name not in self._cells and not self._faults[name]}
+
+        def infer(name: str, value: int, reason: str) -> None:
+            unknown.remove(name)
+            self._cells[name], self._inferred[name] = Cells(np.array(float(value))), reason
+
+        for name, axis in self._result.coded.items():
+            if axis in unknown:
+                infer(axis, len(self._result.labels[axis]), f"the labels in `{name}`")
+        shapes = [
+            (slot, size, length)
+            for slot, cells in sorted(self._found(), key=lambda pair: not pair[1].shape)
+            for size, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
+        ]
+        used, indices = self._dimensions.sizes(), defaultdict(list)
+        for slot, cells in self._found():
+            lower, upper = slot.spec.modifier("lower"), slot.spec.modifier("upper")
+            # The bound on a count, such as the number of trials, is not the largest count seen.
+            is_index = slot.spec.type.kind == "int" and slot.sizes and (lower is None or constant(lower) == 1)
+            if is_index and isinstance(upper, Var) and stem(upper.name) in used and not slot.spec.type.is_scalar:
+                indices[stem(upper.name)].append(
+                    (np.max(cells.numbers, where=np.isfinite(cells.numbers), initial=0), slot)
+                )
+        while unknown:
+            count = len(unknown)
+            for slot, size, length in shapes:
+                if solution := self._solved(size, length, unknown):
+                    infer(*solution, f"the shape of `{slot.name}`")
+            if len(unknown) == count:
+                if (name := min(unknown & indices.keys(), default="")) == "":
+                    break
+                largest, slot = max(indices[name], key=lambda pair: pair[0])
+                infer(name, int(largest), f"the largest value in `{slot.name}`")
+
+    def _solved(self, size: Expr, length: int, unknown: set[str]) -> tuple[str, int] | None:
+        """The value of the one unknown in a size such as `N`, `N - 1` or `J * K`."""
+        given = {
+            slot.variable.decl.name: int(cells.numbers.item())
+            for slot, cells in self._found()
+            if slot.spec.type == INT and not slot.path and cells.numbers.size == 1 and np.isfinite(cells.numbers).all()
+        }
+        free = set(variables(size)) - given.keys()
+        if len(free) != 1 or stem(name := free.pop()) not in unknown:
+            return None
+        if sum(variables(term).count(name) for term in linear(size).terms) != 1:
+            return None
+        interpreter = Interpreter(self._compiled.stan.functions, lambda request: None)
+
+        def at(value: int) -> int:
+            interpreter.state.update(given | {name: value})
+            return int(interpreter.value(size))
+
+        try:
+            step = at(length + 2) - at(length + 1)
+            value = length + 1 + (length - at(length + 1)) // step if step else -1
+            is_unique = value >= 0 and at(value) == length != at(value + 1) and (not value or at(value - 1) != length)
+        except SlicStanError:
+            return None
+        return (stem(name), value) if is_unique else None
+
+    def _is_known(self, *expressions: Expr) -> bool:
+        names = variables(*expressions)
+        return all(name in self._interpreter.state and stem(name) not in self._result.gaps for name in names)
+
+    def _checked(self, slot: Slot) -> Array | None:
+        """None if there is a fault, here or in an input that its shape needs."""
+        faults, cells, shape = self._faults[slot.name], self._cells.get(slot.name), None
+        if faults:
+            return None
+        with self._noting(slot):
+            for name in map(stem, variables(*slot.spec.expressions())):
+                if name in self._result.gaps:
+                    reason = f"The declaration of the input `{slot.name}` depends on `{name}`"
+                    raise self._result.gap_error(name, self._result.gaps[name], reason, "Fill it in.")
+            if self._is_known(*slot.sizes):
+                shape = tuple(int(self._interpreter.value(size)) for size in slot.sizes)
+                if min(shape, default=0) < 0:
+                    raise SlicStanError(f"The input `{slot.name}` cannot have the size {min(shape)}.", slot.span)
+            if cells is None and not (shape and 0 in shape):
+                if self._could_be_inferred(slot):
+                    return None
+                raise not_found(slot, self._sources, self._names)
+            cells = cells or Cells(np.empty(shape or ()))
+            if shape is not None and (fitted := _fitted(cells, shape)):
+                cells = fitted
+            elif shape is not None:
+                faults.append(shape_fault(slot, cells, shape, self._inferred))
+            self._check_cells(slot, cells, is_shaped=shape is not None and not faults)
+        if faults or shape is None or cells is None:
+            return None
+        return self._kept(slot, cells)
+
+    def _could_be_inferred(self, slot: Slot) -> bool:
+        """A size is no fault of its own while an input that would give it is absent."""
+        return slot.spec.type == INT and any(
+            Var(slot.variable.decl.name) in (*other.sizes, other.spec.modifier("upper"))
+            and other.sizes
+            and other.name not in self._cells
+            for other in self._slots
+        )
+
+    def _check_cells(self, slot: Slot, cells: Cells, *, is_shaped: bool) -> None:
+        faults, labels = self._faults[slot.name], self._result.labels
+        limits = {
+            side: self._interpreter.value(limit)
+            for side, limit in slot.spec.modifiers
+            if self._is_known(limit) and (is_shaped or limit.type.is_scalar)
+        }
+        axis = self._result.coded.get(slot.name)
+        bound = limits.get("upper") if self._dimensions.of_values(slot.variable) else None
+        if axis and bound is not None and bound != len(labels[axis]):
+            cause = f"`{axis}` is {bound}, but `{slot.name}` has {counted(len(labels[axis]), 'label')}."
+            hint = f"Leave `{axis}` out of the data, or give a Categorical that lists every label."
+            raise SlicStanError(cause, slot.span, hint=hint)
+        found = list(cell_faults(slot, cells, limits, is_shaped=is_shaped))
+        for error in found if slot.name in self._inferred else ():
+            error.hint = f"`{slot.name}` comes from {self._inferred[slot.name]}."
+        faults += found
+        gaps = cells.gaps
+        if gaps.any() and slot.name not in outcomes(self._compiled.elaborated):
+            reason = f"`{slot.name}` is not on the left of a `~`, so it cannot be imputed"
+            faults.append(gap_fault(slot, cells, gaps, reason, "Fill it in, drop the row, or give it a distribution."))
+        elif gaps.any() and (slot.spec.is_structured or slot.spec.type.is_complex):
+            reason = f"Part of a `{slot.spec.keyword}` cannot be imputed"
+            faults.append(gap_fault(slot, cells, gaps, reason, "Fill it in, or drop it."))
+
+    def _kept(self, slot: Slot, cells: Cells) -> Array:
+        values, gaps, result = cells.numbers, cells.gaps, self._result
+        if gaps.any():
+            result.gaps[slot.name], result.arrays[slot.name] = gaps, values
+            result.cells[slot.name] = slot, replace(cells, row_names=list)
+            return np.where(gaps, 0, values)
+        if slot.spec.type.is_complex:
+            values = np.ascontiguousarray(values).view(complex)[..., 0]
+        result.arrays[slot.name] = values = values.astype(int) if slot.spec.type.kind == "int" else values
+        return values
 
 
-def _missing(variable: Variable, spare: set[str]) -> SlicStanError:
-    hint = did_you_mean(variable.name, map(str, spare)).replace("Did you mean", "Is it the one called")
-    return SlicStanError(f"The input `{variable.name}` is missing from the data.", variable.decl.span, hint=hint)
+def _lengths(slot: Slot, cells: Cells) -> tuple[int, ...]:
+    """What the cells show of the declared sizes."""
+    shape, axes = cells.shape, len(slot.sizes)
+    if len(shape) == axes or (len(shape) < axes and 0 in shape):
+        return shape
+    if axes == 1 and (not shape or shape[1:] == (1,)):
+        return (cells.numbers.size,)
+    return (*shape, 1) if axes == 2 and len(shape) == 1 and cells.columns else ()
 
 
-def _checked(variable: Variable, given: Mapping[str, object], spare: set[str], interpreter: Interpreter) -> Value:
-    name, spec, span = variable.name, variable.decl.spec, variable.decl.span
-    shape = tuple(int(interpreter.value(size)) for size in spec.shape)
-    if min(shape, default=0) < 0:
-        raise SlicStanError(f"The input `{name}` cannot have the size {min(shape)}.", span)
-    if name not in given and 0 not in shape:
-        raise _missing(variable, spare)
-    values = _numbers(variable, given.get(name, np.empty(shape)))
-    if not same_shape(shape, values.shape):
-        hint = "Its axes may be the wrong way round." if values.shape[::-1] == shape else ""
-        cause = f"The input `{name}` is declared with {describe_shape(shape)}, but the data give"
-        raise SlicStanError(f"{cause} {describe_shape(values.shape)}.", span, hint=hint)
-    if spec.type.kind == "int":
-        wrong = ~((values == np.round(values)) & (np.abs(values) <= _LARGEST_INT))
-        if wrong.any():
-            index = tuple(np.argwhere(wrong)[0])
-            cause = f"The input `{name}` is declared `int`, but `{element_name(name, index)}` is {values[index]:.12g}."
-            raise SlicStanError(cause, span, hint=f"An int is a whole number, at most {_LARGEST_INT} in size.")
-    values = values.reshape(shape)
-    limits = {side: interpreter.value(value) for side, value in spec.modifiers}
-    if fault := violation(name, values, spec.keyword, limits):
-        raise SlicStanError(f"In the data, {fault}", span)
-    return as_type(values, spec.type)
+def _fitted(cells: Cells, shape: tuple[int, ...]) -> Cells | None:
+    """R has no scalars, JSON no empty matrices, and a table no short columns."""
+    size = cells.numbers.size
+    if cells.columns and shape and cells.shape and shape[0] < cells.shape[0] and cells.gaps[shape[0] :].all():
+        cells = cells.mapped(lambda values: values[: shape[0]])
+    is_column = (*shape, 1) == cells.shape or (cells.columns and shape == (*cells.shape, 1))
+    is_tiny = size <= 1 and size == np.prod(shape)
+    if same_shape(shape, cells.shape) or is_column or is_tiny:
+        return cells.mapped(lambda values: values.reshape(shape))
+    return None
 
 
-def _numbers(variable: Variable, value: object) -> Value:
-    name, span = variable.name, variable.decl.span
-    try:
-        values = np.asarray(value)
-    except ValueError:
-        raise SlicStanError(f"The rows of the input `{name}` differ in length.", span) from None
-    if values.dtype.kind in "biuf":
-        return values.astype(float)
-    items = np.asarray(value, object)
-    for index, item in np.ndenumerate(items):
-        is_number = isinstance(item, (float, np.number, np.bool_)) or (isinstance(item, int) and abs(item) < 10**300)
-        if not is_number and str(item).lower() not in _SPELT_NUMBERS:
-            raise SlicStanError(
-                f"The input `{name}` must be numeric, but `{element_name(name, index)}` is {item!r}.", span
-            )
-    return items.astype(float)
+def _assembled(spec: TypeSpec, parts: Iterator[Value]) -> Value:
+    """Takes one array for each member of a tuple, and makes tuples of them again."""
+    if not spec.members:
+        return as_type(next(parts), spec.type)
+
+    def count(inner: TypeSpec) -> int:
+        return sum(map(count, inner.members)) or 1
+
+    arrays = [next(parts) for _ in range(count(spec))]
+    tuples = np.empty(arrays[0].shape[: len(spec.array_sizes)], object)
+    for index in np.ndindex(tuples.shape):
+        elements = iter([array[index] for array in arrays])
+        tuples[index] = Members([_assembled(member, elements) for member in spec.members])
+    return tuples[()]
+
+
+def as_json(value: Value) -> Value:
+    """In the forms of CmdStan's JSON."""
+    if isinstance(value, Members):
+        return {str(number): as_json(item) for number, item in enumerate(value.items, 1)}
+    values = np.asarray(value)
+    if values.dtype == object:
+        return [as_json(item) for item in values]
+    return (np.stack([values.real, values.imag], axis=-1) if values.dtype.kind == "c" else values).tolist()

@@ -1,37 +1,101 @@
-"""Gathers named values from mappings and files."""
+"""Gathers named values and tables from mappings, data frames and files."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from slicstan.data.delimited import read_delimited
+from slicstan.data.rdump import STARTS_LIKE_R, read_rdump
+from slicstan.data.tables import Table, from_frame, is_frame
+from slicstan.data.workbooks import read_workbook
 from slicstan.errors import SlicStanError
-from slicstan.files import PathLike, decode, read_bytes
+from slicstan.files import PathLike, decode, is_legacy_text, read_bytes
 from slicstan.source import Source, Span
 
-Data = Mapping[str, object] | PathLike | Sequence[Mapping[str, object] | PathLike] | None
+Data = Any
+"""A mapping, a data frame of pandas or Polars, a path, or a list of these."""
 
 
-def gather(data: Data) -> dict[str, object]:
-    """Merges the sources. A name may come twice only with the same value."""
-    merged: dict[str, object] = {}
+class Entry(NamedTuple):
+    name: str
+    value: object
+    source: str
+
+
+@dataclass
+class Sources:
+    entries: list[Entry] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+def gather(data: Data, wanted: Collection[str]) -> Sources:
+    """`wanted` are the names of the inputs, by which a table's header is told from a title."""
+    sources = Sources()
     for source in data if isinstance(data, (list, tuple)) else [] if data is None else [data]:
-        for name, value in _values(source).items():
-            if name in merged and not np.array_equal(np.asarray(merged[name], object), np.asarray(value, object)):
-                raise SlicStanError(f"`{name}` is given twice, with different values.", hint="Remove one of them.")
-            merged[name] = value
-    return merged
+        if isinstance(source, Mapping):
+            sources.entries += [Entry(str(name), value, "") for name, value in source.items()]
+        elif is_frame(source):
+            sources.tables.append(from_frame(source))
+        elif isinstance(source, (str, os.PathLike)):
+            _read_file(source, wanted, sources)
+        elif names := getattr(getattr(source, "dtype", None), "names", None):
+            sources.entries += [Entry(name, source[name], "") for name in names]
+        else:
+            cause = f"Data must be a mapping, a data frame, a path or a list of those, not a {type(source).__name__}."
+            raise SlicStanError(cause, hint='Give it the name of its input, as in `{"y": values}`.')
+    return sources
 
 
-def _values(source: object) -> Mapping[str, object]:
-    if isinstance(source, Mapping):
-        return source
-    if isinstance(source, (str, os.PathLike)):
-        return read_json(decode(read_bytes(source), os.fspath(source)), os.fspath(source))
-    raise SlicStanError(f"Data must be a mapping, a path or a list of those, not a {type(source).__name__}.")
+def read_table(path: PathLike) -> Table:
+    """A file that is the value of one input."""
+    sources = gather(path, ())
+    if len(sources.tables) != 1:
+        raise SlicStanError(f"`{path}` must hold one table, since it is given as the value of one input.")
+    return sources.tables[0]
+
+
+def _read_file(path: PathLike, wanted: Collection[str], sources: Sources) -> None:
+    name = "<stdin>" if path == "-" else os.fspath(path)
+    content, source, suffix = read_bytes(path), f"`{name}`", Path(name).suffix.lower()
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise SlicStanError(f"{source} is an old or an encrypted Excel workbook.", hint="Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04") or suffix == ".xlsx":
+        tables = read_workbook(content, source, wanted)
+    else:
+        text = _decoded(content, name)
+        is_table = suffix in (".csv", ".tsv")
+        is_json = suffix == ".json" or (not is_table and re.match(r"\s*[{\[]", text))
+        if is_json or suffix in (".r", ".rdump") or (not is_table and STARTS_LIKE_R.match(text)):
+            values = (read_json if is_json else read_rdump)(text, name)
+            sources.entries += [Entry(key, value, source) for key, value in values.items()]
+            return
+        del content
+        tables = [read_delimited(text, source, wanted)]
+    if len(tables) == 1:
+        tables[0].stem = Path(name).stem
+    sources.tables += tables
+
+
+def _decoded(content: bytes, name: str) -> str:
+    text = decode(content, name)
+    if is_legacy_text(content):
+        # Western words have an accent here and there. A run of them is another alphabet, read wrongly.
+        run = re.search(r"[^\0-\x7f]{3,}", text)
+        found = run or re.search(r"\w*[^\0-\x7f]\w*", text)
+        assert found is not None
+        line = text.count("\n", 0, found.start()) + 1
+        cause = f"`{name}` is not UTF-8. In the Western Windows code page, 1252, line {line} has {found[0][:30]!r}."
+        if run:
+            raise SlicStanError(f"{cause} So it is in some other encoding.", hint="Save it as UTF-8.")
+        warnings.warn(f"{cause} If that is wrong, save the file as UTF-8.", stacklevel=2)
+    return text
 
 
 def read_json(text: str, name: str) -> dict[str, object]:

@@ -12,11 +12,11 @@ import numpy as np
 from slicstan.engines import stanli_engine
 from slicstan.engines.base import MAX_DEPTH, Array
 from slicstan.errors import counted
+from slicstan.results.origin import Origin
 from slicstan.results.summary import as_columns
-from slicstan.semantics.constraints import element_name
 
-_LARGEST_R_HAT = 1.01
-_LEAST_ESS_PER_CHAIN = 100
+LARGEST_R_HAT = 1.01
+LEAST_ESS_PER_CHAIN = 100
 _LEAST_BFMI = 0.3
 _MOST_EXAMINED = 24
 _MOST_NAMED = 4
@@ -24,8 +24,8 @@ _BATCHES_PER_CHAIN = 20
 _CHUNK = 256
 
 
-def diagnose(outputs: Mapping[str, Array], statistics: Mapping[str, Array]) -> list[str]:
-    return _of_sampler(statistics) + _of_outputs(outputs)
+def diagnose(outputs: Mapping[str, Array], statistics: Mapping[str, Array], origin: Origin) -> list[str]:
+    return _of_sampler(statistics) + _of_outputs(outputs, origin)
 
 
 def _of_sampler(statistics: Mapping[str, Array]) -> list[str]:
@@ -48,17 +48,17 @@ def _of_sampler(statistics: Mapping[str, Array]) -> list[str]:
     return problems
 
 
-def _of_outputs(outputs: Mapping[str, Array]) -> list[str]:
-    suspects = _suspects(outputs)
+def _of_outputs(outputs: Mapping[str, Array], origin: Origin) -> list[str]:
+    suspects = _suspects(outputs, origin)
     if not suspects:
         return []
     summary = stanli_engine.summarise(np.stack(list(suspects.values()), axis=-1))
     chains = next(iter(suspects.values())).shape[0]
     r_hat, ess = summary["r_hat"], np.fmin(summary["ess_bulk"], summary["ess_tail"])
     problems = []
-    if worst := _named(list(suspects), r_hat, -r_hat, r_hat > _LARGEST_R_HAT, ".3f"):
-        problems.append(f"R-hat is above {_LARGEST_R_HAT} for {worst}: the chains have not mixed. Try more draws.")
-    least = _LEAST_ESS_PER_CHAIN * chains
+    if worst := _named(list(suspects), r_hat, -r_hat, r_hat > LARGEST_R_HAT, ".3f"):
+        problems.append(f"R-hat is above {LARGEST_R_HAT} for {worst}: the chains have not mixed. Try more draws.")
+    least = LEAST_ESS_PER_CHAIN * chains
     if worst := _named(list(suspects), ess, ess, ess < least, ".0f"):
         problems.append(f"The effective sample size is below {least} for {worst}. Try more draws.")
     return problems
@@ -70,7 +70,7 @@ def _named(names: list[str], values: Array, order: Array, is_bad: Array, style: 
     return named + " and others" * (len(worst) > _MOST_NAMED)
 
 
-def _suspects(outputs: Mapping[str, Array]) -> dict[str, Array]:
+def _suspects(outputs: Mapping[str, Array], origin: Origin) -> dict[str, Array]:
     """The scalars that mix worst by a quick estimate. Stan's own can take longer than sampling a large model."""
     found = []
     for name, values in outputs.items():
@@ -78,9 +78,9 @@ def _suspects(outputs: Mapping[str, Array]) -> dict[str, Array]:
         chains, draws, count = columns.shape
         ess = np.concatenate([[], *[quick_ess(columns[:, :, at : at + _CHUNK]) for at in range(0, count, _CHUNK)]])
         for at in np.argsort(ess)[:_MOST_EXAMINED]:
-            if ess[at] < max(3 * _LEAST_ESS_PER_CHAIN * chains, chains * draws / 20):
-                index = tuple(map(int, np.unravel_index(at, values.shape[2:])))
-                found.append((ess[at], element_name(name, index), columns[:, :, at]))
+            if ess[at] < max(3 * LEAST_ESS_PER_CHAIN * chains, chains * draws / 20):
+                (label,) = origin.element_names(name, values.shape[2:], np.array([at]))
+                found.append((ess[at], label, columns[:, :, at]))
     return {name: draws for _, name, draws in sorted(found, key=lambda suspect: suspect[0])[:_MOST_EXAMINED]}
 
 

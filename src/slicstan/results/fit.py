@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, did_you_mean
+from slicstan.files import PathLike
 from slicstan.results.diagnostics import diagnose
-from slicstan.results.summary import Summary, summarise
+from slicstan.results.origin import Origin
+from slicstan.results.summary import Summary, as_reals, summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +24,10 @@ class UnknownOutput(SlicStanError, KeyError):
 class Fit(Mapping[str, Array]):
     """Draws of every output. `fit["theta"]` has shape (chains * draws, *declared shape)."""
 
-    def __init__(self, outputs: dict[str, Array], statistics: dict[str, Array], seed: int) -> None:
+    def __init__(
+        self, outputs: dict[str, Array], statistics: dict[str, Array], seed: int, origin: Origin | None = None
+    ) -> None:
+        self._origin = origin or Origin()
         self._outputs = outputs
         self._statistics = statistics
         self.seed = seed
@@ -58,16 +63,43 @@ class Fit(Mapping[str, Array]):
         """Divergent transitions after warm-up, over all chains."""
         return int(self._statistics["divergent__"].sum())
 
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """For each input that was text, its labels in the order of their codes."""
+        return {name: list(self._origin.labels[size]) for name, size in self._origin.coded.items()}
+
     def summary(self) -> pd.DataFrame:
         """One row for each scalar: mean, sd, quantiles, MCSE, bulk and tail ESS, and R-hat."""
         import pandas as pd
 
         return pd.DataFrame(self._summary.columns, index=pd.Index(self._summary.names, name="variable"))
 
+    def to_arviz(self) -> Any:
+        """The draws, sampler statistics and data: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
+        from slicstan.results.to_arviz import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: PathLike) -> None:
+        """Writes a file that `slicstan.load` restores. A path that ends in `.csv` gets Stan CSV instead."""
+        from slicstan.results.saving import save
+        from slicstan.results.stan_csv import is_csv, write_csv
+
+        (write_csv if is_csv(path) else save)(self, path)
+
+    def _repr_html_(self) -> str:
+        from slicstan.results.report import fit_fragment
+
+        return fit_fragment(self)
+
+    @cached_property
+    def _reals(self) -> dict[str, Array]:
+        return as_reals(self._outputs)
+
     @cached_property
     def _summary(self) -> Summary:
-        return summarise(self._outputs)
+        return summarise(self._reals, self._origin)
 
     @cached_property
     def _problems(self) -> list[str]:
-        return diagnose(self._outputs, self._statistics)
+        return diagnose(self._reals, self._statistics, self._origin)

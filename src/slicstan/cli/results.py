@@ -1,0 +1,72 @@
+"""Showing and writing fits, and `slicstan report`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import click
+
+from slicstan.cli.compiling import emit
+from slicstan.cli.reporting import report
+from slicstan.errors import SlicStanError, counted
+from slicstan.files import require_writable
+
+if TYPE_CHECKING:
+    from slicstan.results.fit import Fit
+
+_MOST_ROWS = 200
+
+
+@click.command("report")
+@click.argument("fit")
+@click.option("-o", "--output", metavar="FILE", help="Write to this file. One that ends in .csv gets the summary.")
+def report_command(fit: str, output: str | None) -> None:
+    """Make one HTML page from a saved fit."""
+    from slicstan.results.report import page, summary_csv
+    from slicstan.results.saving import load
+    from slicstan.results.stan_csv import is_csv
+
+    if output is not None and output != "-":
+        _require_free(output, [fit])
+    emit((summary_csv if output and is_csv(output) else page)(load(fit)), output)
+
+
+def require_output(path: str, chains: int, read: Iterable[str]) -> None:
+    """Fails now if a fit could not be saved there, or would replace a file that the command reads."""
+    from slicstan.results.stan_csv import chain_paths, is_csv
+
+    if path == "-":
+        raise click.BadParameter("Standard output has the summary. Name a file.", param_hint="-o")
+    names = [name for file in read for name in (file, file.partition("=")[2])]
+    for target in (path, *map(str, chain_paths(path, chains))) if is_csv(path) else (path,):
+        _require_free(target, names)
+
+
+def _require_free(path: str, read: list[str]) -> None:
+    require_writable(path)
+    if os.path.isfile(path) and any(os.path.isfile(name) and os.path.samefile(name, path) for name in read):
+        raise SlicStanError(f"Cannot write `{path}`: this command reads it.", hint="Choose another name.")
+
+
+def print_summary(fit: Fit) -> None:
+    from slicstan.results.summary import SHOWN, formatted, summarise
+
+    summary = summarise(fit._reals, fit._origin, _MOST_ROWS)
+    cells = [["", *map(_printable, summary.names)]]
+    cells += [[name, *[formatted(name, value) for value in summary.columns[name]]] for name in SHOWN]
+    widths = [max(map(len, column)) for column in cells]
+    for at, (name, *numbers) in enumerate(zip(*cells, strict=True)):
+        row = "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
+        click.secho(row, bold=at == 0 or None)
+    if summary.left_out:
+        report(f"Not shown: {counted(summary.left_out, 'more row')}. `--only` picks outputs, and `-o` saves all.")
+    report(f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}.")
+    for problem in fit._problems:
+        report(f"warning: {_printable(problem)}")
+
+
+def _printable(text: str) -> str:
+    """A label must not steer the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -1,0 +1,62 @@
+"""Names for the axes of inputs and outputs, so that labels can follow a size."""
+
+from __future__ import annotations
+
+from slicstan.lowering.interface import Variable
+from slicstan.pipeline import Compiled
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Expr, Literal, Var, unconverted, variables
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl, Role, Scope, TypeSpec
+
+
+class Dimensions:
+    """An axis is named for the variable that is its size. One of size `max(g)` is named for `g`."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        statements = [*compiled.stan.data, *st.walk(compiled.stan.transformed_data), *st.walk(compiled.elaborated)]
+        self._decls = {stmt.name: stmt for stmt in statements if isinstance(stmt, Decl)}
+        values: dict[str, set[Expr | None]] = {}
+        for stmt in statements:
+            if isinstance(stmt, st.Assign):
+                values.setdefault(stmt.variable, set()).add(stmt.value if stmt.is_whole else None)
+            elif isinstance(stmt, Decl) and stmt.value:
+                values.setdefault(stmt.name, set()).add(stmt.value)
+        self._definitions = {name: found.pop() for name, found in values.items() if len(found) == 1}
+        self._declared = {
+            stem(stmt.name): stmt.spec
+            for stmt in compiled.elaborated
+            if isinstance(stmt, Decl) and (stmt.is_output or stmt.role == Role.INPUT)
+        }
+
+    def of(self, variable: Variable) -> tuple[str | None, ...]:
+        return (None,) if variable.is_flat else tuple(map(self._name, self._spec(variable).shape))
+
+    def of_values(self, variable: Variable) -> str | None:
+        """The axis that an integer input points into: its upper bound."""
+        upper = self._spec(variable).modifier("upper")
+        return self._name(upper) if upper and upper.type.is_scalar else None
+
+    def sizes(self) -> set[str]:
+        """The variables that are used as the size of something, or as the end of a loop."""
+        found = [size for decl in self._decls.values() for size in decl.spec.shape]
+        found += [stmt.last for stmt in st.walk(self._compiled.elaborated) if isinstance(stmt, st.For)]
+        return {name for variable in variables(*found) if (name := self._name(Var(variable)))}
+
+    def _spec(self, variable: Variable) -> TypeSpec:
+        """As the user declared it, where lowering has kept its axes."""
+        spec = self._declared.get(variable.name, variable.decl.spec)
+        return spec if len(spec.shape) == len(variable.decl.spec.shape) else variable.decl.spec
+
+    def _name(self, size: Expr, seen: frozenset[str] = frozenset()) -> str | None:
+        match unconverted(size):
+            case Call("max", (inner, Literal("0"))):
+                return self._name(inner, seen)
+            case Call("max", (Var(name),)) if name in self._decls and self._decls[name].role == Role.INPUT:
+                return f"{stem(name)}_level"
+            case Var(name) if name in self._decls and name not in seen:
+                decl, value = self._decls[name], self._definitions.get(name)
+                is_fixed = decl.scope == Scope.TOP and (value is not None or decl.role == Role.INPUT)
+                return (value and self._name(value, seen | {name})) or (stem(name) if is_fixed else None)
+        return None

@@ -1,0 +1,166 @@
+"""Named columns, from a file or a data frame."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from slicstan.data.cells import Cells, Ragged, from_value, read_number, tidied
+from slicstan.errors import SlicStanError
+
+HEAD_ROWS = 60
+"""How many rows are searched for the header."""
+_UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+
+
+@dataclass
+class Table:
+    source: str
+    headers: list[str]
+    read: Callable[[int], Cells]
+    """Columns are converted only when an input needs them."""
+    lines: Sequence[int] = ()
+    stem: str = ""
+    _columns: dict[int, Cells] = field(default_factory=dict)
+
+    def column(self, at: int) -> Cells:
+        if at not in self._columns:
+            self._columns[at] = replace(
+                self.read(at),
+                source=self.source,
+                columns=(self.headers[at],),
+                lines=self.lines,
+                row_names=lambda: self._others([at]),
+            )
+        return self._columns[at]
+
+    def matrix(self, places: list[int], labels: Sequence[str] = ()) -> Cells:
+        parts = [self.column(at) for at in places]
+        if len(parts) == 1 or any(part.is_text.any() for part in parts):
+            cells = from_value(np.stack([part.items() for part in parts], axis=1))
+        else:
+            cells = Cells(np.stack([part.numbers for part in parts], axis=1))
+        return replace(
+            cells,
+            source=self.source,
+            columns=tuple(self.headers[at] for at in places),
+            lines=self.lines,
+            column_labels=tuple(labels),
+            row_names=lambda: self._others(places),
+        )
+
+    def whole(self, axes: int) -> Cells:
+        """All of it as one input, less a first column that names the rows."""
+        places = list(range(len(self.headers)))
+        if not places:
+            return Cells(np.empty((0,) * axes), source=self.source)
+        if len(places) > 1 and (_UNNAMED.fullmatch(self.headers[0]) or self._starts_with_names()):
+            places = places[1:]
+        if len(places) == 1 and axes < 2:
+            return self.column(places[0])
+        headers = [self.headers[at] for at in places]
+        is_named = len(set(headers)) == len(headers) and not all(re.fullmatch(r"[VvXx]?\d*", h) for h in headers)
+        return self.matrix(places, headers if is_named else ())
+
+    def _starts_with_names(self) -> bool:
+        first = self.column(0)
+        return bool(first.is_text.all()) and len(first.words) == first.shape[0] and not self.column(1).is_text.any()
+
+    def _others(self, places: list[int]) -> list[Cells]:
+        others = []
+        for at in range(len(self.headers)):
+            with suppress(SlicStanError, Ragged):
+                others += [] if at in places else [self.column(at)]
+        return others
+
+
+def is_frame(value: object) -> bool:
+    return any(
+        kind.__name__ in ("DataFrame", "LazyFrame") and kind.__module__.startswith(("pandas", "polars"))
+        for kind in type(value).__mro__
+    )
+
+
+def from_frame(frame: Any) -> Table:
+    if hasattr(frame, "iloc"):
+        columns = [(str(name), frame.iloc[:, at]) for at, name in enumerate(frame.columns)]
+        levels = [frame.index.get_level_values(at) for at in range(frame.index.nlevels)]
+        named = [level for level in levels if level.name is not None or level.dtype.kind == "O"]
+        columns = [(str(level.name or ""), level) for level in named if level.name not in frame.columns] + columns
+    else:
+        frame = frame.collect() if type(frame).__name__ == "LazyFrame" else frame
+        columns = [(series.name, series) for series in frame.get_columns()]
+    return Table("the data frame", [tidied(name) for name, _ in columns], lambda at: from_value(columns[at][1]))
+
+
+def frame_cells(frame: Any, axes: int) -> Cells:
+    """A frame that is the value of one input. Its index may name the rows, but is no part of the value."""
+    if not hasattr(frame, "iloc"):
+        return from_frame(frame).whole(axes)
+    cells = from_frame(frame.reset_index(drop=True)).whole(axes)
+    return replace(cells, row_names=lambda: [from_value(frame.index), *cells.row_names()])
+
+
+def folded(name: str) -> str:
+    """What is left of a name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def column_suffix(header: str, name: str) -> str | None:
+    """The `2` of `X2`, `X.2` or `X[2]`, or the `age` of `X_age`."""
+    match = re.fullmatch(rf"{re.escape(name)}(?:(\d+)|[._ ](.+)|\[(.+)\])", header, re.IGNORECASE)
+    return next(filter(None, match.groups())) if match else None
+
+
+def count_matches(row: Sequence[str], wanted: Collection[str]) -> int:
+    names = set(map(folded, row))
+    words = [cell for cell in row if cell[:1].isalpha()]
+    return sum(
+        folded(name) in names or sum(column_suffix(word, name) is not None for word in words) > 1 for name in wanted
+    )
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
+    """Of the first rows, the one that names most inputs; failing that, the first that is as full as a row of data."""
+    filled = [sum(map(bool, row)) for row in rows]
+    usual = max(Counter(filter(None, filled)).items(), key=lambda pair: pair[::-1], default=(1, 0))[0]
+    full = [count >= max(usual - 1, min(usual, 2)) for count in filled]
+    # A title can stand above the header, but data cannot.
+    is_data = [full[at] and all(read_number(cell) is not None for cell in row if cell) for at, row in enumerate(rows)]
+    last = next((at for at in range(len(rows)) if is_data[at]), len(rows) - 1)
+    ranks = [
+        (count_matches(rows[at], wanted), full[at] or _has_row_names(rows[at]), filled[at] > 0)
+        for at in range(last + 1)
+    ]
+    return ranks.index(max(ranks))
+
+
+def _has_row_names(row: Sequence[str]) -> bool:
+    return len(row) > 1 and not row[0] and all(row[1:])
+
+
+def is_headless(row: Sequence[str], source: str) -> bool:
+    """Whether the first row is already data."""
+    if not all(read_number(cell.replace(",", ".")) is not None or cell == "NA" for cell in row):
+        return False
+    if list(row) in ([str(at + start) for at in range(len(row))] for start in (0, 1)):
+        hint = "Give the columns names that are not numbers."
+        raise SlicStanError(f"The first row of {source} counts upwards, so it may be a header or data.", hint=hint)
+    return True
+
+
+def refuse_totals(table: Table, last_row: Sequence[str]) -> None:
+    """A row of totals would otherwise be read as one more observation."""
+    if not any(_TOTAL.fullmatch(cell) for cell in last_row) or len(table.lines) < 3:
+        return
+    for column in table._others([]):
+        if column.numbers[-1] and np.isclose(np.nansum(column.numbers[:-1]), column.numbers[-1], rtol=1e-3):
+            cause = f"The last row of {table.source}, at line {table.lines[-1]}, holds totals, not data."
+            raise SlicStanError(cause, hint="Remove it.")

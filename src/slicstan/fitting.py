@@ -1,0 +1,99 @@
+"""From a compiled program and its inputs to a fit that knows its labels and where it came from."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from collections.abc import Collection
+from dataclasses import asdict
+
+import numpy as np
+
+from slicstan.data.dimensions import Dimensions
+from slicstan.data.inputs import Inputs
+from slicstan.engines.base import Progress, Settings
+from slicstan.errors import Note, SlicStanError, did_you_mean
+from slicstan.lowering.context import Context
+from slicstan.pipeline import Compiled, compile_source
+from slicstan.results.fit import Fit
+from slicstan.results.origin import Origin
+from slicstan.sampling.run import sample
+from slicstan.source import NOWHERE
+from slicstan.syntax.statements import Body
+from slicstan.variants.missing import Imputation
+from slicstan.variants.outcomes import outcomes
+from slicstan.variants.restricted import is_wanted, restricted
+
+
+def fit(
+    compiled: Compiled, inputs: Inputs, settings: Settings, only: Collection[str] | None, progress: Progress | None
+) -> Fit:
+    imputation = Imputation(inputs.values, inputs.gaps, inputs.gap_error)
+    program = _variant(compiled, inputs, imputation) if inputs.gaps else compiled
+    origin = _origin(compiled, program, inputs, settings)
+    if only is not None:
+        names = [*inputs.gaps, *[v.name for v in program.interface.outputs if not imputation.is_own(v.name)]]
+        _require_outputs(only, names)
+        program = _variant(compiled, inputs, imputation, only)
+    outputs, statistics = sample(program, imputation.inputs if inputs.gaps else inputs.values, settings, progress)
+    whole = Fit(imputation.outputs(outputs), statistics, settings.seed, origin)
+    if only is None:
+        return whole
+    part = Fit({name: v for name, v in whole._outputs.items() if is_wanted(name, only)}, statistics, whole.seed, origin)
+    part._problems = whole._problems
+    return part
+
+
+def _variant(
+    compiled: Compiled, inputs: Inputs, imputation: Imputation, only: Collection[str] | None = None
+) -> Compiled:
+    def variant(body: Body, context: Context) -> Body:
+        body = imputation(body, context) if inputs.gaps else body
+        return body if only is None else restricted(body, context, only)
+
+    try:
+        return compile_source(compiled.source, compiled.options, variant)
+    except SlicStanError as error:
+        # The program compiled as written, so a failure after the rewrite is due to the missing values.
+        if imputation.is_done:
+            names = " and ".join(f"`{name}`" for name in inputs.gaps)
+            error.cause = f"The missing values in {names} cannot be imputed. {error.cause}"
+            error.hint = "Fill them in, or drop their rows."
+            error.notes = tuple(
+                Note(NOWHERE, inputs.gap_error(name, gaps, "That makes it a parameter", "").cause)
+                for name, gaps in inputs.gaps.items()
+            )
+        raise
+
+
+def _require_outputs(wanted: Collection[str], names: list[str]) -> None:
+    if not wanted:
+        raise SlicStanError("`only` names no output.")
+    for name in wanted:
+        if not any(is_wanted(output, [name]) for output in names):
+            hint = did_you_mean(str(name), names) or f"The outputs are {', '.join(dict.fromkeys(names))}."
+            raise SlicStanError(f"The model has no output `{name}`.", hint=hint)
+
+
+def _origin(compiled: Compiled, program: Compiled, inputs: Inputs, settings: Settings) -> Origin:
+    of_outputs, of_inputs = Dimensions(program), Dimensions(compiled)
+    axes = {variable.name: list(of_outputs.of(variable)) for variable in program.interface.outputs}
+    axes |= {
+        variable.name: list(of_inputs.of(variable))
+        for variable in compiled.interface.inputs
+        if variable.name not in axes or variable.name in inputs.gaps
+    }
+    spans = [function.span for function in compiled.checked.functions]
+    sources = [compiled.source, *[span.source for span in spans if span.source.name != NOWHERE.source.name]]
+    versions = {name: getattr(sys.modules.get(name), "__version__", "") for name in ("slicstan", "stanli")}
+    return Origin(
+        sources={source.name: source.text for source in sources},
+        options=asdict(compiled.options),
+        settings={"warmup": settings.warmup, "engine": settings.engine},
+        versions=versions | {"numpy": np.__version__, "python": platform.python_version()},
+        inputs=inputs.arrays,
+        outcomes=outcomes(compiled.elaborated),
+        axes=axes,
+        labels={axis: list(labels) for axis, labels in inputs.labels.items()},
+        coded=inputs.coded,
+    )

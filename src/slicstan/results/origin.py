@@ -1,0 +1,54 @@
+"""What a fit was made from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from slicstan.engines.base import Array
+
+
+@dataclass(frozen=True)
+class Origin:
+    """All but `inputs` is plain JSON. A saved fit that lacks a field gets its default."""
+
+    sources: dict[str, str] = field(default_factory=dict)
+    """The text of each source file by its name, the main program first."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Those of `Model`."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Those of `Model.sample` that the draws do not show."""
+    versions: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, Array] = field(default_factory=dict)
+    """With text as its codes, and NaN where a value is missing."""
+    outcomes: list[str] = field(default_factory=list)
+    axes: dict[str, list[str | None]] = field(default_factory=dict)
+    """For each input and output, the name of the size of each axis, where it has one."""
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    """By the name of a size."""
+    coded: dict[str, str] = field(default_factory=dict)
+    """For each input that was text, the size whose labels it uses."""
+
+    def axis_labels(self, name: str, shape: tuple[int, ...]) -> list[list[str] | None]:
+        axes = self.axes.get(name.removesuffix(".real").removesuffix(".imag"), [])
+        found = [self.labels.get(axis or "") for axis in axes] if len(axes) == len(shape) else [None] * len(shape)
+        return [labels if labels and len(labels) == size else None for labels, size in zip(found, shape, strict=True)]
+
+    def element_names(self, name: str, shape: tuple[int, ...], places: Array) -> list[str]:
+        """Such as `level[Bern]`, for some places in the flattened output."""
+        if not shape or not len(places):
+            return [name] * len(places)
+        axes = [
+            [labels[at] if labels else str(at + 1) for at in index.tolist()]
+            for labels, index in zip(self.axis_labels(name, shape), np.unravel_index(places, shape), strict=True)
+        ]
+        return [f"{name}[{','.join(index)}]" for index in zip(*axes, strict=True)]
+
+    def unknown_places(self, name: str, shape: tuple[int, ...]) -> Array:
+        """Of a filled input, only the elements that were missing."""
+        given = self.inputs.get(name)
+        if given is not None and given.shape == shape and np.isnan(given).any():
+            return np.flatnonzero(np.isnan(given))
+        return np.arange(int(np.prod(shape)))

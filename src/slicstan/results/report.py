@@ -1,0 +1,128 @@
+"""A fit as one self-contained page, as a fragment for a notebook, and as a table for a spreadsheet."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from html import escape
+from importlib.resources import files
+from pathlib import PurePath
+
+import numpy as np
+
+from slicstan.errors import counted
+from slicstan.results.diagnostics import LARGEST_R_HAT, LEAST_ESS_PER_CHAIN
+from slicstan.results.fit import Fit
+from slicstan.results.plots import interval_plot, trace_plot
+from slicstan.results.summary import COLUMNS, SHOWN, Summary, formatted, picked, summarise
+
+_MOST_ROWS = 500
+_MOST_ROWS_IN_NOTEBOOK = 40
+_MOST_TRACES = 18
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def page(fit: Fit) -> str:
+    origin, summary = fit._origin, summarise(fit._reals, fit._origin, _MOST_ROWS)
+    name = PurePath(next(iter(origin.sources), "<model>")).name
+    title = escape("SlicStan fit" if name.startswith("<") else name)
+    sources = "".join(f"<pre>{escape(text)}</pre>" for text in origin.sources.values())
+    versions = escape(", ".join(f"{package} {version}" for package, version in origin.versions.items()))
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{title}</title>
+<style>
+{files(__package__).joinpath("report.css").read_text(encoding="utf-8")}</style>
+</head>
+<body>
+<h1>{title}</h1>
+<p class="note">{_settings(fit)}</p>
+<h2>Diagnostics</h2>
+{_problems(fit) or '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'}
+<h2>Summary</h2>
+<div class="scroll">{_table(fit, summary)}</div>
+<h2>Intervals</h2>
+<p class="note">The median, with the central 50% and 90%.</p>
+<div class="intervals scroll">{_intervals(fit, summary)}</div>
+<h2>Traces</h2>
+<p class="note">One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst.</p>
+<div class="traces">{_traces(fit, summary)}</div>
+<h2>Model</h2>
+{sources}
+<p class="note">{versions}</p>
+</body>
+</html>
+"""
+
+
+def fit_fragment(fit: Fit) -> str:
+    table = _table(fit, summarise(fit._reals, fit._origin, _MOST_ROWS_IN_NOTEBOOK))
+    return f"<div><p><b>Fit</b>: {_settings(fit)}</p>{_problems(fit)}{table}</div>"
+
+
+def summary_csv(fit: Fit) -> str:
+    """A label stands only inside `name[...]` and in quotes, so no spreadsheet takes it for a formula or a date."""
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["variable", *COLUMNS])
+    for name, *values in zip(fit._summary.names, *[fit._summary.columns[c].tolist() for c in COLUMNS], strict=True):
+        writer.writerow([name, *["" if value != value else value for value in values]])
+    return "\ufeff" + text.getvalue()  # Without the mark, Excel does not assume UTF-8.
+
+
+def _settings(fit: Fit) -> str:
+    divergences = counted(fit.divergences, "divergence")
+    return f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}, {divergences}."
+
+
+def _problems(fit: Fit) -> str:
+    marked = [re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(problem)) for problem in fit._problems]
+    return "\n".join(f'<p class="problem">{problem}</p>' for problem in marked)
+
+
+def _table(fit: Fit, summary: Summary) -> str:
+    def cell(column: str, value: float) -> str:
+        is_low = column.startswith("ess") and value < LEAST_ESS_PER_CHAIN * fit.chains
+        opening = '<td class="bad">' if is_low or (column == "r_hat" and value > LARGEST_R_HAT) else "<td>"
+        return f"{opening}{formatted(column, value)}</td>"
+
+    head = "".join(f"<th>{column}</th>" for column in ("variable", *SHOWN))
+    rows = "\n".join(
+        f"<tr><th>{escape(name)}</th>{''.join(cell(column, summary.columns[column][at]) for column in SHOWN)}</tr>"
+        for at, name in enumerate(summary.names)
+    )
+    more = f'<p class="note">Not shown: {counted(summary.left_out, "more row")}.</p>' * bool(summary.left_out)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>\n{rows}\n</tbody></table>{more}"
+
+
+def _intervals(fit: Fit, summary: Summary) -> str:
+    figures = []
+    for name, places in summary.places.items():
+        if len(places):
+            values = fit._reals[name]
+            plot = interval_plot(
+                name, fit._origin.element_names(name, values.shape[2:], places), picked(values, places)
+            )
+            figures.append(f"<figure>{plot}</figure>")
+    return "\n".join(figures)
+
+
+def _traces(fit: Fit, summary: Summary) -> str:
+    """The worst scalar of each output comes before the second worst of any."""
+    scalars = [(name, place) for name, places in summary.places.items() for place in places]
+    seen = dict.fromkeys(summary.places, 0)
+    turns = {}
+    for row in np.argsort(summary.columns["ess_bulk"]):
+        turns[row] = seen[scalars[row][0]] = seen[scalars[row][0]] + 1
+    figures = []
+    for row in sorted(sorted(turns, key=turns.__getitem__)[:_MOST_TRACES]):
+        name, place = scalars[row]
+        draws = picked(fit._reals[name], np.array([place]))[:, :, 0]
+        plot = trace_plot(summary.names[row], draws, fit._statistics["divergent__"])
+        figures.append(f"<figure><figcaption>{escape(summary.names[row])}</figcaption>{plot}</figure>")
+    return "\n".join(figures)

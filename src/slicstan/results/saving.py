@@ -1,0 +1,73 @@
+"""A saved fit: a zip of `fit.json` and NumPy arrays. Loading one runs none of its content."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError
+from slicstan.files import PathLike, read_bytes, replacing
+from slicstan.results.fit import Fit
+from slicstan.results.origin import Origin
+
+FORMAT_VERSION = 1
+"""Raised only by a change that an older reader would misread. It ignores new keys."""
+_FORMAT = "slicstan fit"
+_MANIFEST = "fit.json"
+_PLAIN_FIELDS = [each.name for each in fields(Origin) if each.name != "inputs"]
+_DAMAGE = (zipfile.BadZipFile, zlib.error, LookupError, ValueError, TypeError, EOFError, RuntimeError, OSError)
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    groups = {"outputs": fit._outputs, "statistics": fit._statistics, "inputs": fit._origin.inputs}
+    manifest: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION, "seed": fit.seed}
+    manifest |= {name: getattr(fit._origin, name) for name in _PLAIN_FIELDS}
+    manifest |= {"problems": fit._problems, **{group: list(arrays) for group, arrays in groups.items()}}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, indent=1))
+        for group, arrays in groups.items():
+            for name, values in arrays.items():
+                with archive.open(f"{group}/{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, values, allow_pickle=False)
+
+
+def load(path: PathLike) -> Fit:
+    """Restores a fit that `Fit.save` or `slicstan sample -o` wrote."""
+    content = read_bytes(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return _restored(archive, path)
+    except _DAMAGE:
+        hint = "Stan CSV holds only draws. Save with another ending, such as `.fit`." * content.startswith(b"#")
+        raise SlicStanError(f"`{path}` is not a saved fit, or is damaged.", hint=hint) from None
+
+
+def _restored(archive: zipfile.ZipFile, path: PathLike) -> Fit:
+    def arrays(group: str) -> dict[str, Array]:
+        found = {}
+        for name in manifest[group]:
+            with archive.open(f"{group}/{name}.npy") as member:
+                found[name] = np.lib.format.read_array(member, allow_pickle=False)
+        return found
+
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != _FORMAT:
+        raise ValueError
+    if manifest["format_version"] > FORMAT_VERSION:
+        cause = f"`{path}` has format version {manifest['format_version']}, and this SlicStan reads {FORMAT_VERSION}."
+        raise SlicStanError(cause, hint="Upgrade SlicStan.")
+    plain = {name: manifest[name] for name in _PLAIN_FIELDS if name in manifest}
+    fit = Fit(arrays("outputs"), arrays("statistics"), int(manifest["seed"]), Origin(inputs=arrays("inputs"), **plain))
+    draws = [*fit._outputs.values(), *fit._statistics.values()]
+    is_whole = all(values.shape[:2] == (fit.chains, fit.draws) and values.dtype.kind in "biufc" for values in draws)
+    if not is_whole or any(type(value) is not type(getattr(Origin(), name)) for name, value in plain.items()):
+        raise ValueError
+    fit._problems = list(map(str, manifest["problems"]))
+    return fit

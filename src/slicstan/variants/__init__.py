@@ -1,0 +1,1 @@
+"""Programs derived from the user's own, such as the same model with some inputs unknown."""

@@ -1,0 +1,270 @@
+"""The same model, with the missing elements of some inputs as unknowns.
+
+Such an input becomes an output, filled from two new inputs: the observed values, and which ones are missing.
+Where each missing element has one distribution and nothing reads it earlier, it is made by that statement: drawn if
+the density does not depend on it, and a parameter otherwise. In any other case it is a parameter from the start.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from slicstan.analysis.dataflow import Flow, Node, needed_by
+from slicstan.analysis.effects import Effect, is_repeatable
+from slicstan.analysis.levels import is_data_controlled, levelled_flow
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError
+from slicstan.lowering.bounds import infer_bounds
+from slicstan.lowering.context import Context
+from slicstan.semantics.values import Value
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import (
+    Call,
+    Expr,
+    Index,
+    Range,
+    Truncated,
+    Var,
+    converted,
+    index_expressions,
+    unconverted,
+    variables,
+    with_indices,
+)
+from slicstan.syntax.names import first_free, stem
+from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
+from slicstan.syntax.types import INT, Level
+from slicstan.types.build import ONE, binary, indexed
+from slicstan.types.writer import Writer
+from slicstan.variants.counting import distribution_counts, statements_on
+from slicstan.variants.elementwise import draw, varying_arguments, without_glm
+from slicstan.variants.outcomes import density_of, modelled_place
+
+Refusal = Callable[[str, Array, str, str], SlicStanError]
+"""Words the error about some elements of an input, given the reason and a hint."""
+
+
+class Imputation:
+    """A `Variant`. Once it has run, `inputs` are those of the new program."""
+
+    def __init__(self, inputs: Mapping[str, Value], gaps: Mapping[str, Array], refusal: Refusal) -> None:
+        self._given, self._gaps, self._refusal = inputs, gaps, refusal
+        self.inputs: dict[str, Value] = {}
+        self.is_done = False
+        self._unknowns: dict[str, list[str]] = {}
+
+    def __call__(self, body: Body, context: Context) -> Body:
+        def as_parameter(stmt: Stmt) -> Body:
+            if isinstance(stmt, Decl) and stmt.role == Role.INPUT and stem(stmt.name) in self._gaps:
+                names.append(stmt.name)
+                return (replace(stmt, role=Role.PARAMETER, pin=None),)
+            return (stmt,)
+
+        # With these inputs as parameters, the usual analyses tell what depends on them, and what bounds they need.
+        names: list[str] = []
+        probe = st.rewrite_statements(body, as_parameter)
+        flow = levelled_flow(probe, context.effects)
+        bounded = st.walk(infer_bounds(probe, replace(context, decisions=[])))
+        specs = {stmt.name: stmt.spec for stmt in bounded if isinstance(stmt, Decl)}
+        taken = set(map(stem, flow.decls))
+        self.inputs = dict(self._given)
+        replaced: dict[Node, Body] = {}
+        for name in names:
+            gaps = self._gaps[stem(name)]
+            counts = distribution_counts(flow, context, name, gaps.shape, self._given)
+            if (uncovered := gaps & (counts == 0)).any():
+                hint = "Fill it in, or model it in a statement whose indices and conditions the data fix."
+                raise self._refusal(stem(name), uncovered, "No `~` is sure to give it a distribution", hint)
+            filling = _Filling(flow, context, flow.decls[name], specs[name], taken)
+            replaced |= filling.statements(is_once=bool(np.all(counts[gaps] == 1)))
+            self.inputs[stem(filling.observed.name)] = self.inputs.pop(stem(name))
+            self.inputs[stem(filling.mask.name)] = gaps.astype(int)
+            self._unknowns[stem(name)] = filling.unknowns
+        self.is_done = True
+        return flow.rewritten(lambda node, stmt: replaced.get(node, (stmt,)))
+
+    def is_own(self, output: str) -> bool:
+        return any(output in unknowns for unknowns in self._unknowns.values())
+
+    def outputs(self, draws: Mapping[str, Array]) -> dict[str, Array]:
+        """Without the parameters that this added. An input that is declared in a loop is filled here."""
+        outputs = dict(draws)
+        for name, unknowns in self._unknowns.items():
+            parts = [outputs.pop(unknown) for unknown in unknowns if unknown in outputs]
+            gaps = self._gaps[name]
+            if name not in outputs and len(parts) == 1 and parts[0][0, 0].size == gaps.sum():
+                outputs[name] = np.broadcast_to(self._given[name], parts[0].shape[:2] + gaps.shape).copy()
+                outputs[name][:, :, gaps] = parts[0].reshape(*parts[0].shape[:2], -1)
+        return outputs
+
+
+class _Filling:
+    """The new statements for one input."""
+
+    def __init__(self, flow: Flow, context: Context, decl: Decl, bounded: TypeSpec, taken: set[str]) -> None:
+        self._flow, self._context, self._decl, self._taken = flow, context, decl, taken
+        self._bounded = decl.spec if bounded.is_structured else bounded
+        self._start, self._nodes = flow.declared_at[decl.name], statements_on(flow, decl.name)
+        given = replace(decl, role=Role.INPUT, scope=Scope.COMPILER)
+        self.observed = given.changed(self._fresh("observed"), decl.spec.unconstrained())
+        self.mask = given.changed(self._fresh("is_missing"), TypeSpec("int", array_sizes=decl.spec.shape))
+        self.unknowns: list[str] = []
+
+    def statements(self, *, is_once: bool) -> dict[Node, Body]:
+        decl, code = self._decl, self._context.writer(self._decl.span)
+        scope = Scope.LOCAL if self._start.parent else Scope.TOP
+        code.add([self.observed, self.mask, Decl(decl.name, self.observed.spec, scope=scope, span=decl.span)])
+        code.assign(decl.var, self.observed.var)
+        if is_once and not self._start.parent and all(map(self._can_split, self._nodes)) and not self._is_read_early():
+            is_leaf = not self._informs_density()
+            return {self._start: code.body} | {node: self._split(node, is_leaf) for node in self._nodes}
+        with code.each_element(decl.spec.shape) as indices, code.when(indexed(self.mask.var, *indices)):
+            code.assign(indexed(decl.var, *indices), self._unknown(code, self._bounded, indices))
+        return {self._start: code.body}
+
+    def _fresh(self, suffix: str) -> str:
+        name = first_free(f"{stem(self._decl.name)}_{suffix}", self._taken)
+        self._taken.add(name)
+        return self._context.names.fresh(name)
+
+    def _unknown(self, code: Writer, spec: TypeSpec, indices: list[Expr]) -> Var:
+        limits = tuple((side, indexed(limit, *indices) if limit.type.axes else limit) for side, limit in spec.modifiers)
+        own = TypeSpec("int" if spec.type.kind == "int" else "real", modifiers=limits)
+        decl = Decl(self._fresh("missing"), own, role=Role.PARAMETER, is_constant=True, span=self._decl.span)
+        code.add([decl])
+        self.unknowns.append(stem(decl.name))
+        return decl.var
+
+    def _can_split(self, node: Node) -> bool:
+        density, place = density_of(node.stmt), modelled_place(node.stmt)
+        assert density and place and node.stmt
+        indices = index_expressions(place)
+        # An array of indices may name one element twice.
+        is_plain = unconverted(density.args[0]) == place and all(i.type == INT or type(i) is Range for i in indices)
+        is_fixed = is_data_controlled(node) and all(value.level == Level.DATA for value in node.reads(*indices))
+        value = node.stmt.expressions()[0]
+        has_vector_limit = isinstance(value, Truncated) and any(e and e.type.axes for e in (value.lower, value.upper))
+        bounds = variables(*[limit for _, limit in self._decl.spec.modifiers])
+        return (
+            is_plain
+            and is_fixed
+            and not has_vector_limit
+            and all(name in self._flow.decls and self._flow.decls[name].is_constant for name in bounds)
+            and is_repeatable(value, self._context.effects)
+            and varying_arguments(without_glm(density, self._context.writer())) is not None
+        )
+
+    def _readers(self) -> list[Node]:
+        """The statements that read the input, other than on the left of its `~`."""
+        name = self._decl.name
+        return [node for node in self._flow.statements if node.mentions.count(name) > (node in self._nodes)]
+
+    def _is_read_early(self) -> bool:
+        """A read is late enough after all its `~`, or after the only one, of the very element and in the same body."""
+        end = max(node.outermost.end for node in self._nodes)
+        return any(node.position <= end and not self._follows_its_own(node) for node in self._readers())
+
+    def _follows_its_own(self, reader: Node) -> bool:
+        own, place = self._nodes[0], modelled_place(self._nodes[0].stmt)
+        assert reader.stmt and place
+        inside = next((at for at in (reader, *reader.ancestors()) if at.parent is own.parent), None)
+        loops = {loop.variable for loop in own.loops}
+
+        def reads_only_it(expr: Expr) -> bool:
+            return expr == place or (expr != self._decl.var and all(map(reads_only_it, expr.children())))
+
+        return (
+            len(self._nodes) == 1
+            and inside is not None
+            and inside.arm == own.arm
+            and inside.position > own.position
+            and loops.issuperset(variables(*index_expressions(place)))
+            and all(map(reads_only_it, reader.stmt.expressions()))
+        )
+
+    def _informs_density(self) -> bool:
+        flow = self._flow
+        pinned = {name for name, decl in flow.decls.items() if decl.pin == Level.MODEL or decl.role != Role.ASSIGNED}
+        roots = [n for n in flow.statements if n.is_density or n.effect & Effect.REJECTS or n.variable in pinned]
+        return not needed_by(roots).isdisjoint(self._readers())
+
+    def _split(self, node: Node, is_leaf: bool) -> Body:
+        stmt, place, density = node.stmt, modelled_place(node.stmt), density_of(node.stmt)
+        assert isinstance(stmt, (st.Tilde, st.AddTarget)) and place and density
+        code, shapes = self._context.writer(stmt.span), self._context.shapes(self._flow)
+        plain = without_glm(density, code)
+        varying, args = varying_arguments(plain) or [], list(plain.args)
+
+        def term(left: Expr, *pick: Expr) -> Expr:
+            picked = [indexed(arg, *pick) if at in varying else arg for at, arg in enumerate(args)]
+            is_promoted = left.type == INT and plain.args[0].type.kind != "int"
+            left = converted(left, plain.args[0].type._replace(kind="real", rank=0)) if is_promoted else left
+            left = converted(left, plain.args[0].type) if left.type.axes else left
+            new = Call(plain.name, (left, *picked[1:]), plain.is_user, type=plain.type, span=plain.span)
+            return replace(stmt.value, density=new) if isinstance(stmt.value, Truncated) else new
+
+        def make(indices: list[Expr], *pick: Expr) -> None:
+            element = indexed(self._decl.var, *indices)
+            value = draw(term(element, *pick), self._spec_at(indices), code, shapes) if is_leaf else None
+            if value is None:
+                value = self._unknown(code, self._decl.spec, indices)
+                code.add([replace(stmt, value=term(value, *pick))])
+            code.assign(element, converted(value, element.type))
+
+        def either(indices: list[Expr], *pick: Expr) -> None:
+            with code.when(indexed(self.mask.var, *indices)):
+                make(indices, *pick)
+            seen = replace(stmt, value=term(indexed(self.observed.var, *indices), *pick))
+            code.statements[-1] = code.statements[-1].with_bodies([code.statements[-1].bodies()[0], (seen,)])
+
+        if not place.type.axes:
+            either(list(index_expressions(place)))
+            return code.body
+        size = code.declare("size", TypeSpec("int"), shapes.shape(place)[0])
+        for at in varying:
+            # The assignment checks that the sizes agree, as the statement did.
+            spec = TypeSpec.of(args[at].type, (size, *shapes.shape(args[at])[1:]))
+            args[at] = code.declare(f"{stem(self._decl.name)}_argument", spec, args[at])
+        if node.parent:
+            with code.loop("n", size) as n:
+                either(_element(place, n), n)
+            return code.body
+        seen, unseen = self._positions(code, place, size)
+        observed = with_indices(place, lambda index: index, self.observed.var)
+        code.add([replace(stmt, value=term(indexed(observed, seen), seen))])
+        with code.loop("m", code["count"]) as m:
+            make(_element(place, indexed(unseen, m)), indexed(unseen, m))
+        return code.body
+
+    def _spec_at(self, indices: list[Expr]) -> TypeSpec:
+        return self._decl.spec.map(
+            lambda size: size, lambda limit: indexed(limit, *indices) if limit.type.axes else limit
+        )
+
+    def _positions(self, code: Writer, place: Expr, size: Expr) -> tuple[Expr, Expr]:
+        """Those of the observed elements of a vector, and those of the missing."""
+        flags = with_indices(place, lambda index: index, self.mask.var)
+        flags = replace(flags, type=INT.array())
+        code(
+            """int[size] flag = flags; int count = sum(flag); int[size - count] seen; int[count] unseen; int found = 0;
+            for (n in 1:size) { if (flag[n]) { found += 1; unseen[found] = n; } else seen[n - found] = n; }""",
+            flags=flags,
+            size=size,
+        )
+        code.statements[:] = st.rewrite_statements(
+            code.statements, lambda s: (replace(s, scope=Scope.COMPILER) if isinstance(s, Decl) else s,)
+        )
+        return code["seen"], code["unseen"]
+
+
+def _element(place: Expr, at: Expr) -> list[Expr]:
+    """The indices of one element of a vector that is a variable, or a row or a slice of one."""
+    indices = list(place.indices) if isinstance(place, Index) else []
+    for axis, index in enumerate(indices):
+        if isinstance(index, Range):
+            indices[axis] = binary("+", at, binary("-", index.first, ONE)) if index.first else at
+            return indices
+    return [*indices, at]

@@ -1,0 +1,47 @@
+"""An outcome is an input on the left of `~`."""
+
+from __future__ import annotations
+
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Convert, Expr, Index, Truncated, Unary, Var
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Role, Stmt
+
+_RESHAPES = ("to_vector", "to_row_vector", "to_array_1d", "to_matrix")
+
+
+def outcomes(body: Body) -> list[str]:
+    """Their public names."""
+    modelled = {variable_of(place) for stmt in st.walk(body) if (place := modelled_place(stmt))}
+    inputs = [stmt.name for stmt in st.walk(body) if isinstance(stmt, Decl) and stmt.role == Role.INPUT]
+    return [stem(name) for name in inputs if name in modelled]
+
+
+def density_of(stmt: Stmt | None) -> Call | None:
+    """Of `y ~ d(...)`, or of `target += d_lpdf(y | ...)`, which is the same."""
+    if not isinstance(stmt, (st.Tilde, st.AddTarget)) or isinstance(stmt, st.AddJacobian):
+        return None
+    density = stmt.value.density if isinstance(stmt.value, Truncated) else stmt.value
+    return density if isinstance(density, Call) and stem(density.name).endswith(("_lpdf", "_lpmf")) else None
+
+
+def modelled_place(stmt: Stmt | None) -> Var | Index | None:
+    """The variable, or the part of one, that a statement gives a distribution, in whatever shape."""
+    density = density_of(stmt)
+    left: Expr | None = density.args[0] if density else None
+    while True:
+        match left:
+            case Convert(inner) | Unary("'", inner):
+                left = inner
+            case Call(name, (inner,)) if name in _RESHAPES:
+                left = inner
+            case Var() | Index(Var()):
+                return left
+            case _:
+                return None
+
+
+def variable_of(place: Var | Index) -> str:
+    root = place.base if isinstance(place, Index) else place
+    assert isinstance(root, Var)
+    return root.name

@@ -1,0 +1,207 @@
+"""Labels, ArviZ, saved fits, Stan CSV and the report."""
+
+import csv
+import io
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+from html.parser import HTMLParser
+from pathlib import Path
+
+import cmdstanpy
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import slicstan
+from slicstan import Fit, Model, SlicStanError
+from slicstan.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning", "ignore:from_csv is deprecated")
+EXAMPLES = Path(__file__).parent.parent / "examples"
+RADON = [str(EXAMPLES / "radon.slic"), "--data", str(EXAMPLES / "radon.csv"), "--seed", "1", "--draws", "100"]
+LABELS = ["<script>alert(1)</script>", '=1+1,"x"', "Zürich"]
+SOURCE = """
+data int N; data int J; data int<lower=1, upper=J>[N] g; data vector[N] x;
+real noise() { real z ~ normal(0, 1); return z; }
+vector[J] a; for (j in 1:J) a[j] = noise();
+matrix[J, 2] pair = append_col(a, 2 * a);
+matrix[J, J] square = a * a';
+int is_high = a[1] > 0;
+vector[0] nothing;
+data vector[N] y ~ normal(a[g] + x, 1);
+"""
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = {"g": LABELS * 2, "x": np.arange(6), "y": [1, 2, 3, 4, None, 6]}
+    return Model(SOURCE).sample(data, seed=3, chains=2, draws=60, warmup=100)
+
+
+def run(*args):
+    return CliRunner().invoke(main, list(map(str, args)), catch_exceptions=False)
+
+
+def test_one_csv_needs_no_glue():
+    result = run("sample", *RADON)
+    assert result.exit_code == 0
+    assert all(name in result.stdout for name in ("level[Bern]", "level[St. Gallen]", "log_radon[5]"))
+    assert "log_radon[6]" not in result.stdout
+
+
+def test_labels_follow_their_size(fit):
+    assert fit.labels == {"g": LABELS}
+    means = fit.summary()["mean"]
+    assert {"a[Zürich]", "a_z[Zürich]", "square[Zürich,Zürich]"} <= set(means.index)
+    assert means["pair[Zürich,2]"] == pytest.approx(fit["pair"][:, 2, 1].mean())
+
+
+def test_labels_follow_a_size_that_is_computed():
+    model = Model("data int[2] g; int J = max(g); vector[J] a ~ normal(0, 1); vector[2] b ~ normal(0, 1);")
+    assert list(model.sample({"g": ["y", "x"]}, draws=10).summary().index) == ["a[x]", "a[y]", "b[1]", "b[2]"]
+
+
+def test_arviz(fit):
+    import arviz
+
+    data = fit.to_arviz()
+    assert data.posterior["pair"].dims == ("chain", "draw", "J", "pair_dim_1")
+    assert np.array_equal(data.posterior["a"].sel(J="Zürich").values.ravel(), fit["a"][:, 2])
+    assert list(data.posterior["square"].coords["J_2"].values) == LABELS
+    assert int(data.sample_stats["diverging"].sum()) == fit.divergences
+    assert np.array_equal(data.observed_data["y"], [1, 2, 3, 4, np.nan, 6], equal_nan=True)
+    assert set(data.constant_data.data_vars) == {"g", "x"}
+    assert "a[Zürich]" in arviz.summary(data, var_names=["a"]).index
+
+
+def test_a_saved_fit_comes_back_whole(fit, tmp_path):
+    fit.save(tmp_path / "a.fit")
+    again = slicstan.load(tmp_path / "a.fit")
+    assert list(again) == list(fit)
+    assert all(np.array_equal(again[name], fit[name]) and again[name].dtype == fit[name].dtype for name in fit)
+    assert again.summary().equals(fit.summary())
+    assert (again.seed, again.labels, again._problems) == (3, fit.labels, fit._problems)
+    origin = again._origin
+    assert origin.versions["slicstan"] == slicstan.__version__
+    rerun = Model(*origin.sources.values(), **origin.options).sample(
+        origin.inputs, seed=again.seed, chains=again.chains, draws=again.draws, **origin.settings
+    )
+    assert np.array_equal(rerun["y"], fit["y"])
+
+
+def test_bad_saved_fits_are_refused(fit, tmp_path):
+    path = tmp_path / "a.fit"
+    fit.save(path)
+    whole = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{}], object))
+    newer = json.dumps(json.loads(members["fit.json"]) | {"format_version": 99})
+    for change, cause in (({"outputs/a.npy": pickled.getvalue()}, "damaged"), ({"fit.json": newer}, "version 99")):
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, content in (members | change).items():
+                archive.writestr(name, content)
+        with pytest.raises(SlicStanError, match=cause):
+            slicstan.load(path)
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(SlicStanError, match="damaged"):
+        slicstan.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    def full_disk(*args, **options):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "a.fit").write_text("old")
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(SlicStanError, match="no space"):
+        fit.save(tmp_path / "a.fit")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_cmdstanpy_reads_the_csv(fit, tmp_path):
+    fit.save(tmp_path / "draws.csv")
+    read = cmdstanpy.from_csv([str(tmp_path / f"draws_{chain}.csv") for chain in (1, 2)])
+    assert read.chains == cmdstanpy.from_csv(tmp_path).chains == 2
+    for name in ("pair", "y", "is_high"):
+        assert np.array_equal(read.stan_variable(name), fit[name])
+
+
+def test_complex_numbers_and_tuples_pass_through(fit, tmp_path):
+    a = fit._outputs["a"]
+    mixed = Fit({"z": a + 2j * a, "t.1": a[..., 0], "t.2": a}, fit._statistics, 1)
+    assert mixed.summary()["mean"]["z.imag[2]"] == pytest.approx(2 * a[..., 1].mean())
+    assert "t.2[3]" in mixed._repr_html_()
+    assert mixed.to_arviz().posterior["z"].dtype == complex
+    mixed.save(tmp_path / "a.fit")
+    mixed.save(tmp_path / "a.csv")
+    read = cmdstanpy.from_csv(tmp_path)
+    assert np.array_equal(read.stan_variable("z"), slicstan.load(tmp_path / "a.fit")["z"])
+    assert np.array_equal(read.stan_variable("t")[0][1], a[0, 0])
+
+
+def test_a_bad_output_fails_before_sampling(tmp_path, monkeypatch):
+    monkeypatch.setattr(Model, "sample", lambda *args, **options: pytest.fail("sampled"))
+    data = shutil.copy(RADON[2], tmp_path)
+    for output in (tmp_path / "none" / "a.fit", tmp_path, f"{tmp_path}/new/", tmp_path / ("a" * 300), data):
+        result = run("sample", RADON[0], "--data", data, "-o", output)
+        assert (result.exit_code, "Cannot write" in result.stderr) == (1, True)
+
+
+def test_only(tmp_path):
+    assert run("sample", *RADON, "--only", "sigma,log_radon", "-o", tmp_path / "a.fit").exit_code == 0
+    assert list(slicstan.load(tmp_path / "a.fit")) == ["sigma", "log_radon"]
+    assert "Did you mean `sigma`?" in run("sample", *RADON, "--only", "sigm").stderr
+    model = Model("real a ~ normal(0, 1); real b = 2 * a; real c = b + 1;")
+    part = model.sample(seed=1, draws=50, only=["c"])
+    assert list(part) == ["c"]
+    assert np.allclose(part["c"], 2 * model.sample(seed=1, draws=50)["a"] + 1)
+
+
+def test_a_large_output_does_not_flood_the_terminal(tmp_path):
+    (tmp_path / "m.slic").write_text("data int N; real a ~ normal(0, 1); vector[N] b = rep_vector(a, N); real c = a;")
+    result = run("sample", tmp_path / "m.slic", "--set", "N=5000", "--draws", 20, "--chains", 1)
+    assert len(result.stdout.splitlines()) == 201
+    assert result.stdout.splitlines()[-1].startswith("c ")
+    assert "4,802 more rows" in result.stderr
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.texts = set(), set(), set()
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes.update(name for name, _ in attributes)
+
+    def handle_data(self, text):
+        self.texts.add(text)
+
+
+def test_the_report_is_self_contained_and_labels_stay_text(fit, tmp_path):
+    fit.save(tmp_path / "a.fit")
+    for name in ("report.html", "summary.csv"):
+        assert run("report", tmp_path / "a.fit", "-o", tmp_path / name).exit_code == 0
+    report = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert {"svg", "polyline", "circle", "table"} <= report.tags
+    assert any("Try more draws" in text for text in report.texts)
+    for page in (report, Page(fit._repr_html_())):
+        assert "script" not in page.tags
+        assert not {"src", "href"} & page.attributes
+        assert {f"a[{label}]" for label in LABELS} <= page.texts
+    with open(tmp_path / "summary.csv", encoding="utf-8-sig", newline="") as file:
+        assert [row["variable"] for row in csv.DictReader(file)] == list(fit.summary().index)
+    assert SOURCE.strip() in Page(Model(SOURCE)._repr_html_()).texts
+
+
+def test_sampling_a_small_file_loads_nothing_heavy():
+    code = f"""import sys; from slicstan.cli.main import main; main({["sample", *RADON]!r}, standalone_mode=False)
+print({{"pandas", "scipy", "arviz", "openpyxl"}} & set(sys.modules))"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert result.stdout.splitlines()[-1] == b"set()"
