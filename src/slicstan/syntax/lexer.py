@@ -54,6 +54,9 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE | re.DOTALL,
 )
+WITH_HASH_COMMENTS = re.compile(_TOKEN.pattern.replace("<COMMENT>", r"<COMMENT>\#[^\n]*|"), _TOKEN.flags)
+"""For Stan, where `#` starts an include or an old comment."""
+_SOFT_KEYWORDS = ("bool", "genquant")
 _STRAY_HINTS = {
     "#": "Comments start with `//`.",
     "&": "Write `&&` for a logical and.",
@@ -74,11 +77,11 @@ class Token(NamedTuple):
         return self.text in _WORDS
 
 
-def tokenize(source: Source) -> tuple[list[Token], list[Span]]:
+def tokenize(source: Source, pattern: re.Pattern[str] = _TOKEN) -> tuple[list[Token], list[Span]]:
     """The tokens and the comments."""
     tokens: list[Token] = []
     comments = []
-    for match in _TOKEN.finditer(source.text):
+    for match in pattern.finditer(source.text):
         kind = match.lastgroup
         if kind is None:
             break
@@ -101,3 +104,27 @@ def tokenize(source: Source) -> tuple[list[Token], list[Span]]:
         else:
             tokens.append(Token(kind, text, span))
     return tokens, comments
+
+
+def token_of(text: str, span: Span) -> Token:
+    """A name, number or symbol that the source does not spell at `span`."""
+    kind = _WORDS.get(text) or _SYMBOLS.get(text) or ("NUMBER" if text[0].isdigit() else "NAME")
+    return Token(kind, text, span)
+
+
+def with_soft_keywords(tokens: list[Token]) -> list[Token]:
+    """Stan does not reserve `bool` and `genquant`, so they are keywords only where a declared name follows."""
+    return [
+        token._replace(type="NAME") if token.text in _SOFT_KEYWORDS and not _precedes_name(tokens, at) else token
+        for at, token in enumerate(tokens)
+    ]
+
+
+def _precedes_name(tokens: list[Token], at: int) -> bool:
+    depth = 0
+    for following in range(at + 1, len(tokens)):
+        token = tokens[following]
+        if not depth and token.text != "[":
+            return token.type in ("NAME", "DATA", "MODEL") or token.text in _SOFT_KEYWORDS
+        depth += (token.text == "[") - (token.text == "]")
+    return False

@@ -14,7 +14,7 @@ import lark
 from slicstan.errors import SlicStanError, raise_all
 from slicstan.source import Source, Span
 from slicstan.syntax.builder import TreeBuilder
-from slicstan.syntax.lexer import Token, tokenize
+from slicstan.syntax.lexer import Token, tokenize, with_soft_keywords
 from slicstan.syntax.statements import Program
 from slicstan.syntax.syntax_errors import explain, lacks_semicolon
 
@@ -23,6 +23,11 @@ _MOST_ERRORS = 20
 
 def parse(source: Source) -> Program:
     tokens, comments = tokenize(source)
+    return replace(parse_tokens(tokens), comments=tuple(comments))
+
+
+def parse_tokens(tokens: list[Token]) -> Program:
+    tokens = with_soft_keywords(tokens)
     parser: Any = _parser().parse_interactive("")
     errors: list[SlicStanError] = []
     program, at = None, 0
@@ -38,14 +43,14 @@ def parse(source: Source) -> Program:
             if not lacks_semicolon(tokens, at, accepted):
                 break
             # This one fault is safe to mend, so that the search for more goes on.
-            end = tokens[at - 1].span.end
+            source, _, end = tokens[at - 1].span
             tokens.insert(at, Token("SEMICOLON", ";", Span(source, end, end)))
         except SlicStanError as error:
             errors.append(error)
             break
     raise_all(errors)
     assert isinstance(program, Program)
-    return replace(program, comments=tuple(comments))
+    return program
 
 
 class _NoLexer(lark.lexer.Lexer):

@@ -38,6 +38,10 @@ _NAMES_ELSEWHERE = {
 }
 
 
+class RealCondition(SlicStanError):
+    """Old versions of Stan allowed it, so `from-stan` mends it."""
+
+
 class ExpressionChecker:
     def __init__(
         self, scopes: Scopes, functions: Mapping[str, Mapping[Signature, Function]], elsewhere: Mapping[str, Span]
@@ -92,7 +96,8 @@ class ExpressionChecker:
         checked = self.check(expr)
         if checked.type != INT:
             hint = "Compare it with something, as in `x > 0`."
-            raise SlicStanError(f"A condition is true or false, but this is `{checked.type}`.", expr.span, hint=hint)
+            fault = RealCondition if checked.type == REAL else SlicStanError
+            raise fault(f"A condition is true or false, but this is `{checked.type}`.", expr.span, hint=hint)
         return checked
 
     def call(self, call: ex.Call) -> ex.Call:

@@ -1,0 +1,156 @@
+"""Stan text as a list of tokens that keep their spacing and comments, with includes followed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from slicstan.errors import SlicStanError
+from slicstan.files import read_source
+from slicstan.source import Source, Span
+from slicstan.syntax.lexer import WITH_HASH_COMMENTS, Token, token_of, tokenize
+
+_INCLUDE = re.compile(r"""#include[ \t]*(?:"([^"]*)"|'([^']*)'|<([^>]*)>|(?<=[ \t])((?:(?!//|/\*)\S)+))""")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(eq=False)
+class Word:
+    token: Token
+    before: str = ""
+    """The white space and comments ahead of it."""
+
+    @property
+    def text(self) -> str:
+        return self.token.text
+
+    @property
+    def span(self) -> Span:
+        return self.token.span
+
+    @property
+    def is_name(self) -> bool:
+        return self.token.type == "NAME" or self.text in ("bool", "genquant")
+
+    def respell(self, text: str) -> None:
+        self.token = token_of(text, self.span)
+
+    def copy(self) -> Word:
+        return Word(self.token, self.before)
+
+
+def written(place: Word, *pieces: str | Sequence[Word]) -> list[Word]:
+    """New code that errors blame on `place`, around words that exist already. Spaces in the strings set the layout."""
+    words: list[Word] = []
+    space = ""
+    for piece in pieces:
+        if isinstance(piece, str):
+            for text in re.findall(r" |[\w.]+|[+!=]=|\S", piece):
+                if text != " ":
+                    words.append(Word(token_of(text, place.span), space))
+                space = " " * (text == " ")
+        elif piece:
+            piece[0].before = piece[0].before if piece[0].before.strip() else space
+            words += piece
+            space = ""
+    return words
+
+
+def read_words(source: Source, include_paths: Sequence[Path]) -> tuple[list[Word], str]:
+    """The words, and the comments after the last one."""
+    words: list[Word] = []
+    before = ""
+    for piece in _pieces(source, include_paths, ()):
+        if isinstance(piece, str):
+            before += piece
+        else:
+            words.append(Word(piece, before))
+            before = ""
+    return words, before
+
+
+def _pieces(source: Source, folders: Sequence[Path], within: tuple[Path, ...]) -> Iterator[Token | str]:
+    tokens, comments = tokenize(source, WITH_HASH_COMMENTS)
+    end = 0
+    for item in sorted([*tokens, *comments], key=lambda item: (item.span if isinstance(item, Token) else item).start):
+        span = item.span if isinstance(item, Token) else item
+        yield source.text[end : span.start]
+        end = span.end
+        if isinstance(item, Token):
+            yield item
+        elif include := _INCLUDE.match(span.text):
+            path = _find(include[include.lastindex or 0], span, folders)
+            if path.resolve() in within:
+                raise SlicStanError(f"`{path.name}` includes itself.", span)
+            yield from _pieces(read_source(path), folders, (*within, path.resolve()))
+            # Blanks keep the positions in what is left of the line.
+            ahead = re.sub(r"[^\n]", " ", source.text[: span.start + include.end()])
+            rest = _pieces(Source(ahead + span.text[include.end() :], source.name), folders, within)
+            yield from (piece if isinstance(piece, Token) else piece.strip() or " " for piece in ("\n", *rest))
+        else:
+            yield re.sub("^#+", "//", span.text)
+    yield source.text[end:] + "\n"
+
+
+def _find(name: str, span: Span, folders: Sequence[Path]) -> Path:
+    searched = list(dict.fromkeys([*folders, Path(span.source.name).parent]))
+    # Stan reads `/a.stan` as a file in one of the folders.
+    for path in [*[folder / name.lstrip("/") for folder in searched], *[Path(name)] * name.startswith("/")]:
+        try:
+            if path.is_file():
+                return path
+        except OSError:
+            continue
+    hint = f"We looked in {', '.join(f'`{folder}`' for folder in searched)}. Add its folder to the include paths."
+    raise SlicStanError(f"Cannot find the included file `{name}`.", span, hint=hint)
+
+
+def closing(words: Sequence[Word], at: int) -> int:
+    """Where the bracket at `at` closes."""
+    opened: list[Word] = []
+    for position in range(at, len(words)):
+        word = words[position]
+        if word.text in _CLOSERS:
+            opened.append(word)
+        elif word.text in _CLOSERS.values():
+            if word.text != _CLOSERS[opened[-1].text]:
+                break
+            opened.pop()
+            if not opened:
+                return position
+    last = opened[-1]
+    raise SlicStanError(f"This `{last.text}` is never closed.", last.span, hint=f"Add the `{_CLOSERS[last.text]}`.")
+
+
+def outer(words: Sequence[Word], at: int = 0) -> Iterator[int]:
+    """The positions from `at` that no bracket encloses. An opening bracket stands for its whole group."""
+    while at < len(words):
+        yield at
+        at = (closing(words, at) if words[at].text in _CLOSERS else at) + 1
+
+
+def first_outer(words: Sequence[Word], *texts: str, at: int = 0) -> int | None:
+    return next((position for position in outer(words, at) if words[position].text in texts), None)
+
+
+def split_at_commas(words: Sequence[Word]) -> list[list[Word]]:
+    """A comment ahead of a comma moves to the word after it."""
+    commas = [at for at in outer(words) if words[at].text == ","]
+    for at in commas:
+        if words[at].before.strip() and at + 1 < len(words):
+            words[at + 1].before, words[at].before = words[at].before + words[at + 1].before, ""
+    return [list(words[start + 1 : end]) for start, end in zip([-1, *commas], [*commas, len(words)], strict=True)]
+
+
+def text_at(words: Sequence[Word], at: int) -> str:
+    return words[at].text if 0 <= at < len(words) else ""
+
+
+def variable_names(words: Sequence[Word]) -> set[str]:
+    return {word.text for at, word in enumerate(words) if word.is_name and text_at(words, at + 1) != "("}
+
+
+def draws(words: Sequence[Word]) -> bool:
+    return any(word.text.endswith("_rng") and text_at(words, at + 1) == "(" for at, word in enumerate(words))
