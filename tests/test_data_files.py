@@ -85,6 +85,8 @@ def test_code_page_is_not_guessed_in_silence(read):
         assert read(CLEAN.encode("cp1252")) == EXPECTED
     with pytest.raises(SlicStanError, match="other encoding"):
         read(CLEAN.replace("Zürich", "Цюрих").encode("cp1251"))
+    with pytest.raises(SlicStanError, match="line 5 is not"):
+        read(CLEAN.encode().replace(b"Chur", b"Ch\xfcr"))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +169,7 @@ def test_json_and_r_dump(read):
         frame <- structure(list(dose = structure(2:1, levels = c("low", "high"), class = "factor")),
             class = "data.frame", row.names = c(NA, -2L))"""
     assert read(dump, "a.data.R", model) == read(dump, "a.txt", model) == expected
-    for broken in ("X <- c(1,", "X <- structure(1:3, dim = c(2, 2))", "X <- system('ls')"):
+    for broken in ("X <- c(1,", "X <- 1:2e9", "X <- structure(1:3, dim = c(2, 2))", "X <- system('ls')"):
         with pytest.raises(SlicStanError, match="not a valid R dump"):
             read(broken, "a.R", model)
 

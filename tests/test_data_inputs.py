@@ -66,10 +66,17 @@ def test_order_of_labels():
         inputs("data int<lower=0, upper=1>[2] y;", {"y": ["no", "no"]})
 
 
+def test_labels_that_nearly_agree_get_a_warning():
+    with pytest.warns(UserWarning, match="'Bern' and 'bern'"):
+        assert inputs(GROUPS, {"g": ["bern", "Bern"]})["J"] == 2
+
+
 def test_inputs_with_one_bound_share_their_codes():
     games = {"home": ["b", "c"], "away": ["a", "b"]}
     found = inputs("data int T; data int<lower=1, upper=T>[2] home; data int<T>[2] away;", games)
     assert found == {"T": 3, "home": [2, 3], "away": [1, 2]}
+    unbounded = "data int T; data int[2] home; data int[2] away; vector[T] a; real gap = a[home[1]] - a[away[1]];"
+    assert inputs(unbounded, games) == found
     with pytest.raises(SlicStanError, match="code it separately"):
         inputs("data int[2] home; data int[2] away;", games)
 
@@ -87,6 +94,21 @@ def test_rows_about_groups_follow_their_labels():
     assert found == {"N": 3, "J": 3, "g": [2, 1, 2], "u": [1, 2, 3]}
     with pytest.raises(SlicStanError, match="none is named 'a'"):
         inputs(source, [rows, {"u": pd.Series({"b": 2.0, "A": 1.0})}])
+
+
+def test_a_list_of_the_groups_keeps_its_order():
+    source = "data int J; data int<lower=1, upper=J>[J] school; data vector[J] y;"
+    table = {"school": ["b", "c", "a"], "y": [2, 3, 1]}
+    for data in (table, pd.DataFrame(table)):
+        found = read_inputs(Model(source)._compiled, data)
+        assert (found.values["school"].tolist(), found.values["y"].tolist()) == ([1, 2, 3], [2, 3, 1])
+        assert found.labels["J"] == ("b", "c", "a")
+
+
+def test_sorted_labels_of_an_ordinal_outcome_get_a_warning():
+    source = "data int[3] y; ordered[2] c; for (n in 1:3) y[n] ~ ordered_logistic(0, c);"
+    with pytest.warns(UserWarning, match="high < low < mid"):
+        inputs(source, {"y": ["low", "mid", "high"]})
 
 
 def test_all_faults_come_together():

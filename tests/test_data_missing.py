@@ -8,6 +8,7 @@ from slicstan import Model, SlicStanError
 
 pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
 NA = np.nan
+ORDINAL = stats.rv_discrete(values=([1, 2, 3], [0.5, 0.25, 0.25]))
 PRIOR = "data int N; real mu ~ normal(0, 1);"
 
 
@@ -102,6 +103,9 @@ def test_bounds_hold(source, expected):
         ("real p; int n = 5; data int<lower=0, upper=n>[3] y ~ binomial(n, p);", [1, 2], stats.betabinom(5, 4, 8)),
         ("data int K; simplex[K] p; data int<K>[3] y ~ categorical(p);", ["a", "b"], stats.randint(1, 3)),
         ("data int[3] y ~ poisson_log_glm([[0], [0], [1]], 0.5, [1]');", [0, 0], stats.poisson(np.exp(1.5))),
+        ("data int[3] y ~ neg_binomial(3, 2);", [0, 0], stats.nbinom(3, 2 / 3)),
+        ("data int<3>[3] y ~ ordered_logistic([0, 0, 1]', [1, 1 + log(3)]');", [1, 1], ORDINAL),
+        ("data int[3] y ~ ordered_probit([0, 0, 1]', [1, 1 + inv_Phi(0.75)]');", [1, 1], ORDINAL),
         ("data int[3] y ~ binomial_logit({1, 1, 9}, 0);", [0, 0], stats.binom(9, 0.5)),
         ("data int[3] y ~ categorical_logit([0, 0, 0]');", [1, 1], stats.randint(1, 4)),
     ],
@@ -122,6 +126,7 @@ def test_integer_outcomes(source, given, expected):
         ("data vector[3] y; for (n in 1:3) if (y[n] > 0) y[n] ~ normal(0, 1);", "No `~`"),
         ("data vector[3] y ~ normal(0, 1); real data m = mean(y);", "cannot be imputed.* `m` is `data`"),
         ("data vector[3] y ~ normal(0, 1); data real<lower=y[1]> z;", "input `z` depends on `y`"),
+        ("data vector[3] y; data int z; y ~ normal(rep_vector(0, 3 + z), 1);", "sizes .* differ: 3 and 4"),
         ("data simplex[3] y ~ dirichlet([1, 1, 1]');", "`simplex` cannot be imputed"),
     ],
 )

@@ -139,7 +139,7 @@ def test_complex_numbers_and_tuples_pass_through(fit, tmp_path):
     assert mixed.to_arviz().posterior["z"].dtype == complex
     mixed.save(tmp_path / "a.fit")
     mixed.save(tmp_path / "a.csv")
-    read = cmdstanpy.from_csv(tmp_path)
+    read = cmdstanpy.from_csv(sorted(map(str, tmp_path.glob("*.csv"))))
     assert np.array_equal(read.stan_variable("z"), slicstan.load(tmp_path / "a.fit")["z"])
     assert np.array_equal(read.stan_variable("t")[0][1], a[0, 0])
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import re
+import sys
 import warnings
 from typing import Any
 
@@ -18,6 +20,8 @@ class Commands(click.Group):
     """Turns a user's fault into a message, for every command."""
 
     def invoke(self, context: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # A label may be beyond the terminal's code page.
         try:
             with warnings.catch_warnings():
                 # The commands print these themselves, after their results.

@@ -141,12 +141,15 @@ def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
         options["float_precision"] = "round_trip"
     mark = "," if has_commas else "."
+    # Text is quickest to read as categories.
+    first = layout.head[0].cells if layout.head else []
+    options["dtype"] = {at: "category" for at, cell in enumerate(first) if cell[:1].isalpha() and cell not in GAPS}
     try:
-        with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
                 io.BytesIO(content), sep=layout.separator, decimal=mark, header=None, skipinitialspace=True, **options
             )
-    except (ValueError, pd.errors.DtypeWarning):
+    except (ValueError, TypeError):
         return None
     if frame.shape != (content.count(b"\n") + 1, width):
         return None
@@ -157,6 +160,9 @@ def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
         if frame[at].dtype.kind in "biuf":
             return Cells(frame[at].to_numpy(float))
         codes, distinct = frame[at].factorize()
+        if len(set(map(type, distinct))) > 1:
+            # pandas reads in parts, and may have taken `007` for a number in one and for text in another.
+            return _read_any(text, source, layout).read(at)
         return from_distinct(list(distinct), codes, number_reader((), mark))
 
     table = Table(source, layout.headers, column, range(layout.skipped + 1, layout.skipped + 1 + len(frame)))

@@ -5,7 +5,17 @@ from __future__ import annotations
 from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Literal, Var, unconverted, variables
+from slicstan.syntax.expressions import (
+    Call,
+    Expr,
+    Index,
+    Literal,
+    Var,
+    root_variable,
+    subexpressions,
+    unconverted,
+    variables,
+)
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Decl, Role, Scope, TypeSpec
 
@@ -37,6 +47,18 @@ class Dimensions:
         """The axis that an integer input points into: its upper bound."""
         upper = self._spec(variable).modifier("upper")
         return self._name(upper) if upper and upper.type.is_scalar else None
+
+    def indexed_by(self, variable: Variable) -> str | None:
+        """The axis on which the program uses an input as an index, if there is just one."""
+        axes = set()
+        for expr in subexpressions(*st.all_expressions(self._compiled.elaborated)):
+            if isinstance(expr, Index) and isinstance(expr.base, Var) and expr.base.name in self._decls:
+                for index, size in zip(expr.indices, self._decls[expr.base.name].spec.shape, strict=False):
+                    root = root_variable(index)
+                    decl = self._decls.get(root.name) if root else None
+                    if decl and decl.role == Role.INPUT and stem(decl.name) == variable.name:
+                        axes.add(self._name(size))
+        return axes.pop() if len(axes) == 1 else None
 
     def sizes(self) -> set[str]:
         """The variables that are used as the size of something, or as the end of a loop."""

@@ -27,7 +27,7 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.statements import TypeSpec
 from slicstan.syntax.types import INT
 from slicstan.types.build import constant
-from slicstan.variants.outcomes import outcomes
+from slicstan.variants.outcomes import ordinal_outcomes, outcomes
 
 
 @dataclass
@@ -100,6 +100,7 @@ class _Reading:
         for slot, cells in self._found():
             axis = self._dimensions.of_values(slot.variable)
             if text.is_labelled(slot, cells, axis is not None):
+                axis = axis or self._dimensions.indexed_by(slot.variable)
                 groups[axis or f"{slot.name}_level"].append((slot, cells))
                 unbounded += [] if axis else [(slot, cells)]
         for error in text.clashes(unbounded):
@@ -107,10 +108,14 @@ class _Reading:
         for axis, group in groups.items():
             with self._noting(group[-1][0]):
                 found = [self._cells.pop(slot.name) for slot, _ in group]
-                labels[axis] = tuple(dict.fromkeys((*labels.get(axis, ()), *text.shared_labels(group))))
+                own = text.shared_labels(group)
+                lists = [pair for pair in group if self._dimensions.of(pair[0].variable) == (axis,)]
+                labels[axis] = tuple(dict.fromkeys((*labels.get(axis, ()), *(text.roll_call(lists, own) or own))))
                 for (slot, _), cells in zip(group, found, strict=True):
                     self._cells[slot.name] = text.coded(cells, labels[axis])
                     self._result.coded[slot.name] = axis
+                    if not cells.is_ordered and slot.name in ordinal_outcomes(self._compiled.elaborated):
+                        text.warn_of_order(slot, labels[axis])
         for slot, cells in self._found():
             axes = () if slot.path else self._dimensions.of(slot.variable)
             if cells.column_labels and len(axes) == 2 and axes[1] and axes[1] != axes[0]:
@@ -230,7 +235,9 @@ class _Reading:
             if self._is_known(limit) and (is_shaped or limit.type.is_scalar)
         }
         axis = self._result.coded.get(slot.name)
-        bound = limits.get("upper") if self._dimensions.of_values(slot.variable) else None
+        bound = (
+            limits.get("upper") if self._dimensions.of_values(slot.variable) else self._result.values.get(axis or "")
+        )
         if axis and bound is not None and bound != len(labels[axis]):
             cause = f"`{axis}` is {bound}, but `{slot.name}` has {counted(len(labels[axis]), 'label')}."
             hint = f"Leave `{axis}` out of the data, or give a Categorical that lists every label."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -37,6 +39,7 @@ def shared_labels(group: list[tuple[Slot, Cells]]) -> tuple[str, ...]:
     words = {word for _, cells in group for word in cells.words}
     orders = sorted((cells.words for _, cells in group if cells.is_ordered), key=len)
     if not orders:
+        _warn_of_twins(group[0][0].name, words)
         numbers = {word: number for word in words if (number := read_number(word)) is not None}
         return tuple(sorted(words, key=lambda word: (numbers[word] if len(numbers) == len(words) else 0, word)))
     longest = orders[-1]
@@ -45,6 +48,30 @@ def shared_labels(group: list[tuple[Slot, Cells]]) -> tuple[str, ...]:
         cause = f"{names} share an upper bound, but their categories differ."
         raise SlicStanError(cause, group[-1][0].span, hint="Give them the same categories, in the same order.")
     return longest
+
+
+def roll_call(group: list[tuple[Slot, Cells]], labels: tuple[str, ...]) -> tuple[str, ...] | None:
+    """In `int<lower=1, upper=J>[J] school`, a place and a code both count schools, so they must be the same."""
+    for _, cells in group:
+        if cells.shape == (len(labels),) and set(names := tuple(cells.items())) == set(labels):
+            return names
+    return None
+
+
+def warn_of_order(slot: Slot, labels: tuple[str, ...]) -> None:
+    order = " < ".join(map(shown, labels))
+    advice = "If that is wrong, give numbers or a Categorical."
+    warnings.warn(f"`{slot.name}` is ordinal, and its labels are taken as sorted: {order}. {advice}", stacklevel=2)
+
+
+def _warn_of_twins(name: str, words: set[str]) -> None:
+    """`Bern` and `bern` may be a slip, but `Aa` and `aa` are two genotypes."""
+    seen: dict[str, str] = {}
+    for word in sorted(words):
+        plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".").split())
+        if (twin := seen.setdefault(plain, word)) != word:
+            warnings.warn(f"In `{name}`, '{shown(twin)}' and '{shown(word)}' count as two labels.", stacklevel=2)
+            return
 
 
 def coded(cells: Cells, labels: tuple[str, ...]) -> Cells:
@@ -86,6 +113,9 @@ def _row_order(slot: Slot, cells: Cells, labels: tuple[str, ...]) -> list[int] |
     with suppress(Ragged):
         keys = [key.items().tolist() for key in cells.row_names() if key.words]
     names = max(keys, key=lambda key: len(set(labels).intersection(key)), default=[])
+    if any(key != names and set(key) == set(names) == set(labels) for key in keys):
+        cause = f"Two columns of {cells.source} could name the rows of `{slot.name}`."
+        raise SlicStanError(cause, slot.span, hint="Give it a table with only one of them.")
     places = {name: at for at, name in enumerate(names)}
     absent = [label for label in labels if label not in places]
     if absent and len(absent) < len(labels):

@@ -24,6 +24,8 @@ _TOKEN = re.compile(
 _CONSTANTS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NULL": []} | dict.fromkeys(
     ("NA", "NA_integer_", "NA_real_", "NA_character_", "NaN")
 )
+_LONGEST = 20_000_000
+"""A slip in `1:n` or `integer(n)` should not use up the memory."""
 _ZEROS = ("integer", "double", "numeric", "logical", "character")
 
 
@@ -92,6 +94,8 @@ class _Reader:
         last = self.value()
         if not isinstance(last, float) or not math.isfinite(first + last):
             raise self.error("a range needs two finite numbers")
+        if abs(last - first) > _LONGEST:
+            raise self.error(f"a range may have at most {_LONGEST:,} elements")
         step = 1 if last >= first else -1
         return [first + step * at for at in range(int(abs(last - first)) + 1)]
 
@@ -117,7 +121,9 @@ def _called(function: str, arguments: list[tuple[str, Any]]) -> Any:
     if function == "list":
         return dict(arguments) if arguments and all(key for key, _ in arguments) else items
     if function in _ZEROS:
-        return [0.0] * int(items[0] if items else 0)
+        if not 0 <= (length := int(items[0] if items else 0)) <= _LONGEST:
+            raise ValueError
+        return [0.0] * length
     value, attributes = items[0], {key.lstrip(".").lower(): _listed(item) for key, item in arguments[1:]}
     if levels := attributes.get("levels", attributes.get("label")):
         return from_categories(levels, np.array([-1 if code is None else int(code) - 1 for code in _listed(value)]))

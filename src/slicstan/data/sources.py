@@ -86,6 +86,10 @@ def _read_file(path: PathLike, wanted: Collection[str], sources: Sources) -> Non
 def _decoded(content: bytes, name: str) -> str:
     text = decode(content, name)
     if is_legacy_text(content):
+        as_utf8 = content.decode(errors="replace")
+        if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd"):
+            line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+            raise SlicStanError(f"`{name}` is UTF-8 in part, but line {line} is not.", hint="Retype that line.")
         # Western words have an accent here and there. A run of them is another alphabet, read wrongly.
         run = re.search(r"[^\0-\x7f]{3,}", text)
         found = run or re.search(r"\w*[^\0-\x7f]\w*", text)

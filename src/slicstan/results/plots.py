@@ -68,7 +68,7 @@ def trace_plot(name: str, draws: Array, divergent: Array) -> str:
     parts = [
         f'<path class="grid" d="M{_TRACE_MARGIN} {y:.1f}H{_TRACE_WIDTH}"/>'
         f'<text x="{_TRACE_MARGIN - 4}" y="{y + 4:.1f}" class="end">{text}</text>'
-        for y, text in scale.ticks(4)
+        for y, text in scale.ticks(6)
     ]
     for chain, values in enumerate(draws):
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across[kept], scale(values[kept]), strict=True))

@@ -57,7 +57,7 @@ def page(fit: Fit) -> str:
 <p class="note">{versions}</p>
 </body>
 </html>
-"""
+""".encode("ascii", "xmlcharrefreplace").decode()
 
 
 def fit_fragment(fit: Fit) -> str:

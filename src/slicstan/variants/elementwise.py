@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from slicstan.analysis.linear import are_equal
+from slicstan.analysis.linear import are_equal, total
 from slicstan.analysis.shapes import ShapeFinder
 from slicstan.syntax.expressions import Call, Expr, Truncated, unconverted
 from slicstan.syntax.statements import TypeSpec
 from slicstan.syntax.types import INT, MATRIX, REAL
-from slicstan.types.build import call, constant
+from slicstan.types.build import call, constant, integer
 from slicstan.types.distributions import Argument, Length, distribution_of
 from slicstan.types.signatures import overloads
 from slicstan.types.writer import Writer
@@ -31,7 +31,13 @@ _DRAWN = frozenset(
     bernoulli bernoulli_logit binomial beta_binomial poisson poisson_log neg_binomial_2 neg_binomial_2_log
     categorical""".split()
 )
-_DRAWN_AS = {"binomial_logit": "binomial_rng(a, inv_logit(b))", "categorical_logit": "categorical_rng(softmax(a))"}
+_DRAWN_AS = {
+    "binomial_logit": "binomial_rng(a, inv_logit(b))",
+    "neg_binomial": "neg_binomial_2_rng(1.0 * a / b, a)",
+    "categorical_logit": "categorical_rng(softmax(a))",
+    "ordered_logistic": "categorical_rng(append_row(inv_logit(b - a), 1) - append_row(0, inv_logit(b - a)))",
+    "ordered_probit": "categorical_rng(append_row(Phi(b - a), 1) - append_row(0, Phi(b - a)))",
+}
 
 
 def without_glm(density: Call, code: Writer) -> Call:
@@ -72,7 +78,7 @@ def draw(density: Expr, spec: TypeSpec, code: Writer, shapes: ShapeFinder) -> Ex
         if isinstance(limit, Argument):
             holds = unconverted(args[limit.position]) == unconverted(bound)
         elif isinstance(limit, Length):
-            holds = are_equal(shapes.shape(args[limit.position])[-1], bound)
+            holds = are_equal(total(shapes.shape(args[limit.position])[-1], integer(limit.more)), bound)
         else:
             holds = limit is not None and given is not None and (given <= limit if side == "lower" else given >= limit)
         if not holds:

@@ -15,6 +15,7 @@ import numpy as np
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import Effect, is_repeatable
 from slicstan.analysis.levels import is_data_controlled, levelled_flow
+from slicstan.analysis.linear import are_equal
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.lowering.bounds import infer_bounds
@@ -225,8 +226,11 @@ class _Filling:
             return code.body
         size = code.declare("size", TypeSpec("int"), shapes.shape(place)[0])
         for at in varying:
-            # The assignment checks that the sizes agree, as the statement did.
-            spec = TypeSpec.of(args[at].type, (size, *shapes.shape(args[at])[1:]))
+            length, *inner = shapes.shape(args[at])
+            if not are_equal(length, shapes.shape(place)[0]):
+                check = 'if (a != b) reject("The sizes on the two sides of ~ differ: ", a, " and ", b);'
+                code(check, a=size, b=length)
+            spec = TypeSpec.of(args[at].type, (size, *inner))
             args[at] = code.declare(f"{stem(self._decl.name)}_argument", spec, args[at])
         if node.parent:
             with code.loop("n", size) as n:

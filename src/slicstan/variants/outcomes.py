@@ -17,6 +17,11 @@ def outcomes(body: Body) -> list[str]:
     return [stem(name) for name in inputs if name in modelled]
 
 
+def ordinal_outcomes(body: Body) -> set[str]:
+    places = [(density_of(stmt), modelled_place(stmt)) for stmt in st.walk(body)]
+    return {stem(variable_of(place)) for density, place in places if density and place and "ordered_" in density.name}
+
+
 def density_of(stmt: Stmt | None) -> Call | None:
     """Of `y ~ d(...)`, or of `target += d_lpdf(y | ...)`, which is the same."""
     if not isinstance(stmt, (st.Tilde, st.AddTarget)) or isinstance(stmt, st.AddJacobian):
