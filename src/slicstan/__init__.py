@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 from slicstan.errors import SamplingWarning, SlicStanError
 
 if TYPE_CHECKING:
+    from slicstan.importer.convert import from_stan
     from slicstan.model import Model
     from slicstan.results.fit import Fit
     from slicstan.results.saving import load
 
-__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError", "load"]
+__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError", "from_stan", "load"]
 __version__ = "0.1.0"
 
 # Each is imported on first use, so that compiling does not wait for NumPy.
-_HOMES = {"Model": "model", "Fit": "results.fit", "load": "results.saving"}
+_HOMES = {"Model": "model", "Fit": "results.fit", "load": "results.saving", "from_stan": "importer.convert"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,11 +6,13 @@ import operator
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
-from slicstan.errors import SamplingWarning, SlicStanError, raise_all
+from slicstan.errors import SamplingWarning, SlicStanError, did_you_mean, raise_all
 from slicstan.files import PathLike, read_source
 from slicstan.pipeline import Options, compile_source
+from slicstan.rewrites.schedule import SWITCHES
 from slicstan.source import Source
 
 if TYPE_CHECKING:
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 LARGEST_SEED = 2**32 - 1
 ENGINES = ("stanli", "pystan")
+METRICS = ("diag", "dense")
 
 
 class Model:
@@ -26,16 +29,19 @@ class Model:
 
     `optimize=False` gives the plain translation, sampled with Stan's default settings.
     `infer_bounds=False` leaves a parameter that is declared without a constraint unbounded.
+    `disable` names rewrites to switch off.
     """
 
-    def __init__(self, source: str, *, optimize: bool = True, infer_bounds: bool = True) -> None:
+    def __init__(
+        self, source: str, *, optimize: bool = True, infer_bounds: bool = True, disable: Iterable[str] | str = ()
+    ) -> None:
         if not isinstance(source, (str, Source)):
             hint = "For a path, use `Model.from_file`."
             raise SlicStanError(f"`Model` takes a program's text, not a {type(source).__name__}.", hint=hint)
         if isinstance(source, str) and source.endswith(".slic") and ";" not in source:
             raise SlicStanError("`Model` takes a program's text.", hint=f"Use `Model.from_file({source!r})`.")
         text = Source(source) if isinstance(source, str) else source
-        self._compiled = compile_source(text, Options(optimize, infer_bounds))
+        self._compiled = compile_source(text, Options(optimize, infer_bounds, _switches(disable)))
 
     @classmethod
     def from_file(cls, path: PathLike, **options: Any) -> Self:
@@ -72,10 +78,14 @@ class Model:
         engine: str | None = None,
         progress: bool | None = None,
         only: Iterable[str] | str | None = None,
+        metric: str | None = None,
+        adapt_delta: float | None = None,
+        max_depth: int | None = None,
     ) -> Fit:
         """Draws from the posterior. Each sign of trouble is issued as a `SamplingWarning`.
 
         Missing values in an input that has a `~` are imputed. `only` names the outputs to keep.
+        `warmup`, `metric`, `adapt_delta` and `max_depth` are Stan's settings. Those left out are tuned.
         """
         from slicstan import fitting
         from slicstan.data.inputs import read_inputs
@@ -84,15 +94,20 @@ class Model:
 
         if engine not in (None, *ENGINES):
             raise SlicStanError(f"There is no engine called `{engine}`.", hint="Choose `stanli` or `pystan`.")
+        if metric not in (None, *METRICS):
+            raise SlicStanError(f"There is no metric called `{metric}`.", hint="Choose `diag` or `dense`.")
         settings = Settings(
             int.from_bytes(os.urandom(4)) >> 1 if seed is None else whole_number("seed", seed, 0, LARGEST_SEED),
             whole_number("chains", chains, 1),
             whole_number("draws", draws, 1),
             None if warmup is None else whole_number("warmup", warmup, 0),
             engine,
+            metric,
+            None if adapt_delta is None else _acceptance(adapt_delta),
+            None if max_depth is None else whole_number("max_depth", max_depth, 1, 30),
         )
         inputs = read_inputs(self._compiled, data)
-        wanted = None if only is None else only.replace(",", " ").split() if isinstance(only, str) else list(only)
+        wanted = None if only is None else _names(only)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
             fit = fitting.fit(self._compiled, inputs, settings, wanted, advance)
         for problem in fit._problems:
@@ -121,6 +136,25 @@ class Model:
         reason, hint = "Only sampling imputes missing values", "Use `Model.sample`, or fill it in."
         raise_all(inputs.gap_error(name, gaps, reason, hint) for name, gaps in inputs.gaps.items())
         return inputs.values
+
+
+def _names(names: Iterable[str] | str) -> list[str]:
+    return names.replace(",", " ").split() if isinstance(names, str) else list(names)
+
+
+def _switches(disable: Iterable[str] | str) -> tuple[str, ...]:
+    names = _names(disable)
+    for name in names:
+        if name not in SWITCHES:
+            hint = did_you_mean(str(name), SWITCHES) or f"The rewrites are {', '.join(SWITCHES)}."
+            raise SlicStanError(f"There is no rewrite called `{name}`.", hint=hint)
+    return tuple(names)
+
+
+def _acceptance(value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise SlicStanError(f"`adapt_delta` must be a number between 0 and 1, but it is {value!r}.")
+    return float(value)
 
 
 def whole_number(name: str, value: Any, least: int, most: int = 10**9) -> int:

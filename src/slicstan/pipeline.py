@@ -22,6 +22,8 @@ from slicstan.lowering.simplify import simplify
 from slicstan.lowering.target import track_target
 from slicstan.lowering.tuples import split_tuples
 from slicstan.lowering.versions import keep_versions
+from slicstan.rewrites.base import Advice
+from slicstan.rewrites.schedule import rewrite
 from slicstan.source import Source
 from slicstan.stan.comments import Comments
 from slicstan.stan.names import stan_names
@@ -40,6 +42,8 @@ Variant = Callable[[Body, Context], Body]
 class Options:
     optimize: bool = True
     infer_bounds: bool = True
+    disable: tuple[str, ...] = ()
+    """The names of the rewrites that are switched off."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Compiled:
     """The source with its types, for the reference interpreter."""
     elaborated: Body
     """With functions inlined and levels checked, and with inputs and parameters still declared in place."""
+    core: tuple[Body, Context]
+    """The program that the rewrites start from, and the context as it was then."""
     context: Context
     stan: StanProgram
     listing: Listing
@@ -63,12 +69,29 @@ def compile_source(source: Source, options: Options, variant: Variant | None = N
     body = track_target(split_tuples(elaborate(checked, context), context), context)
     body = lower_arrays(variant(body, context) if variant else body, context)
     elaborated = check_levels(body, context)
-    body = _core(elaborated, context, options)
+    core = _core(elaborated, context, options)
+    return _finished(source, options, checked, elaborated, (core, context), Advice())
+
+
+@with_deep_stack
+def advised(compiled: Compiled, advice: Advice, options: Options | None = None) -> Compiled:
+    """The same program, with the rewrites that suit what is known of one data set."""
+    options = options or compiled.options
+    return _finished(compiled.source, options, compiled.checked, compiled.elaborated, compiled.core, advice)
+
+
+def _finished(
+    source: Source, options: Options, checked: Program, elaborated: Body, core: tuple[Body, Context], advice: Advice
+) -> Compiled:
+    body, context = core[0], core[1].copy()
+    if options.optimize:
+        body = rewrite(body, context, advice, options.disable)
     body = avoid_engine_faults(keep_versions(body, context), context)
     stan = to_blocks(shred(body, context), context, _profiles(checked))
     names = stan_names(stan, context.effects)
     listing = print_stan(stan, names, _comments(checked))
-    return Compiled(source, options, checked, elaborated, context, stan, listing, describe(stan, names, context))
+    interface = describe(stan, names, context)
+    return Compiled(source, options, checked, elaborated, core, context, stan, listing, interface)
 
 
 def _core(body: Body, context: Context, options: Options) -> Body:

@@ -6,6 +6,7 @@ import click
 
 from slicstan import __version__
 from slicstan.cli.compiling import check, compile_command
+from slicstan.cli.converting import from_stan_command
 from slicstan.cli.reporting import Commands
 from slicstan.cli.results import report_command
 from slicstan.cli.sampling import sample
@@ -13,7 +14,7 @@ from slicstan.cli.sampling import sample
 
 @click.group(
     cls=Commands,
-    commands=[compile_command, check, sample, report_command],
+    commands=[compile_command, check, sample, report_command, from_stan_command],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="slicstan")

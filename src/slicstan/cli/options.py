@@ -27,6 +27,13 @@ def compiler_options(command: _Command) -> _Command:
         default=True,
         help="Leave unconstrained parameters unbounded.",
     )(command)
+    command = click.option(
+        "--disable",
+        multiple=True,
+        metavar="A,B",
+        callback=lambda context, option, names: " ".join(names),
+        help="Switch these rewrites off.",
+    )(command)
     return click.option(
         "-O",
         "optimize",

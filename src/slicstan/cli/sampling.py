@@ -8,7 +8,9 @@ import click
 
 from slicstan.cli.options import TakesData, compiler_options, data_options, merged, seed_option
 from slicstan.cli.results import print_summary, require_output
-from slicstan.model import ENGINES, Model
+from slicstan.model import ENGINES, METRICS, Model
+
+_SAMPLER_OPTIONS = ("seed", "chains", "draws", "warmup", "metric", "adapt_delta", "max_depth", "engine")
 
 
 @click.command(cls=TakesData)
@@ -20,6 +22,14 @@ from slicstan.model import ENGINES, Model
     "--draws", type=click.IntRange(1), default=1000, metavar="N", help="Draws in each chain.  [default: 1000]"
 )
 @click.option("--warmup", type=click.IntRange(0), metavar="N", help="Warm-up iterations in each chain.")
+@click.option("--metric", type=click.Choice(METRICS), help="The form of the sampler's metric.")
+@click.option(
+    "--adapt-delta",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="P",
+    help="The acceptance rate to aim for.",
+)
+@click.option("--max-depth", type=click.IntRange(1, 30), metavar="N", help="The greatest depth of a trajectory's tree.")
 @click.option("--engine", type=click.Choice(ENGINES), help="What samples the program.  [default: stanli]")
 @click.option("-o", "--output", metavar="FILE", help="Save the fit. A name that ends in .csv gets Stan CSV.")
 @click.option("--only", multiple=True, metavar="A,B", help="Keep only these outputs.")
@@ -28,21 +38,17 @@ def sample(
     model: str,
     files: tuple[str, ...],
     settings: list[dict[str, object]],
-    seed: int | None,
-    chains: int,
-    draws: int,
-    warmup: int | None,
-    engine: str | None,
     output: str | None,
     only: tuple[str, ...],
     **options: Any,
 ) -> None:
     """Sample, and print the summary and diagnostics."""
+    sampler = {name: options.pop(name) for name in _SAMPLER_OPTIONS}
     if output is not None:
-        require_output(output, chains, [model, *files])
+        require_output(output, sampler["chains"], [model, *files])
     compiled, data = Model.from_file(model, **options), merged(files, settings)
     wanted = " ".join(only) if only else None
-    fit = compiled.sample(data, seed=seed, chains=chains, draws=draws, warmup=warmup, engine=engine, only=wanted)
+    fit = compiled.sample(data, only=wanted, **sampler)
     if output is not None:
         fit.save(output)
     print_summary(fit)

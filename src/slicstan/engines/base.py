@@ -25,6 +25,9 @@ class Settings:
     draws: int = 1000
     warmup: int | None = None
     engine: str | None = None
+    metric: str | None = None
+    adapt_delta: float | None = None
+    max_depth: int | None = None
     init_radius: float = 2.0
 
 

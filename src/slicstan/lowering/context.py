@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow
@@ -43,6 +44,10 @@ class Context:
     """The place of each output among the others."""
     decisions: list[Decision] = field(default_factory=list)
     _last_flow: tuple[Body, Flow] | None = None
+
+    def copy(self) -> Context:
+        """A context that later passes can change while this one stays as it is."""
+        return Context(*[copy(getattr(self, part.name)) for part in fields(self)])
 
     def flow(self, body: Body) -> Flow:
         """The dependence graph, with levels. A pass that changes nothing hands its graph on."""

@@ -6,10 +6,11 @@ from itertools import count
 
 class Names:
     def __init__(self) -> None:
-        self._serials = count(1)
+        self._serial = 0
 
     def fresh(self, name: str) -> str:
-        return f"{stem(name)}#{next(self._serials)}"
+        self._serial += 1
+        return f"{stem(name)}#{self._serial}"
 
 
 def stem(name: str) -> str:

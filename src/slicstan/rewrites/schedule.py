@@ -1,0 +1,22 @@
+"""The rewrites, in the order in which they run."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from slicstan.lowering.context import Context
+from slicstan.lowering.simplify import simplify
+from slicstan.rewrites.base import Advice, Rewrite
+from slicstan.rewrites.conjugacy import INTEGRATING, PRECONDITIONING
+from slicstan.syntax.statements import Body
+
+REWRITES: tuple[Rewrite, ...] = (*INTEGRATING, *PRECONDITIONING)
+SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES])
+"""What `disable` can name."""
+
+
+def rewrite(body: Body, context: Context, advice: Advice, disabled: Collection[str]) -> Body:
+    for name, apply in REWRITES:
+        if name not in disabled and (rewritten := apply(body, context, advice)) is not body:
+            body = simplify(rewritten, context)
+    return body
