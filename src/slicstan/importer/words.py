@@ -74,12 +74,12 @@ def read_words(source: Source, include_paths: Sequence[Path]) -> tuple[list[Word
 def _pieces(source: Source, folders: Sequence[Path], within: tuple[Path, ...]) -> Iterator[Token | str]:
     tokens, comments = tokenize(source, WITH_HASH_COMMENTS)
     end = 0
-    for item in sorted([*tokens, *comments], key=lambda item: (item.span if isinstance(item, Token) else item).start):
-        span = item.span if isinstance(item, Token) else item
+    by_span = {token.span: token for token in tokens}
+    for span in sorted([*by_span, *comments], key=lambda span: span.start):
         yield source.text[end : span.start]
         end = span.end
-        if isinstance(item, Token):
-            yield item
+        if span in by_span:
+            yield by_span[span]
         elif include := _INCLUDE.match(span.text):
             path = _find(include[include.lastindex or 0], span, folders)
             if path.resolve() in within:
