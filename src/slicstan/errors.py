@@ -55,9 +55,13 @@ class SlicStanError(Exception):
             lines = [f"error: {self.cause}"]
         else:
             lines = [f"{self.span.source.name}:{self.line}:{self.column}: error: {self.cause}", *_excerpt(self.span)]
+        shown = self.span.source
         for note in self.notes:
             lines.append(f"  {note.text}")
             if note.span.source.text:
+                if shown.text and note.span.source.name != shown.name:
+                    lines.append(f"  --> {note.span.source.name}:{note.span.line}:{note.span.column}")
+                shown = note.span.source
                 lines.extend(_excerpt(note.span))
         if self.hint:
             lines.append(f"  help: {self.hint}")

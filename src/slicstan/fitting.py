@@ -5,7 +5,7 @@ from __future__ import annotations
 import platform
 import sys
 from collections.abc import Collection
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Progress, Settings
 from slicstan.errors import Note, SlicStanError, did_you_mean
+from slicstan.imports import saved_loader
 from slicstan.lowering.context import Context
-from slicstan.pipeline import Compiled, compile_source
+from slicstan.pipeline import Compiled, Options, Variant, compile_source
 from slicstan.results.fit import Fit
 from slicstan.results.origin import Origin
 from slicstan.sampling.run import sample
-from slicstan.source import NOWHERE
+from slicstan.source import NOWHERE, Source
 from slicstan.syntax.statements import Body
 from slicstan.variants.missing import Imputation
 from slicstan.variants.outcomes import outcomes
@@ -42,6 +43,16 @@ def fit(
     part = Fit({name: v for name, v in whole._outputs.items() if is_wanted(name, only)}, statistics, whole.seed, origin)
     part._problems = whole._problems
     return part
+
+
+def recompiled(origin: Origin, variant: Variant | None = None) -> Compiled:
+    """The program that a fit came from. It reads no file, and bundled modules are as they were then."""
+    if not origin.sources:
+        raise SlicStanError("This fit does not hold its program.")
+    name, text = next(iter(origin.sources.items()))
+    known = {each.name: origin.options[each.name] for each in fields(Options) if each.name in origin.options}
+    options = replace(Options(**known), disable=tuple(known.get("disable", ())))
+    return compile_source(Source(text, name), options, variant, loader=saved_loader(origin.sources, origin.imports))
 
 
 def _variant(
@@ -83,11 +94,11 @@ def _origin(compiled: Compiled, program: Compiled, inputs: Inputs, settings: Set
         for variable in compiled.interface.inputs
         if variable.name not in axes or variable.name in inputs.gaps
     }
-    spans = [function.span for function in compiled.checked.functions]
-    sources = [compiled.source, *[span.source for span in spans if span.source.name != NOWHERE.source.name]]
+    sources = compiled.source.with_imported()
     versions = {name: getattr(sys.modules.get(name), "__version__", "") for name in ("slicstan", "stanli")}
     return Origin(
         sources={source.name: source.text for source in sources},
+        imports={s.name: {written: found.name for written, found in s.links.items()} for s in sources if s.links},
         options=asdict(compiled.options),
         settings={"warmup": settings.warmup, "engine": settings.engine},
         versions=versions | {"numpy": np.__version__, "python": platform.python_version()},

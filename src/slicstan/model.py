@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from slicstan.errors import SamplingWarning, SlicStanError, did_you_mean, raise_all
 from slicstan.files import PathLike, read_source
+from slicstan.import_paths import FileLoader
 from slicstan.pipeline import Options, compile_source
 from slicstan.rewrites.schedule import SWITCHES
 from slicstan.source import Source
@@ -30,10 +31,17 @@ class Model:
     `optimize=False` gives the plain translation, sampled with Stan's default settings.
     `infer_bounds=False` leaves a parameter that is declared without a constraint unbounded.
     `disable` names rewrites to switch off.
+    `include_paths` are the folders to search for an imported file that is not beside the one that imports it.
     """
 
     def __init__(
-        self, source: str, *, optimize: bool = True, infer_bounds: bool = True, disable: Iterable[str] | str = ()
+        self,
+        source: str,
+        *,
+        optimize: bool = True,
+        infer_bounds: bool = True,
+        disable: Iterable[str] | str = (),
+        include_paths: Iterable[PathLike] | PathLike = (),
     ) -> None:
         if not isinstance(source, (str, Source)):
             hint = "For a path, use `Model.from_file`."
@@ -41,7 +49,8 @@ class Model:
         if isinstance(source, str) and source.endswith(".slic") and ";" not in source:
             raise SlicStanError("`Model` takes a program's text.", hint=f"Use `Model.from_file({source!r})`.")
         text = Source(source) if isinstance(source, str) else source
-        self._compiled = compile_source(text, Options(optimize, infer_bounds, _switches(disable)))
+        options = Options(optimize, infer_bounds, _switches(disable))
+        self._compiled = compile_source(text, options, loader=FileLoader(text, include_paths))
 
     @classmethod
     def from_file(cls, path: PathLike, **options: Any) -> Self:

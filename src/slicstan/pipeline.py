@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
+from slicstan.call_sites import tracing_errors
 from slicstan.depth import with_deep_stack
+from slicstan.imports import Loader, Module, link, load_bundled
 from slicstan.lowering.arrays import lower_arrays
 from slicstan.lowering.blocks import to_blocks
 from slicstan.lowering.bounds import infer_bounds
@@ -30,7 +32,6 @@ from slicstan.stan.names import stan_names
 from slicstan.stan.printer import Listing, print_stan
 from slicstan.stan.program import StanProgram
 from slicstan.syntax.names import Names
-from slicstan.syntax.parser import parse
 from slicstan.syntax.statements import Block, Body, Program, Role, Stmt, walk
 from slicstan.types.checker import check_types
 
@@ -48,7 +49,8 @@ class Options:
 
 @dataclass(frozen=True)
 class Compiled:
-    source: Source
+    source: Module
+    """It keeps what it imports, so compiling it again needs no loader."""
     options: Options
     checked: Program
     """The source with its types, for the reference interpreter."""
@@ -63,14 +65,20 @@ class Compiled:
 
 
 @with_deep_stack
-def compile_source(source: Source, options: Options, variant: Variant | None = None) -> Compiled:
+def compile_source(
+    source: Source, options: Options, variant: Variant | None = None, *, loader: Loader = load_bundled
+) -> Compiled:
     context = Context(Names())
-    checked = check_types(parse(source), context.names)
-    body = track_target(split_tuples(elaborate(checked, context), context), context)
-    body = lower_arrays(variant(body, context) if variant else body, context)
-    elaborated = check_levels(body, context)
-    core = _core(elaborated, context, options)
-    return _finished(source, options, checked, elaborated, (core, context), Advice())
+    main = source if isinstance(source, Module) else Module(source)
+    with tracing_errors():
+        parsed = link(main, loader)
+    with tracing_errors(parsed):
+        checked = check_types(parsed, context.names)
+        body = track_target(split_tuples(elaborate(checked, context), context), context)
+        body = lower_arrays(variant(body, context) if variant else body, context)
+        elaborated = check_levels(body, context)
+        core = _core(elaborated, context, options)
+        return _finished(main, options, checked, elaborated, (core, context), Advice())
 
 
 @with_deep_stack
@@ -81,7 +89,7 @@ def advised(compiled: Compiled, advice: Advice, options: Options | None = None) 
 
 
 def _finished(
-    source: Source, options: Options, checked: Program, elaborated: Body, core: tuple[Body, Context], advice: Advice
+    source: Module, options: Options, checked: Program, elaborated: Body, core: tuple[Body, Context], advice: Advice
 ) -> Compiled:
     body, context = core[0], core[1].copy()
     if options.optimize:

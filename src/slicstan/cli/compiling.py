@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from slicstan.cli.options import compiler_options
+from slicstan.cli.options import compiler_options, include_option
 from slicstan.cli.reporting import report
 from slicstan.errors import SlicStanError
 from slicstan.files import write_text
@@ -31,13 +31,14 @@ def emit(text: str, output: str | None) -> None:
 
 @click.command()
 @click.argument("models", nargs=-1, required=True, metavar="MODEL...")
+@include_option
 @click.pass_context
-def check(context: click.Context, models: tuple[str, ...]) -> None:
+def check(context: click.Context, models: tuple[str, ...], include_paths: tuple[str, ...]) -> None:
     """Report every error, and nothing else."""
     failed = False
     for path in models:
         try:
-            Model.from_file(path, optimize=False)
+            Model.from_file(path, optimize=False, include_paths=include_paths)
         except SlicStanError as error:
             report(str(error))
             failed = True

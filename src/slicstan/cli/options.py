@@ -18,8 +18,19 @@ if TYPE_CHECKING:
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
+include_option = click.option(
+    "-I",
+    "--include-path",
+    "include_paths",
+    multiple=True,
+    metavar="FOLDER",
+    help="Also look here for imported files.",
+)
+
+
 def compiler_options(command: _Command) -> _Command:
     """Each arrives under the name of the `Model` option that it sets."""
+    command = include_option(command)
     command = click.option(
         "--no-infer-bounds",
         "infer_bounds",

@@ -16,6 +16,8 @@ class Origin:
 
     sources: dict[str, str] = field(default_factory=dict)
     """The text of each source file by its name, the main program first."""
+    imports: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each source that has imports, the name of the source that each of them found."""
     options: dict[str, Any] = field(default_factory=dict)
     """Those of `Model`."""
     settings: dict[str, Any] = field(default_factory=dict)

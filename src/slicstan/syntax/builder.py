@@ -53,7 +53,11 @@ class TreeBuilder:
 
     def start(self, parts: Parts) -> st.Program:
         functions = [part for part in parts if isinstance(part, st.Function)]
-        return st.Program(tuple(functions), tuple(stmt for part in parts if isinstance(part, list) for stmt in part))
+        body = tuple(stmt for part in parts if isinstance(part, list) for stmt in part)
+        return st.Program(tuple(functions), body, imports=tuple(part for part in parts if isinstance(part, st.Import)))
+
+    def import_line(self, parts: Parts) -> st.Import:
+        return st.Import(parts[1].text, parts[1].span)
 
     def function(self, parts: Parts) -> st.Function | None:
         written, level, name, _, arguments, _, body = parts

@@ -27,7 +27,7 @@ def parse(source: Source) -> Program:
 
 
 def parse_tokens(tokens: list[Token]) -> Program:
-    tokens = with_soft_keywords(tokens)
+    tokens = _with_imports(with_soft_keywords(tokens))
     parser: Any = _parser().parse_interactive("")
     errors: list[SlicStanError] = []
     program, at = None, 0
@@ -51,6 +51,23 @@ def parse_tokens(tokens: list[Token]) -> Program:
     raise_all(errors)
     assert isinstance(program, Program)
     return program
+
+
+def _with_imports(tokens: list[Token]) -> list[Token]:
+    """Stan does not reserve `import`, so it is a keyword only at a statement's start and before a name or string."""
+    depth = 0
+    for at, token in enumerate(tokens[:-1]):
+        depth += (token.text == "{") - (token.text == "}")
+        following = tokens[at + 1]
+        if token.text != "import" or not (following.type in ("STRING", "NAME") or following.is_keyword):
+            continue
+        is_first = at == 0 or tokens[at - 1].text in (";", "{", "}")
+        if following.type == "STRING" or is_first:
+            if depth > 0:
+                raise SlicStanError("An import cannot stand inside braces.", token.span, hint="Move it to the top.")
+            tokens[at] = token._replace(type="IMPORT")
+            tokens[at + 1] = following._replace(type="NAME") if following.is_keyword else following
+    return tokens
 
 
 class _NoLexer(lark.lexer.Lexer):

@@ -8,7 +8,7 @@ from enum import Enum
 from itertools import accumulate, pairwise
 from typing import TypeVar
 
-from slicstan.source import NOWHERE, Span
+from slicstan.source import NOWHERE, Source, Span
 from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Truncated, Var, root_variable
 from slicstan.syntax.types import KEYWORDS, Level, Type
 
@@ -395,10 +395,28 @@ class Function:
 
 
 @dataclass(frozen=True, slots=True)
+class Import:
+    written: str
+    """A bundled module's name, or a path in its quotes."""
+    span: Span = field(default=NOWHERE, compare=False, repr=False)
+
+    @property
+    def is_file(self) -> bool:
+        return self.written.startswith('"')
+
+    @property
+    def name(self) -> str:
+        return self.written.strip('"')
+
+
+@dataclass(frozen=True, slots=True)
 class Program:
     functions: tuple[Function, ...]
     body: Body
     comments: tuple[Span, ...] = field(default=(), compare=False, repr=False)
+    imports: tuple[Import, ...] = ()
+    sight: Mapping[Source, frozenset[Source]] = field(default_factory=dict, compare=False, repr=False)
+    """For each imported file, the files whose functions it can call."""
 
 
 def walk(body: Iterable[Stmt]) -> Iterator[Stmt]:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from slicstan.errors import Note, SlicStanError, raise_all
-from slicstan.source import NOWHERE, Span
+from slicstan.source import NOWHERE, Source, Span
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.names import Names, stem
@@ -39,11 +39,21 @@ def check_types(program: Program, names: Names) -> Program:
     declared = {stmt.name: stmt.span for stmt in list(st.walk(program.body))[::-1] if isinstance(stmt, Decl)}
     body = _Checker(names, functions, declared, errors).statements(program.body)
     checked: dict[str, Function] = {}
+    in_sight = {source: _defined_in(seen, functions) for source, seen in program.sight.items()}
+
+    def check(function: Function) -> Function:
+        visible = in_sight.get(function.span.source)
+        return _Checker(names, functions, {} if visible else declared, errors, visible=visible).function(function)
+
     # Checking can define more functions: see `_truncated`.
     while waiting := [f for overloads in functions.values() for f in overloads.values() if f.name not in checked]:
-        checked |= {f.name: _Checker(names, functions, declared, errors).function(f) for f in waiting}
-    raise_all(sorted(errors, key=lambda error: error.span.start))
-    return Program(tuple(checked.values()), body, program.comments)
+        checked |= {f.name: check(f) for f in waiting}
+    raise_all(sorted(errors, key=lambda error: (error.span.source.name, error.span.start)))
+    return replace(program, functions=tuple(checked.values()), body=body)
+
+
+def _defined_in(sources: frozenset[Source], functions: _Functions) -> _Functions:
+    return {name: each for name, each in functions.items() if any(f.span.source in sources for f in each.values())}
 
 
 def check_fragment(body: Body, names: Names, given: Mapping[str, Type]) -> tuple[Body, dict[str, str]]:
@@ -88,11 +98,13 @@ class _Checker:
         errors: list[SlicStanError],
         *,
         is_generated: bool = False,
+        visible: _Functions | None = None,
     ) -> None:
+        """An imported function can call only the `visible` functions."""
         self._names = names
         self._is_generated = is_generated
         self.scopes = Scopes(names)
-        self._expressions = ExpressionChecker(self.scopes, functions, declared)
+        self._expressions = ExpressionChecker(self.scopes, visible or functions, declared)
         self._functions = functions
         self._errors = errors
         self._function: Function | None = None
