@@ -1,0 +1,167 @@
+"""The optional engine: Stan compiled to C++, by way of PyStan. It has the whole language, and a diagonal metric."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, Array, Draws, EngineFailure, Progress, Settings
+from slicstan.errors import SlicStanError
+
+HOW_TO_INSTALL = "it needs a C++ compiler and `pip install pystan`"
+_STATISTICS = ("lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__")
+_STANS_ACCEPTANCE = 0.8
+_PARTS = {"real": 1, "imag": 1j}
+_OWN_REMARKS = (
+    *("Iteration:", "Gradient evaluation", "1000 transitions", "Adjust your", "Elapsed Time", "WARNING:"),
+    *(" " * 9, " Elapsed Time", "Exception"),
+)
+
+
+def is_installed() -> bool:
+    return find_spec("httpstan") is not None
+
+
+class _Chain(NamedTuple):
+    columns: list[str]
+    rows: Array
+    log: list[str]
+    """Each line starts with its level, as in `info:`."""
+    failure: str | None
+
+
+class PyStanModel:
+    """The program is built when it is first sampled, and PyStan keeps the result for later runs."""
+
+    def __init__(self, stan: str, data: Mapping[str, object], seed: int) -> None:
+        if not is_installed():
+            raise SlicStanError("The engine `pystan` is not installed.", hint=f"To run, {HOW_TO_INSTALL}.")
+        self._stan, self._seed = stan, seed
+        self._data = {name: _as_input(value) for name, value in data.items()}
+
+    def sample(self, settings: Settings, progress: Progress | None = None) -> Draws:
+        if settings.metric == "dense":
+            raise SlicStanError("The engine `pystan` has no dense metric.", hint="Leave the metric out.")
+        chains: dict[int, _Chain] = {}
+        with closing(_events(self._job(settings))) as events:
+            while len(chains) < settings.chains:
+                match next(events):
+                    case ("building",) if progress:
+                        print("Compiling the model with C++. This takes about a minute, once.", file=sys.stderr)
+                    case ("progress", chain, done, total) if progress:
+                        progress(chain, done, total)
+                    case ("refused", text):
+                        raise EngineFailure("load", text)
+                    case ("chain", number, *parts):
+                        chains[number] = _Chain(*parts)
+                        if "print(" in self._stan:
+                            _show_printed(chains[number].log)
+                        _require_success(chains[number])
+        return _draws(chains[0].columns, np.stack([chains[number].rows for number in range(settings.chains)]))
+
+    def _job(self, settings: Settings) -> dict[str, Any]:
+        warmup = STANS_WARMUP if settings.warmup is None else settings.warmup
+        # One seed serves transformed data and the chains, so a second seed can only change the chains' numbers.
+        first = 1 + (settings.seed - self._seed) * settings.chains
+        return {
+            "stan": self._stan,
+            "chains": [(first + number) % 2**31 for number in range(settings.chains)],
+            "common": {
+                "data": self._data,
+                "init": {},
+                "random_seed": (self._seed + 2**31) % 2**32 - 2**31,  # It is passed as a signed int.
+                "init_radius": settings.init_radius,
+                "num_samples": settings.draws,
+                "refresh": max(1, (warmup + settings.draws) // 100),
+            },
+            "nuts": {
+                "num_warmup": warmup,
+                "delta": settings.adapt_delta or _STANS_ACCEPTANCE,
+                "max_depth": settings.max_depth or MAX_DEPTH,
+            },
+        }
+
+
+def _as_input(value: object) -> Array:
+    values = np.asarray(value)
+    if not values.size:
+        return values.astype(int)  # Stan takes ints for reals, but not the reverse.
+    if values.dtype.kind == "c":
+        # httpstan flattens column by column, and Stan then wants the two parts of each number side by side.
+        return np.stack([values.real, values.imag]).ravel("F").reshape((*values.shape, 2), order="F")
+    return values
+
+
+def _events(job: dict[str, Any]) -> Generator[tuple[Any, ...], None, None]:
+    """What the worker reports. Closing this ends the worker, with its compiler and its chains."""
+    command = [sys.executable, "-P", str(Path(__file__).with_name("pystan_worker.py"))]
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as remarks:
+        pipe = subprocess.PIPE
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=remarks, cwd=folder, process_group=0) as worker:
+            try:
+                yield from _exchange(worker, job)
+            finally:
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(worker.pid, signal.SIGKILL)
+        remarks.seek(0)
+        last_words = remarks.read().decode(errors="replace").strip().splitlines()[-1:]
+    raise EngineFailure("sample", " ".join(["PyStan stopped without a result.", *last_words]))
+
+
+def _exchange(worker: subprocess.Popen[bytes], job: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    assert worker.stdin and worker.stdout
+    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        pickle.dump(job, worker.stdin)
+        worker.stdin.flush()
+        while True:
+            yield pickle.load(worker.stdout)
+
+
+def _show_printed(log: list[str]) -> None:
+    for level, _, text in (line.partition(":") for line in log):
+        if level == "info" and text.strip() and not text.startswith(_OWN_REMARKS):
+            print(text.rstrip("\n"), file=sys.stderr)
+
+
+def _require_success(chain: _Chain) -> None:
+    if chain.failure is not None:
+        said = [line.partition(":")[2].strip() for line in chain.log if "Exception" in line]
+        is_start = any("Initialization" in line for line in (chain.failure, *chain.log))
+        raise EngineFailure("start" if is_start else "sample", " ".join(said[-1:]) or chain.failure)
+    # A rejected proposal is logged as an error. A failure in generated quantities is mere information.
+    lost = [line.removeprefix("info:") for line in chain.log if line.startswith("info:Exception")]
+    if lost:
+        raise EngineFailure("sample", lost[0])
+
+
+def _draws(columns: list[str], values: Array) -> Draws:
+    """Columns have names like `theta.2.1`, or `z.2.real` for a complex number."""
+    statistics = {name: np.zeros(values.shape[:2]) for name in _STATISTICS}
+    cells: dict[str, list[tuple[tuple[int, ...], complex, int]]] = defaultdict(list)
+    for at, column in enumerate(columns):
+        name, *path = column.split(".")
+        if name in statistics:
+            statistics[name] = values[:, :, at]
+        else:
+            unit = _PARTS[path.pop()] if path and path[-1] in _PARTS else 1
+            cells[name].append((tuple(int(index) - 1 for index in path), unit, at))
+    variables = {}
+    for name, own in cells.items():
+        shape = tuple(index + 1 for index in own[-1][0])
+        variables[name] = whole = np.zeros((*values.shape[:2], *shape), complex if own[-1][1] == 1j else float)
+        for indices, unit, at in own:
+            part: Any = whole.imag if unit == 1j else whole.real
+            part[:, :, *indices] = values[:, :, at]
+    return Draws(variables, statistics)

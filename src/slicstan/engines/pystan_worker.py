@@ -1,0 +1,118 @@
+"""The process in which PyStan's back end, httpstan, builds and samples a model.
+
+httpstan runs an event loop, forks, writes into the working directory and cannot be interrupted, so it gets a
+process of its own. This file is run by its path. It reads one pickled job, and writes pickled events.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import gzip
+import json
+import os
+import pickle
+import re
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import httpstan.cache
+import httpstan.compile
+import httpstan.models
+import httpstan.services_stub
+import numpy as np
+
+Send = Callable[..., None]
+
+
+def _translated(stan: str, name: str) -> tuple[str, str]:
+    """httpstan's own call of stanc gives up after one second."""
+    Path("model.stan").write_text(stan, encoding="utf-8")
+    command = [str(httpstan.models.PACKAGE_DIR / "stanc"), "--name", name, "--print-cpp", "model.stan"]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
+    if done.returncode:
+        raise ValueError(done.stderr)
+    return done.stdout, ""
+
+
+async def _built(stan: str, name: str, send: Send) -> ModuleType:
+    try:
+        module: ModuleType = httpstan.models.import_services_extension_module(name)
+    except (KeyError, ImportError):
+        send("building")
+        httpstan.compile.compile = _translated
+        await httpstan.models.build_services_extension_module(stan)
+        module = httpstan.models.import_services_extension_module(name)
+    return module
+
+
+def _has_parameters(module: ModuleType, data: dict[str, Any]) -> bool:
+    try:
+        module.write_array(data, [], False, False)
+    except RuntimeError as error:
+        return "number of parameters" in str(error)
+    return False
+
+
+async def _chain(name: str, method: str, number: int, arguments: dict[str, Any], send: Send) -> None:
+    def report(messages: bytes) -> None:
+        for done, total in re.findall(rb"Iteration:\s+(\d+) / (\d+)", messages)[-1:]:
+            send("progress", number, int(done), int(total))
+
+    fit, failure, rows, log = f"{name}/fits/{os.getpid()}-{number}", None, [], []
+    columns: list[str] = []
+    try:
+        await httpstan.services_stub.call(f"stan::services::sample::{method}", name, fit, report, **arguments)
+    except Exception as error:
+        failure = str(error)
+    path = httpstan.cache.fit_path(fit)
+    lines = gzip.decompress(path.read_bytes()).splitlines() if path.exists() else []
+    path.unlink(missing_ok=True)
+    for message in map(json.loads, (line for line in lines if b'"topic":"diagnostic"' not in line[:50])):
+        if message["topic"] == "logger":
+            log += message["values"]
+        elif message["topic"] == "sample" and isinstance(message["values"], dict):
+            columns = columns or list(message["values"])
+            rows.append(np.array(list(message["values"].values())))
+    send("chain", number, columns, np.array(rows), log, failure)
+
+
+async def _work(job: dict[str, Any], send: Send) -> None:
+    name = httpstan.models.calculate_model_name(job["stan"])
+    try:
+        module = await _built(job["stan"], name, send)
+        module.get_dims(job["common"]["data"])
+    except Exception as error:
+        send("refused", str(error))
+        return
+    is_moving = _has_parameters(module, job["common"]["data"])
+    method, own = ("hmc_nuts_diag_e_adapt", job["nuts"]) if is_moving else ("fixed_param", {})
+    arguments = [{**job["common"], **own, "chain": chain} for chain in job["chains"]]
+    await asyncio.gather(*[_chain(name, method, number, each, send) for number, each in enumerate(arguments)])
+
+
+def _end_with_the_caller() -> None:
+    os.read(0, 1)
+    os.killpg(0, signal.SIGKILL)
+
+
+def main() -> None:
+    job = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_the_caller, daemon=True).start()
+    with os.fdopen(os.dup(1), "wb") as events:
+        os.dup2(2, 1)
+
+        def send(*event: object) -> None:
+            pickle.dump(event, events)
+            events.flush()
+
+        asyncio.run(_work(job, send))
+
+
+if __name__ == "__main__":
+    main()
