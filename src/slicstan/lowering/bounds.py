@@ -140,7 +140,9 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
         if box is None:
             continue
         keyword = use.domain.keyword
-        if keyword and KEYWORDS[keyword].kind == spec.type.kind and len(use.indices) <= spec.type.rank:
+        # Stan does not ask that a matrix passed as a Cholesky factor be one in every release.
+        is_certain = use.is_support or keyword != "cholesky_factor_cov"
+        if keyword and is_certain and KEYWORDS[keyword].kind == spec.type.kind and len(use.indices) <= spec.type.rank:
             boxes["keyword", keyword].append((box, use))
         for side, limit in (("lower", use.domain.lower), ("upper", use.domain.upper)):
             if limit is not None and (bound := _bound(flow, context, limit, use, start)):

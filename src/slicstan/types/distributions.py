@@ -24,6 +24,8 @@ class Domain(NamedTuple):
     lower: int | Argument | None = None
     upper: int | Argument | Length | None = None
     keyword: str | None = None
+    is_open: bool = False
+    """Whether the limits themselves are ruled out."""
 
 
 class Distribution(NamedTuple):
@@ -37,8 +39,11 @@ class Distribution(NamedTuple):
 
 
 _ANY = Domain()
-_POSITIVE = Domain(0)
+_POSITIVE = Domain(0, is_open=True)
+_NOT_NEGATIVE = Domain(0)
 _UNIT = Domain(0, 1)
+_INSIDE_UNIT = Domain(0, 1, is_open=True)
+_CHOLESKY = Domain(keyword="cholesky_factor_cov")
 _SIMPLEX = Domain(keyword="simplex")
 _ORDERED = Domain(keyword="ordered")
 _COVARIANCE = Domain(keyword="cov_matrix")
@@ -56,35 +61,40 @@ DISTRIBUTIONS = {
     **_each("skew_double_exponential", _ANY, _ANY, _POSITIVE, _UNIT),
     **_each("normal_id_glm", _ANY, _ANY, _ANY, _ANY, _POSITIVE),
     **_each("lognormal", _POSITIVE, _ANY, _POSITIVE),
-    **_each("exponential chi_square inv_chi_square rayleigh", _POSITIVE, _POSITIVE),
-    **_each("gamma inv_gamma weibull frechet loglogistic scaled_inv_chi_square", _POSITIVE, _POSITIVE, _POSITIVE),
+    **_each("exponential chi_square", _NOT_NEGATIVE, _POSITIVE),
+    **_each("inv_chi_square rayleigh", _POSITIVE, _POSITIVE),
+    **_each("weibull", _NOT_NEGATIVE, _POSITIVE, _POSITIVE),
+    **_each("gamma inv_gamma frechet loglogistic scaled_inv_chi_square", _POSITIVE, _POSITIVE, _POSITIVE),
+    **_each("std_normal", _ANY),
     **_each("wiener", _POSITIVE, _POSITIVE, _POSITIVE, _UNIT),
     **_each("pareto", Domain(Argument(1)), _POSITIVE, _POSITIVE),
     **_each("pareto_type_2", Domain(Argument(1)), _ANY, _POSITIVE, _POSITIVE),
     **_each("beta", _UNIT, _POSITIVE, _POSITIVE),
-    **_each("beta_proportion", _UNIT, _UNIT, _POSITIVE),
+    **_each("beta_proportion", _UNIT, _INSIDE_UNIT, _POSITIVE),
     **_each("uniform discrete_range", Domain(Argument(1), Argument(2))),
     **_each("dirichlet", _SIMPLEX, _POSITIVE),
     **_each("multi_normal multi_normal_prec", _ANY, _ANY, _COVARIANCE),
     **_each("multi_student_t", _ANY, _POSITIVE, _ANY, _COVARIANCE),
-    **_each("multi_student_t_cholesky", _ANY, _POSITIVE),
+    **_each("multi_normal_cholesky", _ANY, _ANY, _CHOLESKY),
+    **_each("multi_student_t_cholesky", _ANY, _POSITIVE, _ANY, _CHOLESKY),
     **_each("lkj_corr", Domain(keyword="corr_matrix"), _POSITIVE),
     **_each("lkj_corr_cholesky", Domain(keyword="cholesky_factor_corr"), _POSITIVE),
     **_each("wishart inv_wishart", _COVARIANCE, _POSITIVE, _COVARIANCE),
-    **_each("wishart_cholesky inv_wishart_cholesky", Domain(keyword="cholesky_factor_cov"), _POSITIVE),
+    **_each("wishart_cholesky inv_wishart_cholesky", _CHOLESKY, _POSITIVE),
     **_each("bernoulli", _UNIT, _UNIT),
     **_each("bernoulli_logit bernoulli_logit_glm", _UNIT),
-    **_each("binomial", _TRIALS, _ANY, _UNIT),
-    **_each("binomial_logit binomial_logit_glm hypergeometric", _TRIALS),
-    **_each("beta_binomial", _TRIALS, _ANY, _POSITIVE, _POSITIVE),
-    **_each("poisson dirichlet_multinomial", _POSITIVE, _POSITIVE),
-    **_each("poisson_log poisson_log_glm multinomial_logit", _POSITIVE),
-    **_each("neg_binomial neg_binomial_2", _POSITIVE, _POSITIVE, _POSITIVE),
-    **_each("neg_binomial_2_log", _POSITIVE, _ANY, _POSITIVE),
-    **_each("neg_binomial_2_log_glm", _POSITIVE, _ANY, _ANY, _ANY, _POSITIVE),
-    **_each("beta_neg_binomial", _POSITIVE, _POSITIVE, _POSITIVE, _POSITIVE),
+    **_each("binomial", _TRIALS, _NOT_NEGATIVE, _UNIT),
+    **_each("binomial_logit binomial_logit_glm hypergeometric", _TRIALS, _NOT_NEGATIVE),
+    **_each("beta_binomial", _TRIALS, _NOT_NEGATIVE, _POSITIVE, _POSITIVE),
+    **_each("poisson", _NOT_NEGATIVE, _NOT_NEGATIVE),
+    **_each("dirichlet_multinomial", _NOT_NEGATIVE, _POSITIVE),
+    **_each("poisson_log poisson_log_glm multinomial_logit", _NOT_NEGATIVE),
+    **_each("neg_binomial neg_binomial_2", _NOT_NEGATIVE, _POSITIVE, _POSITIVE),
+    **_each("neg_binomial_2_log", _NOT_NEGATIVE, _ANY, _POSITIVE),
+    **_each("neg_binomial_2_log_glm", _NOT_NEGATIVE, _ANY, _ANY, _ANY, _POSITIVE),
+    **_each("beta_neg_binomial", _NOT_NEGATIVE, _POSITIVE, _POSITIVE, _POSITIVE),
     **_each("yule_simon", Domain(1), _POSITIVE),
-    **_each("multinomial", _POSITIVE, _SIMPLEX),
+    **_each("multinomial", _NOT_NEGATIVE, _SIMPLEX),
     **_each("categorical", Domain(1, Length(1)), _SIMPLEX),
     **_each("categorical_logit", Domain(1, Length(1))),
     **_each("categorical_logit_glm", Domain(1, Length(2))),

@@ -1,0 +1,164 @@
+"""One element of a vector expression, and a density over a vector as one density for each element."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from slicstan.analysis.effects import Effects, is_repeatable
+from slicstan.analysis.linear import are_equal, total
+from slicstan.analysis.shapes import ShapeFinder, is_elementwise
+from slicstan.syntax import expressions as ex
+from slicstan.syntax.expressions import Call, Expr, Truncated
+from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.types import INT, MATRIX, REAL, Type
+from slicstan.types.build import binary, call, indexed, integer, is_alias
+from slicstan.types.signatures import overloads
+from slicstan.types.writer import Writer
+
+Pick = Callable[[Expr], Expr]
+"""Gives the element at an index."""
+
+_RESHAPES = ("to_vector", "to_row_vector", "to_array_1d")
+# For each argument, the axes that belong to one observation. Most distributions have none.
+_EVENT_AXES = {
+    **dict.fromkeys(("categorical_lpmf", "categorical_logit_lpmf"), (0, 1)),
+    **dict.fromkeys(("ordered_logistic_lpmf", "ordered_probit_lpmf"), (0, 0, 1)),
+    **dict.fromkeys(("multi_normal_lpdf", "multi_normal_cholesky_lpdf", "multi_normal_prec_lpdf"), (1, 1, 2)),
+    **dict.fromkeys(("multi_student_t_lpdf", "multi_student_t_cholesky_lpdf"), (1, 0, 1, 2)),
+    "dirichlet_lpdf": (1, 1),
+}
+_GLMS = {"normal_id_glm_lpdf": "normal_lpdf"} | {
+    f"{name}_glm_lpmf": f"{name}_lpmf"
+    for name in ("bernoulli_logit", "binomial_logit", "poisson_log", "neg_binomial_2_log")
+}
+
+
+def density_call(term: Expr) -> Call | None:
+    """The call of an `_lpdf` or `_lpmf` function that a term is, truncated or not."""
+    term = term.density if isinstance(term, Truncated) else term
+    return term if isinstance(term, Call) and term.name.partition("#")[0].endswith(("_lpdf", "_lpmf")) else None
+
+
+def without_glm(density: Call, code: Writer) -> Call:
+    """With its linear predictor spelt out."""
+    at = 1 + density.name.startswith("binomial")
+    if density.name not in _GLMS or density.args[at].type != MATRIX:
+        return density
+    x, alpha, beta = density.args[at : at + 3]
+    predictor = code.expression("alpha + x * beta", x=x, alpha=alpha, beta=beta)
+    return replace(density, name=_GLMS[density.name], args=(*density.args[:at], predictor, *density.args[at + 3 :]))
+
+
+def repeated_arguments(density: Call) -> list[int]:
+    """The positions of the arguments, the left side among them, that hold one value for each of many observations."""
+    if density.is_user:
+        return []
+    axes = _EVENT_AXES.get(density.name)
+    if axes is None:
+        signatures = overloads(density.name)
+        if not any(len(types) == len(density.args) and {*types} <= {INT, REAL} for types in signatures):
+            return []
+        axes = (0,) * len(density.args)
+    return [at for at, (arg, own) in enumerate(zip(density.args, axes, strict=True)) if arg.type.axes > own]
+
+
+def elementwise_operands(expr: Expr) -> tuple[Expr, ...] | None:
+    """The children, if each element of the result comes from the same element of each child that is no scalar."""
+    match expr:
+        case ex.Convert(operand) | ex.Unary("-" | "+", operand) if operand.type.axes == expr.type.axes:
+            return (operand,)
+        case ex.Unary("'", operand) if operand.type.axes == 1:
+            return (operand,)
+        case Call(name, (operand,)) if name in _RESHAPES and operand.type.axes == 1:
+            return (operand,)
+        case ex.Binary("+" | "-" | ".*" | "./" | ".^", left, right):
+            return left, right
+        case ex.Binary("*", left, right) if left.type.is_scalar or right.type.is_scalar:
+            return left, right
+        case ex.Binary("/", left, right) if right.type.is_scalar:
+            return left, right
+        case Call(name, args, False) if is_elementwise(name):
+            return args if all(arg.type.axes in (0, expr.type.axes) for arg in args) else None
+    return None
+
+
+class Elements:
+    """Takes vectors of one length apart. What must be computed first, and each check of a length, goes to `code`."""
+
+    def __init__(self, code: Writer, shapes: ShapeFinder, effects: Effects, like: Expr) -> None:
+        self._code, self._shapes, self._effects = code, shapes, effects
+        self.size = shapes.shape(like)[0]
+        self._sizes = [self.size]
+
+    def of(self, expr: Expr) -> Pick:
+        operands = elementwise_operands(expr) if expr.type.axes == 1 and not expr.type.is_complex else None
+        if operands is not None:
+            picks = [self.of(part) if part.type.axes else self.shared(part) for part in operands]
+            return lambda at: _on_scalars(expr, [pick(at) for pick in picks])
+        self._require_size(self._shapes.shape(expr)[0])
+        if isinstance(expr, Call) and expr.name in ("rep_vector", "rep_row_vector"):
+            return self.shared(expr.args[0])
+        if isinstance(expr, ex.Index) and is_alias(expr.base) and is_repeatable(expr, self._effects):
+            axis = next((at for at, index in enumerate(expr.indices) if index.type.axes), None)
+            if axis is not None:
+                return self._of_selection(expr, axis)
+        whole = self._stored(expr)
+        return lambda at: indexed(whole, at)
+
+    def shared(self, expr: Expr) -> Pick:
+        """The same value for each element, computed once."""
+        value = self._stored(expr)
+        return lambda at: value
+
+    def _of_selection(self, expr: ex.Index, axis: int) -> Pick:
+        index = expr.indices[axis]
+        if isinstance(index, ex.Range):
+            start = total(index.first, integer(-1)) if index.first else integer(0)
+            return lambda at: indexed(expr.base, *expr.indices[:axis], total(at, start), *expr.indices[axis + 1 :])
+        pick = self.of(index)
+        return lambda at: indexed(expr.base, *expr.indices[:axis], pick(at), *expr.indices[axis + 1 :])
+
+    def _stored(self, expr: Expr) -> Expr:
+        if is_alias(expr):
+            return expr
+        return self._code.declare("argument", TypeSpec.of(expr.type, self._shapes.shape(expr)), expr)
+
+    def _require_size(self, size: Expr) -> None:
+        if not any(are_equal(size, known) for known in self._sizes):
+            self._sizes.append(size)
+            self._code(
+                'if (a != b) reject("The sizes in this statement differ: ", a, " and ", b);', a=self.size, b=size
+            )
+
+
+def _on_scalars(expr: Expr, operands: list[Expr]) -> Expr:
+    kind = Type("int" if expr.type.kind == "int" else "real")
+    match expr:
+        case ex.Unary("-"):
+            return ex.Unary("-", operands[0], type=kind, span=expr.span)
+        case ex.Binary(op):
+            left = ex.converted(operands[0], kind) if op.endswith("/") else operands[0]
+            return ex.converted(binary(op.lstrip("."), left, operands[1]), kind)
+        case Call(name) if name not in _RESHAPES:
+            return ex.converted(call(name, *operands), kind)
+    return ex.converted(operands[0], kind)
+
+
+class Observations(NamedTuple):
+    count: Expr
+    term: Pick
+
+
+def observations(term: Expr, code: Writer, shapes: ShapeFinder, effects: Effects) -> Observations | None:
+    """A density as a sum over its observations. None if it is of just one, or is no density."""
+    density = density_call(term)
+    density = density and without_glm(density, code)
+    repeated = repeated_arguments(density) if density else []
+    if density is None or not repeated:
+        return None
+    whole = replace(term, density=density) if isinstance(term, Truncated) else density
+    elements = Elements(code, shapes, effects, density.args[repeated[0]])
+    picks = [elements.of(arg) if at in repeated else elements.shared(arg) for at, arg in enumerate(whole.children())]
+    return Observations(elements.size, lambda at: whole.rebuilt([pick(at) for pick in picks]))
