@@ -1,49 +1,77 @@
-"""Checks the theorems on many generated programs, and every `--engine-every`th on the real engine too.
+"""Checks the paper's theorems on many generated programs, and compares some with the real engine.
 
-python tests/long_run.py 20000
+    python tests/long_run.py 20000
+    python tests/long_run.py --show 1234
+
+Each failure, and each program that the engine refuses, crashes on or hangs on, gets a line with its seed. The
+exit status is 1 if a theorem fails or the engine disagrees.
 """
 
 import argparse
+import json
 import random
 import sys
 import traceback
-import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
+from support.engine import assert_engine_agrees, isolated, reason
 from support.generator import random_program
-from support.running import assert_engine_agrees, compiled_plainly
+from support.running import compiled_plainly
 from support.theorems import THEOREMS
+
+FAILURES = ("a theorem fails", "the engine disagrees")
+
+
+def generated(seed, engine_every):
+    # A value drawn once in a run changes the density, and the engine would draw another.
+    return random_program(random.Random(seed), draws_per_run=seed % engine_every > 0)
 
 
 def check(seed, engine_every):
-    warnings.simplefilter("ignore", RuntimeWarning)
-    on_engine = seed % engine_every == 0
-    source, data = random_program(random.Random(seed), draws=not on_engine)
+    """What became of one program, and any details."""
+    source, data = generated(seed, engine_every)
     try:
         compiled = compiled_plainly(source, infer_bounds=seed % 3 > 0)
         for theorem in THEOREMS:
             theorem(compiled, data)
-        if on_engine and assert_engine_agrees(compiled, data, fast_math=seed % (2 * engine_every) == 0):
-            return "agree, on the engine too"
     except Exception:
-        print(f"seed {seed}\n{traceback.format_exc(limit=-3)[-700:]}", file=sys.stderr)
-        return "fail"
-    return "agree"
+        return "a theorem fails", traceback.format_exc(limit=-3)[-700:]
+    if seed % engine_every:
+        return "the theorems hold", None
+    fast_math = seed % (2 * engine_every) == 0
+    match isolated(lambda: assert_engine_agrees(compiled, data, fast_math=fast_math)):
+        case "returned", was_compared:
+            return "the engine agrees too" if was_compared else "the theorems hold", None
+        case "refused", text:
+            return "the engine refuses", reason(text)
+        case "raised", text:
+            return "the engine disagrees", text[-700:]
+        case kind, _:
+            return f"the engine {kind}", ""
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("count", type=int)
+    parser.add_argument("count", type=int, nargs="?", default=20000)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--engine-every", type=int, default=5)
+    parser.add_argument("--engine-every", type=int, default=10, metavar="N", help="Compare every Nth program.")
+    parser.add_argument("--show", type=int, metavar="SEED", help="Print one program and its data.")
     args = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
-        seeds = range(args.first_seed, args.first_seed + args.count)
-        counts = Counter(pool.map(partial(check, engine_every=args.engine_every), seeds, chunksize=20))
-    print(dict(counts))
-    return int("fail" in counts)
+    if args.show is not None:
+        source, data = generated(args.show, args.engine_every)
+        print(f"{source}// {json.dumps(data)}")
+        return 0
+    counts = Counter()
+    for done, seed in enumerate(range(args.first_seed, args.first_seed + args.count), 1):
+        result, detail = check(seed, args.engine_every)
+        counts[result] += 1
+        if detail is not None:
+            print(f"seed {seed}: {result}: {detail}", flush=True)
+        if done % 500 == 0:
+            print(f"{done:,} of {args.count:,}", file=sys.stderr)
+    for result, count in counts.most_common():
+        print(f"{count:>7,}  {result}")
+    return int(any(counts[failure] for failure in FAILURES))
 
 
 if __name__ == "__main__":

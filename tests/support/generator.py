@@ -42,8 +42,10 @@ class Function:
 
 
 class Generator:
-    def __init__(self, random, *, draws=True):
+    def __init__(self, random, *, draws=True, draws_per_run=True):
         self.random = random
+        self.draws_per_run = draws and draws_per_run
+        self.jump_level = DATA
         self.top_level = GENQUANT if draws else MODEL
         self.functions = []
         self.serial = 0
@@ -118,7 +120,8 @@ class Generator:
     def statement(self):
         simple = [self.declaration, self.declaration, self.assignment, self.assignment, self.assignment]
         simple += [self.density, self.density, self.parameter, self.rare]
-        compound = [self.branch, self.branch, self.for_loop, self.for_loop, self.for_loop, self.other_compound]
+        simple += [self.rare] * (self.in_loop + bool(self.result))
+        compound = [self.branch, self.branch, self.for_loop, self.for_loop, self.while_loop, self.other_compound]
         self.pick(*simple, *(compound if self.depth < 3 else ()))()
 
     @contextmanager
@@ -134,7 +137,7 @@ class Generator:
         self.control, self.depth, self.in_loop = max(self.control, level), self.depth + 1, self.in_loop or is_loop
         if is_loop:
             # A jump controls its whole loop, so the loop decides beforehand what its jumps may depend on.
-            outer_jumps, self.jump_level = getattr(self, "jump_level", DATA), self.control
+            outer_jumps, self.jump_level = self.jump_level, self.control
         for _ in range(self.random.randint(1, 3)):
             self.statement()
         if is_loop:
@@ -166,21 +169,23 @@ class Generator:
         return Variable(name, "int", max(level, self.control), is_assignable=False)
 
     def other_compound(self):
-        level, name = self.level(), self.fresh("j")
-        if self.chance(0.3):
+        if self.chance(0.4):
             self.body("", DATA)
-        elif self.chance(0.5):
+        else:
+            name = self.fresh("j")
             items = self.pick(*self.visible(GENQUANT, "reals", "vector"))
             item = Variable(name, "real", max(items.ceiling, self.control), is_assignable=False)
             self.body(f"for ({name} in {items.name})", DATA, item, is_loop=True)
-        else:
-            self.lines.append(f"int {name} = 0;")
-            with self.under(level):
-                head = f"while ({name} < 2 && {self.test(level)})"
-            self.body(head, level, self.index(name, level), first=f"{name} += 1;", is_loop=True)
+
+    def while_loop(self):
+        level, name = self.level(), self.fresh("j")
+        self.lines.append(f"int {name} = 0;")
+        with self.under(level):
+            head = f"while ({name} < 2 && {self.test(level)})"
+        self.body(head, level, self.index(name, level), first=f"{name} += 1;", is_loop=True)
 
     def rare(self):
-        if self.in_loop and self.control <= self.jump_level and self.chance(0.8):
+        if self.in_loop and self.control <= self.jump_level and self.chance(0.5 if self.result else 0.8):
             self.lines.append(f"if ({self.test(self.jump_level)}) {self.pick('break', 'continue')};")
         elif self.result and self.control <= MODEL and not self.in_loop and self.chance(0.7):
             self.lines.append(f"if ({self.test(MODEL)}) {self.returning_under_guard()}")
@@ -232,7 +237,7 @@ class Generator:
         pins = ["", "", "", ""] + ([["data", "model", "genquant"][level]] if not self.result else [])
         pin = self.pick(*pins)
         declared = f"{kind.rstrip('s')}{limit}{f'[{size}]' if size else ''} {pin} {name}"
-        if pin == "data" and kind == "real" and self.top_level == GENQUANT and not self.in_loop:
+        if pin == "data" and kind == "real" and self.draws_per_run and not self.in_loop:
             self.lines.append(f"{declared} = normal_rng({self.fresh('0.')}, 1);")
         elif size and self.chance(0.4):
             index = self.fresh("i")

@@ -5,10 +5,8 @@ from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
-import stanli
 
 from slicstan.pipeline import Options, compile_source
-from slicstan.sampling.run import stan_data
 from slicstan.semantics.faults import Rejection
 from slicstan.semantics.runs import Given, run
 from slicstan.source import Source
@@ -96,31 +94,3 @@ def assert_same_meaning(compiled, data, seed=0):
         for name in expected.outputs.keys() & actual.outputs.keys():
             np.testing.assert_allclose(actual.outputs[name], expected.outputs[name], atol=1e-9, err_msg=name)
     return expected is not None
-
-
-def on_engine(compiled, data, parameters, *, fast_math=False):
-    """The engine's log density without Jacobians, up to a constant, and its outputs at a point."""
-    stan, data = compiled.listing.text, stan_data(compiled, data)
-    model = stanli.Model(stan_code=stan, data=data, fast_math=fast_math)
-    shaped = run_stan(compiled, {v.name: data[v.stan_name] for v in compiled.interface.inputs}, parameters).outputs
-    point = model.unconstrain({v.stan_name: shaped[v.name] for v in compiled.interface.parameters})
-    declarations = stan.partition("\ntransformed parameters {")[0].partition("\nmodel {")[0]
-    jacobian = stanli.Model(stan_code=declarations, data=data).log_prob_grad(point)[0]
-    fit = model.sample(
-        chains=1, warmup=0, samples=1, inits=point, step_size=1e-200, max_depth=1, adapt_engaged=False, refresh=0
-    )
-    outputs = {v.name: fit[v.stan_name][0] for v in compiled.interface.outputs if v.stan_name in fit.variables}
-    return Outcome(model.log_prob_grad(point)[0] - jacobian, outputs)
-
-
-def assert_engine_agrees(compiled, data, *, fast_math=False):
-    """Gives whether both points were ones that the program accepts."""
-    runs = [run_source(compiled, data, seed) for seed in (0, 1)]
-    if not all(expected and np.isfinite(expected.target) for expected, _ in runs):
-        return False
-    actual = [on_engine(compiled, data, parameters, fast_math=fast_math) for _, parameters in runs]
-    change = runs[1][0].target - runs[0][0].target
-    np.testing.assert_allclose(actual[1].target - actual[0].target, change, rtol=1e-7, atol=1e-7)
-    for name in runs[0][0].outputs.keys() & actual[0].outputs.keys():
-        np.testing.assert_allclose(actual[0].outputs[name], runs[0][0].outputs[name], atol=1e-7, err_msg=name)
-    return True

@@ -62,6 +62,11 @@ _ON_LOG_SCALE: dict[str, Implementation] = {
     "bernoulli_logit": lambda y, x: _binomial_logit(y, 1, x),
     "binomial_logit": lambda y, n, x: _binomial_logit(y, n, x),
 }
+# SciPy spends a hundred microseconds on its arguments, which adds up in a loop over the commonest densities.
+_STANDARDISED: dict[str, Implementation] = {
+    "normal": lambda z: -0.5 * z * z - 0.5 * np.log(2 * np.pi),
+    "cauchy": lambda z: -2 * np.log(np.hypot(1, z)) - np.log(np.pi),
+}
 _GLMS = {"normal_id_glm": "normal"} | {
     f"{name}_glm": name for name in ("bernoulli_logit", "poisson_log", "neg_binomial_2_log")
 }
@@ -170,6 +175,10 @@ def _invalid(name: str, args: tuple[Value, ...]) -> Rejection:
 
 def _probability(name: str, kind: str, y: Value, args: tuple[Value, ...]) -> Value:
     require_same_shapes(f"`{name}`", y, *args)
+    if kind == "lpdf" and name in _STANDARDISED:
+        total = np.sum(_STANDARDISED[name](np.divide(y - args[0], args[1])) - np.log(args[1]))
+        if np.isfinite(total) and total:
+            return total
     law, *parameters = _law(name, args)
     if np.isnan(y).any():
         raise Rejection(f"The value that `{name}` is given for is NaN.")
