@@ -147,7 +147,7 @@ def _on_scalars(expr: Expr, operands: list[Expr]) -> Expr:
 
 
 class Observations(NamedTuple):
-    count: Expr
+    size: Expr
     term: Pick
 
 

@@ -75,7 +75,8 @@ class Stages:
         flow = self.flow
         lasting = [n for n in lasting_nodes(flow) if n not in self._spent and not isinstance(n.stmt, st.Header)]
         assert not any(node.is_density for node in lasting if node in self._postponed)
-        early = flow.sliced(needed_by(node for node in lasting if node not in self._postponed))
+        kept = [node for node in lasting if node not in self._postponed] + [flow.final[n] for n in self.available]
+        early = flow.sliced(needed_by(kept))
         late = Replay(self, self._context, [node for node in lasting if node in self._postponed], {})
         late.refuse_draws(lambda node: node.draws_per_run)
 
