@@ -14,6 +14,7 @@ Progress = Callable[[int, int, int], None]
 
 MAX_DEPTH = 10
 STANS_WARMUP = 1000
+STANS_ADAPT_DELTA = 0.8
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,35 @@ class Settings:
     adapt_delta: float | None = None
     max_depth: int | None = None
     init_radius: float = 2.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where one run of NUTS starts, and what it adapts. Points and metrics are on the unconstrained scale."""
+
+    warmup: int = STANS_WARMUP
+    """Without any, the metric and the step size stay as given. Under 150, the metric does."""
+    adapt_delta: float = STANS_ADAPT_DELTA
+    starts: Array | None = None
+    """A row for each chain. Without them, Stan picks its own."""
+    is_dense: bool = False
+    inverse_metric: Array | None = None
+    """For each chain: a matrix if dense, or else its diagonal."""
+    step_size: float | None = None
+
+    @staticmethod
+    def of(settings: Settings) -> Plan:
+        """Stan's defaults, but for what the user set."""
+        warmup = STANS_WARMUP if settings.warmup is None else settings.warmup
+        return Plan(warmup, settings.adapt_delta or STANS_ADAPT_DELTA, is_dense=settings.metric == "dense")
+
+
+class Trace(NamedTuple):
+    """A run's way through the unconstrained space."""
+
+    points: Array
+    """Of shape (chains, iterations, dimension)."""
+    statistics: dict[str, Array]
 
 
 class Draws(NamedTuple):

@@ -1,20 +1,30 @@
-"""The default engine. Nothing else imports stanli, and `tests/test_engine.py` holds what we assume of it."""
+"""The default engine. Nothing else imports stanli, and `tests/test_engine.py` holds what we assume of it.
+
+Tuning needs unconstrained draws and many short runs, which stanli's Python class does not give, so the sampler, the
+optimiser and the gradient are called through its C interface.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import os
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import stanli
 
-from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, Array, Draws, EngineFailure, Progress, Settings
+from slicstan.engines.base import MAX_DEPTH, Array, Draws, EngineFailure, Plan, Progress, Settings, Trace
 
 SUMMARY_COLUMNS = ("mean", "mcse_mean", "sd", "mcse_sd", "q5", "q50", "q95", "ess_bulk", "ess_tail", "r_hat")
 _DROPPED_OUTPUTS = "transformed parameters and generated quantities are unavailable"
 _global_state = threading.Lock()
+_library = stanli._lib
+# The same function, taking plain addresses: making three typed pointers costs more than a small model's gradient.
+_gradient = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)(("stanli_grad", _library))
 
 
 class StanliModel:
@@ -28,39 +38,124 @@ class StanliModel:
         for note in notes:
             if _DROPPED_OUTPUTS in str(note.message):
                 raise EngineFailure("load", str(note.message))
+        self.dimension: int = self._model.n_unconstrained
 
-    def sample(self, settings: Settings, progress: Progress | None = None) -> Draws:
-        warmup = STANS_WARMUP if settings.warmup is None else settings.warmup
-        try:
-            with _reporting_to(progress):
-                fit = self._model.sample(
-                    chains=settings.chains,
-                    seed=settings.seed,
-                    warmup=warmup,
-                    samples=settings.draws,
-                    max_depth=MAX_DEPTH,
-                    init_radius=settings.init_radius,
-                    refresh=max(1, (warmup + settings.draws) // 100) if progress else 0,
-                )
-        except RuntimeError as error:
-            raise EngineFailure("start" if "nitializ" in str(error) else "sample", str(error)) from None
-        statistics = dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, -1, 0), strict=True))
-        return Draws({name: fit.draws(name) for name in fit.variables}, statistics)
+    def sample(self, settings: Settings, progress: Progress | None = None, plan: Plan | None = None) -> Draws:
+        rows = np.empty((settings.chains, settings.draws, self._width))
+        trace = self._nuts(settings, plan or Plan.of(settings), rows, progress)
+        return Draws({name: _variable(rows, columns) for name, columns in self._columns.items()}, trace.statistics)
+
+    def explore(self, settings: Settings, plan: Plan) -> Trace:
+        """Every iteration, with those of the warm-up. No output is computed."""
+        return self._nuts(settings, plan, None, None)
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        """The log density and its gradient at each row. Where either is not finite, the first is minus infinity."""
+        points = np.ascontiguousarray(points, dtype=np.float64)
+        densities, gradients = np.empty(len(points)), np.empty_like(points)
+        given, density, gradient = points.ctypes.data, densities.ctypes.data, gradients.ctypes.data
+        for row in range(len(points)):
+            offset = row * self.dimension * points.itemsize
+            if _gradient(self._model._m, given + offset, density + row * points.itemsize, gradient + offset):
+                densities[row] = np.nan
+        has_failed = ~(np.isfinite(densities) & np.isfinite(gradients).all(axis=1))
+        densities[has_failed], gradients[has_failed] = -np.inf, 0.0
+        return densities, gradients
+
+    def climbed(self, start: Array, iterations: int) -> Array:
+        """Where L-BFGS gets to, whether or not it converges."""
+        start, end = np.ascontiguousarray(start, dtype=np.float64), np.array(start, dtype=np.float64)
+        options = stanli._OptimizeOpts()
+        _library.stanli_optimize_opts_init(ctypes.byref(options))
+        options.iter, options.jacobian, options.init = iterations, 1, _pointer(start)
+        row, density, error = np.empty(self._width), ctypes.c_double(), ctypes.create_string_buffer(256)
+        outputs = _pointer(end), _pointer(row), ctypes.byref(density), error, len(error)
+        _library.stanli_optimize(self._model._m, ctypes.byref(options), *outputs)
+        return end
+
+    def values_at(self, points: Array, names: Sequence[str]) -> dict[str, Array]:
+        """Some outputs at each row, with NaN where they cannot be computed. Empty variables are left out."""
+        points, row = np.ascontiguousarray(points, dtype=np.float64), np.empty(self._width)
+        columns = {name: self._columns[name] for name in names if name in self._columns}
+        values = {name: np.full((len(points), *at.shape), np.nan) for name, at in columns.items()}
+        for number, point in enumerate(points):
+            if not _library.stanli_wa_row(self._model._m, _pointer(point), _pointer(row)):
+                for name, at in columns.items():
+                    values[name][number] = row[at]
+        return values
+
+    @cached_property
+    def _columns(self) -> dict[str, Array]:
+        """For each variable, the column of each element."""
+        return {name: at for name, (_, at) in stanli._group_variables(self._model._column_names()[0]).items()}
+
+    @cached_property
+    def _width(self) -> int:
+        return int(_library.stanli_wa_n_columns(self._model._m)) or len(self._model.constrained_names)
+
+    def _nuts(self, settings: Settings, plan: Plan, rows: Array | None, progress: Progress | None) -> Trace:
+        chains, iterations = settings.chains, settings.draws + plan.warmup * (rows is None)
+        starts = _buffer(plan.starts, (chains, self.dimension))
+        inverse_metric = _buffer(plan.inverse_metric, (chains, *[self.dimension] * (1 + plan.is_dense)))
+        options, metric = stanli._SampleOpts(), stanli._MetricOpts()
+        _library.stanli_sample_opts_init(ctypes.byref(options))
+        options.seed, options.chains, options.num_threads = settings.seed, chains, min(chains, os.cpu_count() or 1)
+        options.warmup, options.samples, options.save_warmup = plan.warmup, settings.draws, rows is None
+        options.delta, options.max_depth = plan.adapt_delta, settings.max_depth or MAX_DEPTH
+        options.init_radius, options.inits = settings.init_radius, _pointer(starts)
+        _library.stanli_metric_opts_init(ctypes.byref(metric))
+        metric.metric = stanli._METRICS.index("dense_e" if plan.is_dense else "diag_e")
+        metric.inv_metric, metric.step_size = _pointer(inverse_metric), plan.step_size or 1.0
+        metric.adapt_engaged = bool(self.dimension) and (plan.warmup > 0 or plan.step_size is None)
+
+        points = np.empty((chains, iterations, self.dimension))
+        statistics = np.empty((chains, iterations, len(stanli.SAMPLER_COLUMNS)))
+        refresh = max(1, (plan.warmup + settings.draws) // 100) if progress else 0
+        self._call(options, metric, refresh, [_pointer(part) for part in (points, statistics, rows)], progress)
+        return Trace(points, dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(statistics, -1, 0), strict=True)))
+
+    def _call(self, options: Any, metric: Any, refresh: int, buffers: list[Any], progress: Progress | None) -> None:
+        raised: list[BaseException] = []
+
+        def report(chain: int, done: int, total: int, *_: object) -> None:
+            try:
+                if progress and not raised:
+                    progress(chain - 1, done, total)
+            except BaseException as error:  # It cannot pass through C.
+                raised.append(error)
+
+        callback = stanli._SampleProgressCallback(report) if progress else stanli._SampleProgressCallback()
+        is_interrupted, error = ctypes.c_int(0), ctypes.create_string_buffer(4096)
+        reports = (stanli._SampleReport * options.chains)()
+        with stanli._InterruptWatch() as watch:
+            has_failed = _library.stanli_sample_multi_metric(
+                *(self._model._m, ctypes.byref(options), ctypes.byref(metric), refresh, *buffers),
+                *(callback, None, watch.poll, None, ctypes.byref(is_interrupted), reports, error, len(error)),
+            )
+        if watch.tripped:
+            watch.raise_interrupt()
+        if has_failed:
+            text = error.value.decode(errors="replace")
+            raise EngineFailure("start" if "nitializ" in text else "sample", text)
+        if raised:
+            raise raised[0]
 
 
-@contextmanager
-def _reporting_to(progress: Progress | None) -> Iterator[None]:
-    """stanli takes no callback. It prints through two functions of its module, which we stand in for."""
-    if progress is None:
-        yield
-        return
-    usual = stanli._print_sample_progress, stanli._print_sample_reports
-    stanli._print_sample_progress = lambda chain, done, total, is_warmup: progress(chain - 1, done, total)
-    stanli._print_sample_reports = lambda *reports: None
-    try:
-        yield
-    finally:
-        stanli._print_sample_progress, stanli._print_sample_reports = usual
+def _buffer(values: Array | None, shape: tuple[int, ...]) -> Array | None:
+    return None if values is None else np.ascontiguousarray(np.broadcast_to(values, shape), dtype=np.float64)
+
+
+def _pointer(values: Array | None) -> Any:
+    return None if values is None else stanli._dptr(values)
+
+
+def _variable(rows: Array, columns: Array) -> Array:
+    """A view if the columns are side by side in Stan's order, as they should be: a copy can cost more than sampling."""
+    first, order = int(columns.flat[0]), columns.ravel(order="F")
+    if not np.array_equal(order, np.arange(first, first + order.size)):
+        return rows[:, :, columns]
+    block = rows[:, :, first : first + order.size].reshape(*rows.shape[:2], *columns.shape[::-1])
+    return block.transpose(0, 1, *range(block.ndim - 1, 1, -1))
 
 
 def summarise(columns: Array) -> dict[str, Array]:

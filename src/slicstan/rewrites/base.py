@@ -10,15 +10,33 @@ from slicstan.lowering.context import Context
 from slicstan.syntax.statements import Body
 
 
+class Centring(NamedTuple):
+    """A parameter whose centring a pilot run is to choose, by the public names of what stands for it."""
+
+    raw: str
+    """The parameter that HMC moves. Those of all centrings come first among the parameters, in order."""
+    location: str
+    scale: str
+    """Outputs that are there for the pilot alone: scalars, or of the shape of `raw`."""
+
+
+PILOT_COUNT, PILOT_PULLS, PILOT_CENTRES = "pilot.count", "pilot.pulls", "pilot.centres"
+"""The inputs through which the pilot answers: two numbers for each raw scalar, or none at all."""
+
+
 @dataclass(frozen=True)
 class Advice:
     """What `sample` knows and `compile` does not. It may steer a choice, and never makes a rewrite right."""
 
     inputs: Mapping[str, Any] | None = None
     """By public name."""
+    centrings: dict[str, Centring] | None = None
+    """Given if a pilot will run, for the rewrite to fill in."""
 
 
 class Rewrite(NamedTuple):
     name: str
     apply: Callable[[Body, Context, Advice], Body]
     """Gives back the very body that it got if it changes nothing."""
+    takes_advice: bool = False
+    """If so, `sample` compiles again, with advice, a program on which there is a decision under this name."""

@@ -2,65 +2,119 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from slicstan.engines import pystan_engine
 from slicstan.engines.base import Array, Draws, EngineFailure, Progress, Settings
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SlicStanError
 from slicstan.lowering.interface import Variable
-from slicstan.pipeline import Compiled
-from slicstan.sampling.failures import explained, failed_report, prepared
+from slicstan.pipeline import Compiled, advised
+from slicstan.rewrites.base import Advice
+from slicstan.sampling.failures import EngineLimit, explained, failed_report, prepared
 from slicstan.semantics.values import Value
+from slicstan.tuning.session import chosen_centring, tuned_draws
+from slicstan.tuning.target import Target, stan_data, suited
 
-# From Stan's usual radius of 2, a Poisson regression on raw covariates starts at rates near exp(500), and sticks.
-_NEAR_ZERO = 0.0
+__all__ = ["sample", "stan_data"]
+
+_Inputs = Mapping[str, Value]
 
 
-def stan_data(compiled: Compiled, inputs: Mapping[str, Value]) -> dict[str, Value]:
-    return {variable.stan_name: np.asarray(inputs[variable.name]).tolist() for variable in compiled.interface.inputs}
-
-
-def sample(compiled: Compiled, inputs: Mapping[str, Value], settings: Settings, progress: Progress | None) -> Draws:
+def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Draws:
     """Draws of the outputs, under their public names."""
+    if settings.engine == "pystan":
+        return _on_pystan(compiled, inputs, settings, progress)
     try:
-        draws = _draw(compiled, compiled.listing.text, inputs, settings, progress)
+        return _on_stanli(compiled, inputs, settings, progress)
+    except EngineLimit as limit:
+        if settings.engine or not pystan_engine.is_installed():
+            raise
+        cause = limit.cause.rstrip(".") + f" (line {limit.line})" * bool(limit.line)
+    warnings.warn(f"{cause}, so PyStan samples this model. Its first build takes about a minute.", stacklevel=2)
+    return _on_pystan(compiled, inputs, settings, progress)
+
+
+def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Draws:
+    """Whatever goes wrong with the rewrites or the tuning, the plain program has the last word."""
+    plain, draws = compiled, None
+    if compiled.options.optimize:
+        with suppress(EngineFailure):
+            target = Target(*suited(compiled, inputs), inputs, settings.seed)
+            draws = tuned_draws(target, settings, progress)
+            if not _lost_rows(draws).any():
+                return _outputs(compiled, target.program, target.inputs, draws)
+        plain = _without_rewrites(compiled)
+        if draws is None or plain.listing.text != target.program.listing.text:
+            draws = None
+            with suppress(EngineFailure):
+                draws = tuned_draws(Target(plain, {}, inputs, settings.seed), settings, progress)
+    try:
+        draws = draws or _untuned_draws(plain, plain.listing.text, inputs, settings, progress)
     except EngineFailure as failure:
-        raise explained(compiled, inputs, failure) from None
-    _require_whole_rows(compiled, inputs, settings, draws)
-    outputs = {variable.name: _output(compiled, inputs, variable, draws) for variable in compiled.interface.outputs}
+        raise explained(plain, inputs, failure) from None
+    _require_whole_rows(plain, inputs, settings, draws)
+    return _outputs(compiled, plain, inputs, draws)
+
+
+def _on_pystan(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Draws:
+    """Each program takes a minute to build, so it is left as it is, but for a centring that stanli can pilot."""
+    program, inputs = chosen_centring(compiled, inputs, settings)
+    model = pystan_engine.PyStanModel(program.listing.text, stan_data(program, inputs), settings.seed)
+    # From Stan's usual radius of 2, a Poisson regression on raw covariates starts at rates near exp(500), and sticks.
+    for radius in [0.0] * compiled.options.optimize + [settings.init_radius]:
+        try:
+            return _outputs(compiled, program, inputs, model.sample(replace(settings, init_radius=radius), progress))
+        except EngineFailure as failure:
+            last = failure
+            if failure.stage != "start":
+                break
+    raise explained(program, inputs, last, "pystan")
+
+
+def _without_rewrites(compiled: Compiled) -> Compiled:
+    return advised(compiled, Advice(), replace(compiled.options, optimize=False))
+
+
+def _untuned_draws(
+    program: Compiled, stan: str, inputs: _Inputs, settings: Settings, progress: Progress | None
+) -> Draws:
+    model = StanliModel(stan, stan_data(program, inputs), settings.seed, fast_math=False)
+    return model.sample(settings if model.dimension else replace(settings, warmup=0), progress)
+
+
+def _outputs(compiled: Compiled, program: Compiled, inputs: _Inputs, draws: Draws) -> Draws:
+    """Those of `compiled`, from the draws of a program that was made from it."""
+    wanted = {variable.name for variable in compiled.interface.outputs}
+    outputs = {v.name: _output(program, inputs, v, draws) for v in program.interface.outputs if v.name in wanted}
+    # They are views of the engine's rows, and would keep the compiler's own variables in memory.
+    if 2 * sum(values.size for values in outputs.values()) < sum(values.size for values in draws.variables.values()):
+        outputs = {name: values.copy() for name, values in outputs.items()}
     return Draws(outputs, draws.statistics)
 
 
-def _draw(
-    compiled: Compiled, stan: str, inputs: Mapping[str, Value], settings: Settings, progress: Progress | None
-) -> Draws:
-    is_tuned = compiled.options.optimize
-    model = StanliModel(stan, stan_data(compiled, inputs), settings.seed, fast_math=is_tuned)
-    if is_tuned:
-        try:
-            return model.sample(replace(settings, init_radius=_NEAR_ZERO), progress)
-        except EngineFailure as failure:
-            if failure.stage != "start":
-                raise
-    return model.sample(settings, progress)
-
-
-def _require_whole_rows(compiled: Compiled, inputs: Mapping[str, Value], settings: Settings, draws: Draws) -> None:
+def _lost_rows(draws: Draws) -> Array:
     """When generated quantities fail, the engine fills that draw with NaN and goes on."""
     lost = np.full(draws.statistics["lp__"].shape, bool(draws.variables))
     for values in draws.variables.values():
-        lost &= np.isnan(values.reshape(*lost.shape, -1)[:, :, 0])
+        lost &= np.isnan(values[(..., *[0] * (values.ndim - 2))])
+    return lost
+
+
+def _require_whole_rows(compiled: Compiled, inputs: _Inputs, settings: Settings, draws: Draws) -> None:
+    lost = _lost_rows(draws)
     if not lost.any():
         return
     fault = None
     with suppress(EngineFailure):
         stan = compiled.listing.text.partition("\ngenerated quantities {")[0].removeprefix("generated quantities {")
-        has_model = compiled.interface.parameters
-        fault = failed_report(compiled, inputs, _draw(compiled, stan, inputs, settings, None) if has_model else draws)
+        again = _untuned_draws(compiled, stan, inputs, settings, None) if compiled.interface.parameters else draws
+        fault = failed_report(compiled, inputs, again)
     share = f"This happened in {lost.sum():,} of {lost.size:,} draws."
     if fault:
         fault.hint = f"{share} {fault.hint or 'If such values are impossible, declare bounds on the parameters.'}"
@@ -74,7 +128,7 @@ def _require_whole_rows(compiled: Compiled, inputs: Mapping[str, Value], setting
         raise SlicStanError(f"The generated quantities could not be computed. {share}", hint=hint)
 
 
-def _output(compiled: Compiled, inputs: Mapping[str, Value], variable: Variable, draws: Draws) -> Array:
+def _output(compiled: Compiled, inputs: _Inputs, variable: Variable, draws: Draws) -> Array:
     leading = draws.statistics["lp__"].shape
     values = draws.variables.get(variable.stan_name)
     if values is None:
@@ -84,7 +138,7 @@ def _output(compiled: Compiled, inputs: Mapping[str, Value], variable: Variable,
     return values.astype(np.int64) if variable.decl.spec.type.kind == "int" else values
 
 
-def _empty_shape(compiled: Compiled, inputs: Mapping[str, Value], variable: Variable) -> tuple[int, ...]:
+def _empty_shape(compiled: Compiled, inputs: _Inputs, variable: Variable) -> tuple[int, ...]:
     """The engine reports nothing of a variable with no elements, not even its other sizes."""
     shape = variable.decl.spec.shape
     if not shape:
