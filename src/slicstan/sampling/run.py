@@ -102,7 +102,8 @@ def _lost_rows(draws: Draws) -> Array:
     """When generated quantities fail, the engine fills that draw with NaN and goes on."""
     lost = np.full(draws.statistics["lp__"].shape, bool(draws.variables))
     for values in draws.variables.values():
-        lost &= np.isnan(values[(..., *[0] * (values.ndim - 2))])
+        first: tuple[slice | int, ...] = (slice(None), slice(None), *[0] * (values.ndim - 2))
+        lost &= np.isnan(values[first])
     return lost
 
 

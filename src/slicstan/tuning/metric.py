@@ -26,23 +26,24 @@ class Metric(NamedTuple):
     def inverse(self) -> Array:
         """As Stan wants it."""
         if self.axes is None:
-            return self.scales**2
+            return np.asarray(self.scales**2)
         root = self.scales[:, None] * self.axes
-        inverse: Array = root @ root.T
-        return (inverse + inverse.T) / 2 + np.diag(1e-13 * np.diag(inverse))
+        inverse = root @ root.T
+        return np.asarray((inverse + inverse.T) / 2 + np.diag(1e-13 * np.diag(inverse)))
 
     def slowdown(self, better: Metric) -> float:
         """How many times more steps a draw takes under this metric, if `better` is the truth."""
         ratios = better.scales / self.scales
         if self.axes is None and better.axes is None:
             return _slowdown(ratios**2)
-        root = np.diag(ratios) if better.axes is None else ratios[:, None] * better.axes
+        root: Array = np.diag(ratios) if better.axes is None else ratios[:, None] * better.axes
         root = root if self.axes is None else np.linalg.solve(self.axes, root)
         return _slowdown(np.linalg.svd(root, compute_uv=False) ** 2)
 
     def misfit(self, points: Array, gradients: Array) -> float:
         """Zero if the posterior is normal with this covariance, and near one if the gradients are nothing like that."""
-        offsets, slopes = _centred(points) / self.scales, _centred(gradients) * self.scales
+        offsets: Array = _centred(points) / self.scales
+        slopes = _centred(gradients) * self.scales
         if self.axes is not None:
             offsets, slopes = np.linalg.solve(self.axes, offsets.T).T, slopes @ self.axes
         shares = np.sum((offsets + slopes) ** 2, axis=0) / np.sum(offsets**2 + slopes**2, axis=0)
@@ -74,7 +75,9 @@ def estimated(points: Array, gradients: Array, previous: Metric, kind: str | Non
     dense = _dense(points, gradients, diagonal.scales)
     if dense is None:
         return diagonal
-    return dense if kind == "dense" or is_dense_cheaper(diagonal.slowdown(dense), dimension, gradient_cost) else diagonal
+    return (
+        dense if kind == "dense" or is_dense_cheaper(diagonal.slowdown(dense), dimension, gradient_cost) else diagonal
+    )
 
 
 def is_dense_cheaper(slowdown: float, dimension: int, gradient_cost: float) -> bool:

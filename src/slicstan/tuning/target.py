@@ -37,7 +37,7 @@ class Target:
         self.program, self._seed = program, seed
         self.inputs = {**inputs, PILOT_COUNT: 0, PILOT_PULLS: np.empty(0), PILOT_CENTRES: np.empty(0)}
         self.model = self._loaded(self.inputs)
-        self.gradient_cost = 0.01 * sum(np.size(inputs.get(variable.name)) for variable in program.interface.inputs)
+        self.gradient_cost = 0.01 * sum(np.size(self.inputs[v.name]) for v in program.interface.inputs)
         """A rough guess, in microseconds."""
         names = {v.name: v.stan_name for v in (*program.interface.parameters, *program.interface.outputs)}
         self._centrings = [Centring(*[names[name] for name in centring]) for centring in centrings.values()]

@@ -216,13 +216,11 @@ class _Warmup:
         return moved, self._gradients(moved)
 
 
-
-
 def _least_ess(points: Array) -> float:
     """As if each coordinate were a first-order autoregression."""
     spread = points.reshape(-1, points.shape[-1]).var(axis=0)
     jump = float(np.nan_to_num(np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (2 * spread)).min())
-    return points.shape[0] * points.shape[1] * jump / max(2 - jump, 1.0)
+    return int(points.shape[0] * points.shape[1]) * jump / max(2 - jump, 1.0)
 
 
 def _r_hat(points: Array) -> float:
