@@ -8,6 +8,7 @@ from itertools import chain
 
 from slicstan.call_sites import tracing_errors
 from slicstan.depth import with_deep_stack
+from slicstan.discrete.unknowns import Unknowns
 from slicstan.imports import Loader, Module, link, load_bundled
 from slicstan.lowering.arrays import lower_arrays
 from slicstan.lowering.blocks import to_blocks
@@ -103,12 +104,12 @@ def _finished(
 
 
 def _core(body: Body, context: Context, options: Options) -> Body:
-    """The program with every input and parameter in a header."""
+    """The program with a header for every input, and for every parameter that is left to HMC."""
     body = make_headers(hoist(body, context, Role.INPUT), context, Role.INPUT)
-    if options.infer_bounds:
-        body = infer_bounds(body, context)
-    body = make_headers(hoist(body, context, Role.PARAMETER), context, Role.PARAMETER)
-    return simplify(body, context)
+    body = infer_bounds(body, context, only_integers=not options.infer_bounds)
+    unknowns = Unknowns(body, context, draws_all=options.optimize and "forward-sampling" not in options.disable)
+    body = make_headers(hoist(unknowns.body, context, Role.PARAMETER), context, Role.PARAMETER)
+    return unknowns.removed(simplify(body, context))
 
 
 def _statements(program: Program) -> Iterator[Stmt]:

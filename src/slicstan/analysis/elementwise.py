@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 from slicstan.analysis.effects import Effects, is_repeatable
 from slicstan.analysis.linear import are_equal, total
-from slicstan.analysis.shapes import ShapeFinder, is_elementwise
+from slicstan.analysis.shapes import Functions, ShapeFinder, is_elementwise
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr, Truncated
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Function, TypeSpec
 from slicstan.syntax.types import INT, MATRIX, REAL, Type
 from slicstan.types.build import binary, call, indexed, integer, is_alias
 from slicstan.types.signatures import overloads
@@ -38,7 +39,7 @@ _GLMS = {"normal_id_glm_lpdf": "normal_lpdf"} | {
 def density_call(term: Expr) -> Call | None:
     """The call of an `_lpdf` or `_lpmf` function that a term is, truncated or not."""
     term = term.density if isinstance(term, Truncated) else term
-    return term if isinstance(term, Call) and term.name.partition("#")[0].endswith(("_lpdf", "_lpmf")) else None
+    return term if isinstance(term, Call) and stem(term.name).endswith(("_lpdf", "_lpmf")) else None
 
 
 def without_glm(density: Call, code: Writer) -> Call:
@@ -51,11 +52,28 @@ def without_glm(density: Call, code: Writer) -> Call:
     return replace(density, name=_GLMS[density.name], args=(*density.args[:at], predictor, *density.args[at + 3 :]))
 
 
-def repeated_arguments(density: Call) -> list[int]:
+def scalar_overload(name: str, count: int, functions: Iterable[Function]) -> Function | None:
+    """As in Stan, a density that also takes containers is taken to be the sum of this one over their elements."""
+    for function in functions:
+        is_scalar = all(argument.type.is_scalar for argument in function.arguments)
+        if stem(function.name) == stem(name) and len(function.arguments) == count and is_scalar:
+            return function
+    return None
+
+
+def scalar_form(density: Call, functions: Functions) -> Call:
+    """A user's density with the name of its overload for scalars, for `observations` to take apart."""
+    scalar = scalar_overload(density.name, len(density.args), functions.values())
+    is_flat = density.args[0].type.axes == 1 and all(arg.type.axes <= 1 for arg in density.args)
+    return replace(density, name=scalar.name) if scalar and is_flat else density
+
+
+def repeated_arguments(density: Call, functions: Functions | None = None) -> list[int]:
     """The positions of the arguments, the left side among them, that hold one value for each of many observations."""
-    if density.is_user:
-        return []
     axes = _EVENT_AXES.get(density.name)
+    if density.is_user:
+        declared = functions[density.name].arguments if functions else density.args
+        axes = tuple(argument.type.axes for argument in declared)
     if axes is None:
         signatures = overloads(density.name)
         if not any(len(types) == len(density.args) and {*types} <= {INT, REAL} for types in signatures):
@@ -151,11 +169,13 @@ class Observations(NamedTuple):
     term: Pick
 
 
-def observations(term: Expr, code: Writer, shapes: ShapeFinder, effects: Effects) -> Observations | None:
+def observations(
+    term: Expr, code: Writer, shapes: ShapeFinder, effects: Effects, functions: Functions | None = None
+) -> Observations | None:
     """A density as a sum over its observations. None if it is of just one, or is no density."""
     density = density_call(term)
     density = density and without_glm(density, code)
-    repeated = repeated_arguments(density) if density else []
+    repeated = repeated_arguments(density, functions) if density else []
     if density is None or not repeated:
         return None
     whole = replace(term, density=density) if isinstance(term, Truncated) else density

@@ -7,19 +7,20 @@ no pass can hide the fault by relying on this.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from functools import reduce
 
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.intervals import FINITE, INSIDE_UNIT, NOT_NEGATIVE, POSITIVE, UNIT, Interval, exactly
 from slicstan.analysis.shapes import Functions
-from slicstan.analysis.terms import as_formula
+from slicstan.analysis.terms import always_evaluated, as_formula
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.statements import Decl, Role
-from slicstan.syntax.types import INT, Level
-from slicstan.types.build import constant
+from slicstan.syntax.types import INT, REAL, Level
+from slicstan.types.build import constant, integer
 
 Range = Interval | None
 """Holds each element of a value. None if one may be infinite or not a number."""
@@ -99,7 +100,7 @@ class Ranges:
         """`expr` may use the variables that the statement reads."""
         self._solve(at.reads(expr))
         try:
-            return self._of(expr, at)
+            return self._by_cases(expr, at)
         except _Unassigned:
             return None
 
@@ -137,7 +138,7 @@ class Ranges:
             return self._declared(decl, self._headers.get(decl.name, node))
         parts = [self._known[earlier] for earlier in node.inherits if earlier in self._known]
         if isinstance(stmt, st.Assign):
-            parts.append(self._of(stmt.value, node))
+            parts.append(self._by_cases(stmt.value, node))
         if not parts:
             raise _Unassigned
         return _joined(parts)
@@ -155,6 +156,18 @@ class Ranges:
         if (upper := spec.modifier("upper")) and (limit := self.of(upper, at)):
             result = result.met(Interval(-math.inf, limit.high, False, limit.has_high and not is_continuous))
         return result
+
+    def _by_cases(self, expr: Expr, at: Node, splits: int = 2) -> Range:
+        """A flag that stands twice, as in `z * a + (1 - z) * b`, is tried at each of its values."""
+        is_real = splits > 0 and expr.type == REAL and len(at.mentions) > len(at.values)
+        parts = always_evaluated(expr) if is_real else ()
+        flags = Counter(part for part in parts if part.type == INT and isinstance(part, (ex.Var, ex.Index)))
+        for flag, mentions in flags.items():
+            known = self._of(flag, at) if mentions > 1 else None
+            if known and known.high - known.low == 1:
+                cases = [_with_value(expr, flag, integer(int(value))) for value in known[:2]]
+                return _joined([self._by_cases(case, at, splits - 1) for case in cases])
+        return self._of(expr, at)
 
     def _of(self, expr: Expr, at: Node) -> Range:
         found = None if expr.type.is_complex else self._derived(expr, at)
@@ -262,6 +275,10 @@ class Ranges:
 
 def is_data(expr: Expr, at: Node) -> bool:
     return all(value.level == Level.DATA for value in at.reads(expr))
+
+
+def _with_value(expr: Expr, part: Expr, value: Expr) -> Expr:
+    return ex.bottom_up(expr, lambda each: value if each == part else each)
 
 
 def _above(interval: Interval) -> Interval:

@@ -8,11 +8,11 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
-from slicstan.analysis.coverage import Box, box_of, covers, loops_since
+from slicstan.analysis.coverage import Box, box_of, covers, loops_since, resolved
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.invariance import before
-from slicstan.analysis.linear import are_equal, total
+from slicstan.analysis.linear import are_equal, difference, total
 from slicstan.analysis.terms import always_evaluated, as_formula, summands
 from slicstan.lowering.context import Context, Decision
 from slicstan.syntax.expressions import (
@@ -47,14 +47,15 @@ class _Use(NamedTuple):
     is_support: bool
 
 
-def infer_bounds(body: Body, context: Context) -> Body:
+def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -> Body:
+    """An integer parameter needs its bounds to be summed out, and gets tighter ones even if it has some."""
     flow = context.flow(body)
     free = {
         name
         for name, decl in flow.decls.items()
         if decl.role == Role.PARAMETER
         and not (decl.spec.is_structured or decl.spec.members)
-        and not _is_settled(decl.spec)
+        and (decl.spec.type.kind == "int" or not (only_integers or decl.spec.modifiers))
     }
     uses: dict[str, list[_Use]] = defaultdict(list)
     for name, use in _uses(flow, context, free) if free else ():
@@ -68,11 +69,6 @@ def infer_bounds(body: Body, context: Context) -> Body:
         )
 
     return flow.rewritten(bounded) if specs else body
-
-
-def _is_settled(spec: TypeSpec) -> bool:
-    """An int with one bound still needs the other, if it is to be summed out."""
-    return len(spec.modifiers) >= (2 if spec.type.kind == "int" else 1)
 
 
 def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _Use]]:
@@ -149,7 +145,9 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
                 boxes[side, bound].append((box, use))
     found: dict[str, list[Expr | str]] = defaultdict(list)
     for (side, constraint), parts in boxes.items():
-        if spec.modifier(side) is None and covers(flow, [box for box, _ in parts], spec.shape):
+        if not _is_known(flow, spec.modifier(side), constraint, side) and covers(
+            flow, [box for box, _ in parts], spec.shape
+        ):
             found[side].append(constraint)
             use = parts[0][1]
             role = "the support of" if use.is_support else "an argument of"
@@ -161,8 +159,17 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
     limits = dict(spec.modifiers)
     for side in ("lower", "upper"):
         if bounds := [bound for bound in found[side] if isinstance(bound, Expr)]:
-            limits[side] = _tightest(side, bounds, spec)
+            declared = [limits[side]] if side in limits else []
+            if all(bound.type.is_scalar for bound in [*declared, *bounds]) or not declared:
+                limits[side] = _tightest(side, [*declared, *bounds], spec)
     return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
+
+
+def _is_known(flow: Flow, declared: Expr | None, found: Expr | str, side: str) -> bool:
+    if declared is None or isinstance(found, str):
+        return False
+    gap = difference(resolved(flow, found), resolved(flow, declared))
+    return not gap.terms and (gap.constant <= 0 if side == "lower" else gap.constant >= 0)
 
 
 def _bound(flow: Flow, context: Context, limit: int | Argument | Length, use: _Use, start: Node) -> Expr | None:

@@ -13,7 +13,7 @@ _INCREASING = "rows(x) < 2 || min(tail(x, rows(x) - 1) - head(x, rows(x) - 1)) >
 _COVARIANCE = "max(abs(x - x')) <= 1e-8 && min(eigenvalues_sym((x + x') / 2)) > 0"
 _CHOLESKY = "min(diagonal(x)) > 0 && max(abs(tcrossprod(x) - multiply_lower_tri_self_transpose(x))) <= 1e-8"
 _ROW_SUMS, _COLUMN_SUMS = "x * rep_vector(1, cols(x))", "rep_row_vector(1, rows(x)) * x"
-_HOLDS = {
+HOLDS = {
     "simplex": "abs(sum(x) - 1) <= 1e-8 && min(x) >= 0",
     "unit_vector": "abs(dot_self(x) - 1) <= 1e-8",
     "sum_to_zero_vector": "abs(sum(x)) <= 1e-8",
@@ -43,7 +43,7 @@ def _check(code: Writer, label: str, whole: Expr, spec: TypeSpec) -> None:
             if inner.is_constrained:
                 _check(code, f"{label}.{number}", member(value, number), inner)
         if spec.is_structured:
-            holds = code.expression(_HOLDS[spec.keyword], x=value)
+            holds = code.expression(HOLDS[spec.keyword], x=value)
             _require(code, holds, Text(f"{label} must be a valid {spec.keyword}, but is "), value)
         for name, (op, words) in _LIMITS.items():
             if bound := spec.modifier(name):

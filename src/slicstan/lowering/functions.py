@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from slicstan.analysis.effects import CallGraph, Effect
+from slicstan.analysis.elementwise import scalar_overload
 from slicstan.errors import Note, SlicStanError
 from slicstan.lowering.checks import spelt_out
 from slicstan.lowering.context import Context
@@ -34,6 +35,16 @@ def is_inlined(function: Function, graph: CallGraph, call: Span) -> bool:
     if function.result.size_count and returns_early(function):
         return False  # Inlining needs the result's size in advance.
     return bool(effect & _BETTER_INLINED) or _DRAWS_AND_REJECTS in effect
+
+
+def generator_twin(density: Function, functions: Iterable[Function]) -> Function | None:
+    """The `_rng` function that goes with a user's `_lpdf` or `_lpmf`."""
+    name = stem(density.name).rpartition("_")[0]
+    wanted = [argument.type for argument in density.arguments]
+    for function in functions:
+        if stem(function.name) == f"{name}_rng" and [function.result, *[a.type for a in function.arguments]] == wanted:
+            return function
+    return None
 
 
 def _require_expressible(function: Function, effect: Effect, call: Span) -> None:
@@ -73,10 +84,22 @@ class KeptFunctions:
             function, effect = self._graph.functions[name], self._graph.effects[name]
             self._pending.append(function)
             self._terms[name] = None
+            self._request_relatives(function)
             if effect & Effect.ADDS_TO_TARGET:
                 unique = self._context.names.fresh(f"{stem(name).removesuffix('_lp')}_terms")
                 self._terms[name], self.effects[unique] = replace(function, name=unique, result=REAL), effect
         return self._terms[name]
+
+    def _request_relatives(self, function: Function) -> None:
+        """Forward sampling may need a density's generator, and its form for one observation."""
+        if stem(function.name).endswith(("_lpdf", "_lpmf")):
+            known = self._graph.functions.values()
+            for other in (
+                generator_twin(function, known),
+                scalar_overload(function.name, len(function.arguments), known),
+            ):
+                if other and not self._graph.effects[other.name] & (_BEYOND_STAN | Effect.ADDS_TO_TARGET):
+                    self.request(other.name)
 
     def define(self, elaborate: Callable[[Function], Body]) -> None:
         functions = []

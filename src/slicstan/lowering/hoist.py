@@ -15,7 +15,7 @@ from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.lowering.transforms import raw_twin, transform
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Conditional, Expr, Var
+from slicstan.syntax.expressions import Conditional, Expr, Var, converted
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
 from slicstan.syntax.types import INT, Level
@@ -193,6 +193,10 @@ class _Hoisting:
         self.in_place.add([local])
         if self._own:
             self.in_place.assign(local.var, indexed(storage, *self._offsets))
+            return
+        if local.spec.type.axes == 1:
+            part = self.in_place.expression("x[(end - size + 1):end]", x=storage, end=self._offsets[0], size=self._step)
+            self.in_place.assign(local.var, converted(part, local.spec.type))
             return
         with self._elements(self.in_place, self._offsets) as (place, own):
             self.in_place.assign(indexed(local.var, *own), indexed(storage, *place))

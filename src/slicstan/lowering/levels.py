@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.effects import Effect, expression_effect
+from slicstan.analysis.places import modelled_variable
 from slicstan.errors import Note, SlicStanError, raise_all
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
@@ -24,7 +25,11 @@ def check_levels(body: Body, context: Context) -> Body:
     errors = [error for node in flow.statements for error in _errors(flow, node, outputs)]
     raise_all(sorted(errors, key=lambda error: error.span.start)[:1])
     context.order.update({stem(name): at for at, name in enumerate(flow.decls) if name in outputs})
-    roots = [node for node in flow.statements if node.is_density or (node.has_effect and is_model_rejection(node))]
+    roots = [
+        node
+        for node in flow.statements
+        if node.level < Level.GENQUANT and (node.is_density or (node.has_effect and is_model_rejection(node)))
+    ]
     in_model = {node.variable for node in needed_by(roots) if node.level == Level.MODEL}
 
     def marked(node: Node, stmt: Stmt) -> Body:
@@ -75,8 +80,14 @@ def _errors(flow: Flow, node: Node, outputs: set[str]) -> Iterator[SlicStanError
             )
             hint = "Give the new value a variable of its own." if is_input else f"Remove `{pin}` from its declaration."
             yield _flow_error(flow, f"`{name}` is `{pin}`, but here it depends on", stmt, node, hint)
-    elif stmt and node.is_density and node.level == Level.GENQUANT:
+    elif stmt and node.is_density and node.level == Level.GENQUANT and not _is_drawn_later(flow, node):
         yield _flow_error(flow, "The density cannot depend on", stmt, node, _genquant_hint(flow, node))
+
+
+def _is_drawn_later(flow: Flow, node: Node) -> bool:
+    """Whether this is the distribution of a `genquant` parameter, which forward sampling takes out of the density."""
+    decl = flow.decls.get(modelled_variable(flow, node) or "")
+    return decl is not None and decl.role == Role.PARAMETER and decl.pin == Level.GENQUANT
 
 
 def _declaration_errors(flow: Flow, node: Node, decl: Decl, is_output: bool) -> Iterator[SlicStanError]:
@@ -99,12 +110,9 @@ def _declaration_errors(flow: Flow, node: Node, decl: Decl, is_output: bool) -> 
         if decl.role == Role.ASSIGNED:
             hint = "Give it a size that the data fix, or keep it out of the results by declaring it inside `{ }`."
         yield _flow_error(flow, f"The size of `{name}` depends on", decl, source, hint)
-    if decl.role == Role.PARAMETER and decl.spec.type.has_int:
-        hint = f"If it is an input, write `data` before it. Otherwise sum `{name}` out, or assign it."
-        yield SlicStanError(f"`{name}` is an integer parameter, which Stan cannot sample.", decl.span, hint=hint)
-    if decl.role == Role.PARAMETER and decl.pin == Level.GENQUANT:
-        hint = "Assign it, for example with an `_rng` function, or remove `genquant`."
-        yield SlicStanError(f"`{name}` is `genquant`, but is never given a value.", decl.span, hint=hint)
+    if decl.role == Role.PARAMETER and decl.spec.members and decl.spec.type.has_int:
+        hint = "Declare the integers as an array of their own."
+        yield SlicStanError(f"The parameter `{name}` is an array of tuples that hold integers.", decl.span, hint=hint)
 
 
 def _above(flow: Flow, node: Node, roots: list[Expr] | tuple[Expr, ...], most: Level) -> Node | None:

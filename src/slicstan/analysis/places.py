@@ -1,0 +1,84 @@
+"""The part of a variable to which a statement gives a distribution."""
+
+from __future__ import annotations
+
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.elements import writes_between
+from slicstan.analysis.elementwise import density_call
+from slicstan.analysis.linear import total
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Convert, Expr, Index, Range, Unary, Var, root_variable, variables
+from slicstan.syntax.types import INT
+from slicstan.types.build import ONE, indexed, integer
+
+_RESHAPES = ("to_vector", "to_row_vector", "to_array_1d")
+
+
+def term_of(stmt: st.Stmt | None) -> Expr | None:
+    """Of `y ~ d(...)`, or of `target += d_lpdf(y | ...)`, which is the same."""
+    is_density = type(stmt) in (st.Tilde, st.AddTarget)
+    return stmt.expressions()[0] if stmt and is_density and density_call(stmt.expressions()[0]) else None
+
+
+def modelled(flow: Flow, node: Node) -> Expr | None:
+    """The left side as a variable or as one indexing of a variable, whatever its shape and through copies."""
+    term = term_of(node.stmt)
+    density = term and density_call(term)
+    return _place(flow, density.args[0], node) if density else None
+
+
+def modelled_variable(flow: Flow, node: Node) -> str | None:
+    place = modelled(flow, node)
+    root = place and root_variable(place)
+    return root.name if root else None
+
+
+def _place(flow: Flow, expr: Expr, at: Node) -> Expr | None:
+    match expr:
+        case Convert(inner):
+            return _place(flow, inner, at)
+        case Unary("'", inner) if inner.type.axes == 1:
+            return _place(flow, inner, at)
+        case Call(name, (inner,)) if name in _RESHAPES and (inner.type.axes == 1 or not inner.type.rank):
+            return _place(flow, inner, at)
+        case Call("head", (inner, count)):
+            return _part(flow, inner, (_range(ONE, count),), at)
+        case Call("segment", (inner, first, count)):
+            return _part(flow, inner, (_range(first, total(first, count, integer(-1))),), at)
+        case Call("row", (inner, row)):
+            return _part(flow, inner, (row,), at)
+        case Call("col", (inner, column)):
+            return _part(flow, inner, (_range(None, None), column), at)
+        case Index(inner, indices):
+            return _part(flow, inner, indices, at)
+        case Var(name):
+            copy = at.values[name]
+            copied = copy.whole_value and _place(flow, copy.whole_value, copy)
+            return copied if copied and copied.type.axes == expr.type.axes and _is_current(flow, copied, copy) else expr
+    return None
+
+
+def _part(flow: Flow, whole: Expr, indices: tuple[Expr, ...], at: Node) -> Expr | None:
+    base = _place(flow, whole, at)
+    if base is None or base.type.axes != whole.type.axes:
+        return None
+    if not isinstance(base, Index) or all(index.type.is_scalar for index in base.indices):
+        return indexed(base, *indices)
+    *leading, last = base.indices
+    if not (isinstance(last, Range) and base.type.axes == 1 and all(index.type.is_scalar for index in leading)):
+        return None
+    shift, index = total(last.first or ONE, integer(-1)), indices[0]
+    if isinstance(index, Range):
+        shifted = _range(total(index.first or ONE, shift), total(index.last, shift) if index.last else last.last)
+        return indexed(base.base, *leading, shifted)
+    return indexed(base.base, *leading, total(index, shift)) if index.type == INT else None
+
+
+def _range(first: Expr | None, last: Expr | None) -> Range:
+    return Range(first, last, type=INT.array())
+
+
+def _is_current(flow: Flow, copied: Expr, copy: Node) -> bool:
+    """Whether what was copied stays as it is for as long as the copy can be read."""
+    end = copy.parent.end if copy.parent else len(flow.statements)
+    return not any(writes_between(flow, name, copy.position + 1, end) for name in variables(copied))

@@ -1,0 +1,1 @@
+"""Sums integer parameters out of the density, and draws them back jointly."""

@@ -1,0 +1,141 @@
+"""Gives an impossible state a very low, finite log density.
+
+With minus infinity, or with an infinite slope behind it, Stan's gradients would not be numbers.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+
+from slicstan.analysis.dataflow import Node
+from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
+from slicstan.analysis.intervals import INSIDE_UNIT, NOT_NEGATIVE, POSITIVE
+from slicstan.analysis.ranges import Ranges, is_data
+from slicstan.analysis.terms import always_evaluated
+from slicstan.analysis.validity import has_structure
+from slicstan.lowering.checks import HOLDS
+from slicstan.lowering.context import Context
+from slicstan.lowering.requirements import Requirement, of_arguments, of_support
+from slicstan.syntax import expressions as ex
+from slicstan.syntax.expressions import Call, Expr, unconverted
+from slicstan.syntax.types import REAL
+from slicstan.types.build import binary, call, indexed
+
+FLOOR = ex.Unary("-", ex.Literal("1e30", type=REAL), type=REAL)
+IS_POSSIBLE = "total > -1e29"
+
+_SAFE_LOG = "log(x + (x == 0)) - 1e30 * (x == 0)"
+# Each has an argument that makes some outcomes impossible at the edge of its domain: its position, and the inside.
+_DEGENERATE = {
+    "bernoulli_lpmf": (1, INSIDE_UNIT),
+    "binomial_lpmf": (2, INSIDE_UNIT),
+    "poisson_lpmf": (1, POSITIVE),
+    "categorical_lpmf": (1, POSITIVE),
+    "multinomial_lpmf": (1, POSITIVE),
+}
+_CAN_BE_INFINITE = frozenset(
+    f"{name}_lpdf" for name in ("beta", "beta_proportion", "weibull", "chi_square", "dirichlet")
+)
+
+
+class Guards:
+    def __init__(self, ranges: Ranges, context: Context, dependent: set[Node]) -> None:
+        self._ranges, self._code, self._dependent = ranges, context.writer(), dependent
+        self.has_acted = False
+
+    def are_needed(self, term: Expr, node: Node) -> bool:
+        """Whether a density can fail, or vanish, for some states only."""
+        density = density_call(term)
+        if density is None or density.is_user:
+            return False
+        density = without_glm(density, self._code)
+        return bool(self._requirements(density, node, is_lazy=False)) or self._can_vanish(density, node)
+
+    def factor(self, term: Expr, node: Node) -> Expr:
+        """A term of the log density, never below the floor."""
+        safe, density = self.value(term, node), unconverted(term)
+        if isinstance(density, Call) and density.name == "negative_infinity":
+            self.has_acted = True
+            return FLOOR
+        is_density = isinstance(density, Call) and not density.is_user and density_call(density) is not None
+        if is_density and isinstance(density, Call) and density.name not in (*_CAN_BE_INFINITE, "multinomial_lpmf"):
+            return safe
+        self.has_acted = True
+        return call("fmax", safe if safe.type.is_scalar else call("sum", _flat(safe)), FLOOR)
+
+    def value(self, root: Expr, node: Node) -> Expr:
+        certain = {id(expr) for expr in always_evaluated(root)}
+
+        def visit(expr: Expr) -> Expr:
+            safe, density = expr.map(visit), density_call(expr)
+            if density and not density.is_user and not repeated_arguments(density):
+                return self._density(density, safe, node, is_lazy=id(expr) not in certain)
+            if isinstance(expr, Call) and expr.name == "log" and expr.type == REAL and self._is_varying(expr, node):
+                known = self._ranges.of(expr.args[0], node)
+                if known and known.is_within(NOT_NEGATIVE) and not known.is_within(POSITIVE):
+                    return self._log(safe.children()[0])
+            return safe
+
+        return visit(root)
+
+    def _is_varying(self, expr: Expr, node: Node) -> bool:
+        return not self._dependent.isdisjoint([*node.controls, *node.reads(expr)])
+
+    def _requirements(self, density: Call, node: Node, *, is_lazy: bool) -> list[Requirement]:
+        """A broken structure, such as a simplex that does not sum to one, is left to Stan to report."""
+        found = [*of_support(self._ranges, density, node), *of_arguments(self._ranges, density, node)]
+        return [
+            each
+            for each in found
+            if each.text not in HOLDS.values()
+            and (is_lazy or any(self._is_varying(density.args[at], node) for at in each.positions))
+        ]
+
+    def _can_vanish(self, density: Call, node: Node) -> bool:
+        position, inside = _DEGENERATE.get(density.name, (0, POSITIVE))
+        return position > 0 and not self._ranges.is_within(density.args[position], node, inside)
+
+    def _density(self, density: Call, term: Expr, node: Node, *, is_lazy: bool) -> Expr:
+        args = term.children()
+        tests = [each.stated(args, self._code) for each in self._requirements(density, node, is_lazy=is_lazy)]
+        if isinstance(term, Call):
+            term = self._as_formula(density, args, node) or term
+        self.has_acted |= bool(tests)
+        return ex.Conditional(reduce(lambda a, b: binary("&&", a, b), tests), term, FLOOR, type=REAL) if tests else term
+
+    def _as_formula(self, density: Call, args: tuple[Expr, ...], node: Node) -> Expr | None:
+        """Where it takes the place of the density, the arguments have been proved valid or are tested."""
+        code, (y, *given) = self._code, args
+        can_vanish = self._can_vanish(density, node)
+        if density.name == "categorical_lpmf" and has_structure(self._ranges, density.args[1], node, "simplex"):
+            share = indexed(unconverted(given[0]), y)
+            return self._log(share) if can_vanish else call("log", share)
+        if not can_vanish or density.name == "multinomial_lpmf":
+            return None
+        whole = Call(density.name, args, type=REAL, span=density.span)
+        self.has_acted = True
+        if all(is_data(arg, node) for arg in density.args[1:]) or not self._is_checked(density, node):
+            return call("fmax", whole, FLOOR)
+        if density.name == "categorical_lpmf":
+            return code.expression("categorical_lpmf(y | p + 1e-300) - 1e30 * (p[y] == 0)", y=y, p=given[0])
+        p = given[-1]
+        if density.name == "poisson_lpmf":
+            return code.expression("y * log_p - p - lgamma(y + 1)", y=y, p=p, log_p=self._log(p))
+        if density.name == "bernoulli_lpmf":
+            return self._log(code.expression("y ? p : 1 - p", y=y, p=p))
+        logs = {"log_p": self._log(p), "log_q": self._log(code.expression("1 - p", p=p))}
+        return code.expression("lchoose(n, y) + y * log_p + (n - y) * log_q", y=y, n=given[0], **logs)
+
+    def _is_checked(self, density: Call, node: Node) -> bool:
+        """A formula does not notice a bad argument, so each requirement must be one that is tested."""
+        found = [*of_support(self._ranges, density, node), *of_arguments(self._ranges, density, node)]
+        tested = self._requirements(density, node, is_lazy=False)
+        return all(each in tested or not each.x or each.text in HOLDS.values() for each in found)
+
+    def _log(self, value: Expr) -> Expr:
+        self.has_acted = True
+        return self._code.expression(_SAFE_LOG, x=unconverted(value))
+
+
+def _flat(value: Expr) -> Expr:
+    return call("to_array_1d", value) if value.type.rank and value.type.axes > 1 else value

@@ -1,0 +1,141 @@
+"""The steps of summing out, in order."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+from slicstan.analysis.dataflow import Node
+from slicstan.analysis.elementwise import density_call
+from slicstan.analysis.ranges import Ranges
+from slicstan.discrete.elimination import Elimination
+from slicstan.discrete.factors import spread, with_rejections_as_factors
+from slicstan.discrete.filling import Filling
+from slicstan.discrete.impossible import IS_POSSIBLE, Guards
+from slicstan.discrete.inlining import inlined
+from slicstan.discrete.plan import Bucket, Factor, Placed, Planner
+from slicstan.discrete.refusals import unbounded
+from slicstan.discrete.scopes import Scopes
+from slicstan.discrete.supports import States, integers, with_common_ranges
+from slicstan.discrete.tables import Table, Tabulator, added
+from slicstan.errors import SlicStanError
+from slicstan.forward.claims import SIDES
+from slicstan.lowering.context import Context, Decision
+from slicstan.lowering.simplify import simplify
+from slicstan.lowering.staging import RepeatedDraw, Stages, depending_on, ready_for_staging
+from slicstan.syntax.expressions import Expr, subexpressions
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, TypeSpec
+
+TOPIC = "summing-out"
+
+
+def sum_out(body: Body, context: Context, obstacles: Mapping[str, str]) -> Body:
+    """`obstacles` says why forward sampling left each parameter."""
+    names = list(integers(context.flow(body)))
+    if not names:
+        return body
+    _require_bounds(body, context, obstacles)
+    body, states = with_common_ranges(inlined(body, context, names), context)
+    body = ready_for_staging(with_rejections_as_factors(body, context, names), context)
+    analysis = _Analysis(body, context, names)
+    while (finer := spread(body, context, names, analysis.must_split)) is not body:
+        body, analysis = finer, _Analysis(finer, context, names)
+    try:
+        return simplify(_summed(analysis, context, states), context)
+    except RepeatedDraw as repeated:
+        cause = "These random numbers are drawn where an integer parameter decides, so it cannot be summed out."
+        raise SlicStanError(cause, repeated.stmt.span, hint="Draw them into a `data` array first.") from None
+
+
+def _require_bounds(body: Body, context: Context, obstacles: Mapping[str, str]) -> None:
+    flow = context.flow(body)
+    for name, decl in integers(flow).items():
+        for side in [side for side in reversed(SIDES) if not decl.spec.modifier(side)]:
+            dependent = depending_on(flow, [name])
+            readers = [
+                node.stmt.span for node in flow.statements if node.is_density and node in dependent and node.stmt
+            ]
+            raise unbounded(decl, side, obstacles.get(name), readers[-1] if readers else None)
+
+
+class _Analysis:
+    def __init__(self, body: Body, context: Context, names: Collection[str]) -> None:
+        flow = context.flow(body)
+        dependent = depending_on(flow, names)
+        self.factors = [node for node in flow.statements if node.is_density and node in dependent]
+        self.stages = Stages(body, context, names, set(self.factors))
+        self.scopes = Scopes(self.stages, context.shapes(flow))
+        self.guards = Guards(Ranges(flow, context.functions), context, dependent)
+
+    def must_split(self, node: Node, term: Expr) -> bool:
+        """Whether a term may be a sum of parts that each read less, or that each need a guard of their own."""
+        scope = self.scopes.of_expression(term, node)
+        if (len(scope) > 1 and not density_call(term)) or any(access.indices is None for access in scope):
+            return True
+        is_many = len(scope) > len({access.variable for access in scope})
+        return is_many or any(self.guards.are_needed(part, node) for part in subexpressions(term))
+
+
+def _summed(analysis: _Analysis, context: Context, states: Mapping[str, States]) -> Body:
+    planner = Planner(states, analysis.scopes.indices)
+    factors = [planner.factor(analysis.scopes.of_factor(n), n.stmt.span, n) for n in analysis.factors if n.stmt]
+    tabulator = Tabulator(context.writer(), states, analysis.scopes.indices)
+    code = tabulator.code
+    messages: dict[Bucket, Table] = {}
+    steps = []
+    for bucket in planner.plan(factors):
+        code.span = states[bucket.variables[0]].decl.span
+        steps.append(Elimination(tabulator, bucket, _tables(tabulator, analysis, bucket, messages)))
+        messages[bucket] = steps[-1].sum_out()
+        context.decisions += [
+            Decision(TOPIC, states[name].decl.span, _account(bucket, name)) for name in bucket.variables
+        ]
+    rest = [placed for placed in factors if not placed.windows]
+    totals = [table.storage for bucket, table in messages.items() if not bucket.others]
+    totals += [_constant_part(tabulator, analysis, rest)] if rest else []
+    total = code.declare("marginal", TypeSpec("real"), added(totals))
+    # The second term is minus infinity where no state is possible.
+    code(f"target += total{f' + log({IS_POSSIBLE})' * analysis.guards.has_acted};", total=total)
+    for step, bucket in reversed(list(zip(steps, messages, strict=True))):
+        code.span = states[bucket.variables[0]].decl.span
+        step.draw_back()
+    return analysis.stages.assembled(code.body)
+
+
+def _constant_part(tabulator: Tabulator, analysis: _Analysis, factors: list[Factor]) -> Expr:
+    """Of the factors that mention an integer parameter, and read none of its elements."""
+    table = tabulator.declare("constant", (), (), is_zero=True)
+    placed = [Placed(factor, (), {}) for factor in factors]
+    Filling(tabulator, Bucket((), ()), table, placed).from_statements(analysis.stages, analysis.guards)
+    return table.storage
+
+
+def _tables(tabulator: Tabulator, analysis: _Analysis, bucket: Bucket, messages: Mapping[Bucket, Table]) -> list[Table]:
+    tables = []
+    for slots, factors in bucket.tables.items():
+        received = [(placed, messages[placed.factor.message]) for placed in factors if placed.factor.message]
+        if not any(slot.indices for slot in slots):
+            tables += [message for _, message in received]
+            received = []
+        statements = [placed for placed in factors if placed.factor.statement]
+        if statements or received:
+            table = tabulator.declare(
+                f"{stem(bucket.variables[0]).replace('.', '_')}_lp", slots, bucket.shape, is_zero=True
+            )
+            tables.append(table)
+            if statements:
+                Filling(tabulator, bucket, table, statements).from_statements(analysis.stages, analysis.guards)
+            for placed, message in received:
+                Filling(tabulator, bucket, table, [placed]).from_message(message)
+    return tables
+
+
+def _account(bucket: Bucket, name: str) -> str:
+    how = "element by element" if bucket.shape else "over its states"
+    if bucket.axis is not None:
+        how = f"as a chain of order {max(bucket.orders.values())}"
+    partners = [f"`{stem(other)}`" for other in bucket.variables if other != name]
+    given = list(dict.fromkeys(f"`{stem(slot.variable)}`" for slot in bucket.others))
+    how += f", jointly with {' and '.join(partners)}" if partners else ""
+    how += f", for each state of {' and '.join(given)}" if given else ""
+    return f"`{stem(name)}` is summed out {how}, and drawn back after HMC."

@@ -1,0 +1,63 @@
+"""Takes out of HMC the parameters that it cannot sample, and those that it need not."""
+
+from __future__ import annotations
+
+from slicstan.analysis.dataflow import Flow
+from slicstan.discrete.refusals import Intractable
+from slicstan.discrete.summing import sum_out
+from slicstan.discrete.supports import with_fixed_bounds
+from slicstan.errors import SlicStanError
+from slicstan.forward.claims import Claims, is_required
+from slicstan.forward.sampling import sample_forward
+from slicstan.lowering.context import Context
+from slicstan.lowering.staging import parameters
+from slicstan.lowering.summands import apart
+from slicstan.syntax import statements as st
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl
+from slicstan.syntax.types import Level
+
+
+class Unknowns:
+    """It starts while parameters are declared in place, and finishes when they are headers."""
+
+    def __init__(self, body: Body, context: Context, *, draws_all: bool) -> None:
+        self._context, self._draws_all = context, draws_all
+        self._is_needed = draws_all or any(map(_is_beyond_hmc, parameters(context.flow(body)).values()))
+        if self._is_needed and any(len(apart(stmt)) > 1 for stmt in st.walk(body)):
+            body = st.rewrite_statements(body, apart)
+        self._claims = Claims(context.flow(body), context)
+        self.body = with_fixed_bounds(body, context, self._claims)
+
+    def removed(self, body: Body) -> Body:
+        if not self._is_needed:
+            return body
+        decisions = list(self._context.decisions)
+        try:
+            return self._removed(body, moves_reals=False)
+        except Intractable:
+            if self._draws_all:
+                raise
+            # The optimiser must not change which programs are accepted.
+            self._context.decisions = decisions
+            return self._removed(body, moves_reals=True)
+
+    def _removed(self, body: Body, *, moves_reals: bool) -> Body:
+        def leads(decl: Decl) -> bool:
+            return self._draws_all or is_required(decl) or (moves_reals and _is_beyond_hmc(decl))
+
+        body, obstacles = sample_forward(body, self._context, self._claims, leads, _is_beyond_hmc)
+        _require_drawn(self._context.flow(body), obstacles)
+        return sum_out(body, self._context, obstacles)
+
+
+def _is_beyond_hmc(decl: Decl) -> bool:
+    return decl.spec.type.kind == "int" or decl.pin == Level.GENQUANT
+
+
+def _require_drawn(flow: Flow, obstacles: dict[str, str]) -> None:
+    for name, decl in parameters(flow).items():
+        if decl.pin == Level.GENQUANT:
+            cause = f"`{stem(name)}` is `genquant`, but it cannot be drawn after sampling: {obstacles[name]}."
+            hint = "Give it one distribution, assign it with an `_rng` function, or remove `genquant`."
+            raise SlicStanError(cause, decl.span, hint=hint)

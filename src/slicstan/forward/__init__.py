@@ -1,0 +1,1 @@
+"""Forward sampling: unknowns that nothing observed depends on are drawn after HMC, parents first."""

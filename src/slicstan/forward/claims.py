@@ -1,0 +1,190 @@
+"""Which parameters have one density that integrates to the same constant, whatever the other unknowns are.
+
+This is decided while parameters are still declared in place, where their bounds and statements are easy to compare.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import cached_property
+from typing import NamedTuple
+
+from slicstan.analysis.coverage import resolved
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
+from slicstan.analysis.levels import is_data_controlled
+from slicstan.analysis.linear import are_equal, total
+from slicstan.analysis.places import modelled, modelled_variable, term_of
+from slicstan.analysis.ranges import is_data
+from slicstan.forward.generators import drawable_form, generator_for, user_generator
+from slicstan.forward.tiling import tiles
+from slicstan.forward.truncated import SYMMETRIC, can_truncate
+from slicstan.lowering.context import Context
+from slicstan.syntax.expressions import (
+    Call,
+    Expr,
+    Truncated,
+    Var,
+    index_expressions,
+    subexpressions,
+    unconverted,
+    variables,
+)
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl, Role
+from slicstan.syntax.types import Level
+from slicstan.types.build import constant, indexed, integer
+from slicstan.types.distributions import Argument, Domain, Length, distribution_of
+
+SIDES = ("lower", "upper")
+SORTED = ("ordered", "positive_ordered")
+FLAT_STRUCTURES = ("simplex", "corr_matrix", "cholesky_factor_corr", "unit_vector")
+
+
+class Claim(NamedTuple):
+    statements: int
+    """How many give the parameter its distribution. With none, it is uniform within its constraint."""
+    cuts: frozenset[str] = frozenset()
+    """The declared bounds that cut into the support."""
+    obstacle: str = ""
+    """Why it cannot be drawn, if it cannot."""
+
+
+class _Obstacle(Exception):
+    pass
+
+
+def is_required(decl: Decl) -> bool:
+    """Whether there is no other way to sample the parameter."""
+    is_unbounded = decl.spec.type.kind == "int" and not all(map(decl.spec.modifier, SIDES))
+    return decl.pin == Level.GENQUANT or is_unbounded
+
+
+def own_statements(flow: Flow) -> dict[str, list[Node]]:
+    found: dict[str, list[Node]] = defaultdict(list)
+    for node in flow.statements:
+        if node.is_density and (name := modelled_variable(flow, node)):
+            found[name].append(node)
+    return found
+
+
+class Claims:
+    def __init__(self, flow: Flow, context: Context) -> None:
+        self._flow, self._context = flow, context
+        self._decls = {stem(name): decl for name, decl in flow.decls.items() if decl.role == Role.PARAMETER}
+        self._found: dict[str, Claim] = {}
+
+    @cached_property
+    def _own(self) -> dict[str, list[Node]]:
+        return own_statements(self._flow)
+
+    def of(self, public_name: str) -> Claim:
+        decl = self._decls.get(public_name)
+        if decl is None:
+            return Claim(0, obstacle="its bounds depend on values that Stan's declarations cannot see")
+        if public_name not in self._found:
+            try:
+                self._found[public_name] = _Claiming(self._flow, self._context, decl, self._own[decl.name]).claim()
+            except _Obstacle as obstacle:
+                self._found[public_name] = Claim(0, obstacle=str(obstacle))
+        return self._found[public_name]
+
+
+class _Claiming:
+    def __init__(self, flow: Flow, context: Context, decl: Decl, nodes: list[Node]) -> None:
+        self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
+        self._places = {node: place for node in nodes if (place := modelled(flow, node))}
+
+    def claim(self) -> Claim:
+        if self._decl.pin == Level.MODEL:
+            raise _Obstacle("it is pinned to `model`")
+        if not self._places:
+            return self._without_density()
+        is_vouched = stem(self._decl.name) in self._context.modelled_once
+        if not (is_vouched or tiles(self._flow, self._start, self._places)):
+            raise _Obstacle("its elements do not each have exactly one distribution, as far as the compiler can see")
+        return Claim(len(self._places), frozenset(side for node in self._places for side in self._cuts(node)))
+
+    def _without_density(self) -> Claim:
+        spec = self._decl.spec
+        limits = [limit for side in SIDES if (limit := spec.modifier(side))]
+        if spec.keyword in FLAT_STRUCTURES or (len(limits) == 2 and all(map(_is_finite, limits, [self._start] * 2))):
+            return Claim(0, frozenset(SIDES))
+        raise _Obstacle("it has no distribution of its own")
+
+    def _cuts(self, node: Node) -> list[str]:
+        term, spec = term_of(node.stmt), self._decl.spec
+        given = term and density_call(term)
+        assert term and given
+        density, title = without_glm(given, self._context.writer()), f"`{stem(given.name).rpartition('_')[0]}`"
+        density = drawable_form(density, self._context)
+        repeated = repeated_arguments(density, self._context.functions)
+        if (repeated and repeated[0]) or (spec.type.kind == "int") != stem(density.name).endswith("_lpmf"):
+            raise _Obstacle(f"{title} is not a distribution for its type and shape")
+        if not (user_generator(density, self._context) if density.is_user else generator_for(density)):
+            raise _Obstacle(f"{title} has no `_rng` function")
+        facts = distribution_of(density.name)
+        support = facts.support if facts else Domain()
+        is_sorted = spec.keyword in SORTED and not support.keyword and self._is_exchangeable(node, repeated)
+        if (spec.keyword if spec.is_structured else None) != support.keyword and not is_sorted:
+            raise _Obstacle(f"its type is not the support of {title}")
+        limits = {side: limit for side in SIDES if (limit := spec.modifier(side))}
+        limits |= {"lower": integer(0)} if spec.keyword == "positive_ordered" else {}
+        cuts = [side for side, limit in limits.items() if not self._is_implied(side, limit, support, term, node)]
+        if density.is_user and not isinstance(term, Truncated) and (not cuts or is_required(self._decl)):
+            return cuts  # A draw beyond the bounds is then an error.
+        if (cuts or isinstance(term, Truncated)) and not can_truncate(density):
+            raise _Obstacle(f"a bound cuts into {title}")
+        if cuts and not self._has_fixed_mass([limits[side] for side in cuts], term, density, node):
+            raise _Obstacle(f"a bound cuts into {title} by an amount that depends on other unknowns")
+        return cuts
+
+    def _is_exchangeable(self, node: Node, repeated: list[int]) -> bool:
+        """Whether one statement gives all of a vector's elements the same distribution."""
+        return repeated == [0] and len(index_expressions(self._places[node])) == self._decl.spec.type.rank
+
+    def _is_implied(self, side: str, limit: Expr, support: Domain, term: Expr, node: Node) -> bool:
+        edge, args = getattr(support, side), term.children()
+        edges = [getattr(term, side)] if isinstance(term, Truncated) else []
+        if isinstance(edge, Length):
+            edges.append(total(self._context.shapes(self._flow).shape(args[edge.position])[-1], integer(edge.more)))
+        else:
+            edges.append(args[edge.position] if isinstance(edge, Argument) else edge is not None and integer(edge))
+        return any(self._is_beyond(side, limit, edge, node) for edge in edges if edge)
+
+    def _is_beyond(self, side: str, limit: Expr, edge: Expr, node: Node) -> bool:
+        known, other = constant(limit), constant(edge)
+        if known is not None and other is not None:
+            return known <= other if side == "lower" else known >= other
+        if isinstance(limit, Call) and limit.name in (("max", "fmax") if side == "lower" else ("min", "fmin")):
+            return len(limit.args) == 2 and all(self._is_beyond(side, part, edge, node) for part in limit.args)
+        return self._is_same(limit, edge, node)
+
+    def _is_same(self, limit: Expr, given: Expr, node: Node) -> bool:
+        """Whether a bound, as the declaration reads it, has the value of an expression in a later statement."""
+        limit, given = unconverted(limit), unconverted(given)
+        if limit.type.axes:
+            limit = indexed(limit, *index_expressions(self._places[node]))
+        for name in set(variables(limit)) & self._start.values.keys():
+            is_constant = name in self._flow.decls and self._flow.decls[name].is_constant
+            if not is_constant and node.values.get(name) is not self._start.values[name]:
+                return False
+        return are_equal(resolved(self._flow, limit), resolved(self._flow, given))
+
+    def _has_fixed_mass(self, limits: list[Expr], term: Expr, density: Call, node: Node) -> bool:
+        if not is_data_controlled(node):
+            return False
+        if all(is_data(arg, node) for arg in term.children()[1:]) and all(is_data(e, self._start) for e in limits):
+            return True
+        centre = SYMMETRIC.get(density.name)
+        if centre is None or len(limits) != 1 or isinstance(term, Truncated):
+            return False
+        location = density.args[centre] if centre else integer(0)
+        if constant(location) is not None:
+            return constant(location) == constant(limits[0])
+        return isinstance(unconverted(location), Var) and self._is_same(limits[0], location, node)
+
+
+def _is_finite(limit: Expr, declared: Node) -> bool:
+    calls = [part.name for part in subexpressions(limit) if isinstance(part, Call)]
+    return is_data(limit, declared) and not any(name.endswith("_infinity") for name in calls)

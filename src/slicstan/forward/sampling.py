@@ -1,0 +1,255 @@
+"""Chooses the parameters that leave HMC, and puts their draws in an order in which parents come first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
+from slicstan.analysis.elements import sees_final_value
+from slicstan.analysis.elementwise import density_call, observations, without_glm
+from slicstan.analysis.places import modelled, term_of
+from slicstan.analysis.ranges import Ranges
+from slicstan.analysis.validity import always_holds
+from slicstan.forward.claims import Claims, own_statements
+from slicstan.forward.draws import Drawing
+from slicstan.lowering.context import Context, Decision
+from slicstan.lowering.levels import is_model_rejection
+from slicstan.lowering.requirements import Requirement, of_arguments
+from slicstan.lowering.simplify import simplify
+from slicstan.lowering.staging import RepeatedDraw, Replay, Stages, as_assigned, parameters, ready_for_staging
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr, variables
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Stmt
+from slicstan.syntax.types import Level
+from slicstan.types.build import call
+
+TOPIC = "forward-sampling"
+_UNORDERED = "the compiler finds no order in which it can be drawn after all that it depends on"
+
+
+def sample_forward(
+    body: Body, context: Context, claims: Claims, leads: Callable[[Decl], bool], may_follow: Callable[[Decl], bool]
+) -> tuple[Body, dict[str, str]]:
+    """Draws, where it can, the parameters that lead, all that come after those, and any that may follow.
+
+    Also says why it left each other one.
+    """
+    staged = ready_for_staging(body, context)
+    selection = _Selection(context.flow(staged), context, claims, leads, may_follow)
+    while selection.settle():
+        result, unordered = _Ordering(staged, context, claims, selection).result()
+        if not unordered:
+            body = simplify(result, context)
+            break
+        selection.drop(unordered, _UNORDERED)
+    for name, decl in selection.parameters.items():
+        if name in selection.chosen:
+            text = f"Nothing observed depends on `{stem(name)}`, so it is drawn after HMC."
+            context.decisions.append(Decision(TOPIC, decl.span, text))
+        elif name in selection.obstacles and name not in selection.informing:
+            text = f"`{stem(name)}` is not drawn forward: {selection.obstacles[name]}."
+            context.decisions.append(Decision(TOPIC, decl.span, text, is_applied=False))
+    return body, selection.obstacles
+
+
+class _Selection:
+    def __init__(
+        self,
+        flow: Flow,
+        context: Context,
+        claims: Claims,
+        leads: Callable[[Decl], bool],
+        may_follow: Callable[[Decl], bool],
+    ) -> None:
+        self.flow, self.parameters, self.own = flow, parameters(flow), own_statements(flow)
+        self.obstacles: dict[str, str] = {}
+        self.informing: set[str] = set()
+        """Those that the density of something else depends on."""
+        self.proved: set[Node] = set()
+        """Constraints that can never fail."""
+        self.requirements: dict[Node, list[Requirement]] = {}
+        self._context, self._ranges = context, Ranges(flow, context.functions)
+        self._headers = {node.stmt.decl.name: node for node in flow.top if isinstance(node.stmt, st.Header)}
+        wanted = set(self._with_descendants([name for name, decl in self.parameters.items() if leads(decl)]))
+        self.chosen = {name: decl for name, decl in self.parameters.items() if name in wanted or may_follow(decl)}
+        self._needed: set[Node] = set()
+        self._need(self._roots())
+        for name in list(self.chosen):
+            claim = claims.of(stem(name))
+            if name in self.chosen and (claim.obstacle or claim.statements != len(self.own[name])):
+                self.drop([name], claim.obstacle or "its elements are not stored side by side")
+
+    def _with_descendants(self, names: list[str]) -> list[str]:
+        if len(names) == len(self.parameters):
+            return names
+        users, found = dependants(self.flow.nodes), set(names)
+        while names:
+            after = reachable([self.flow.final[name] for name in names if name in self.flow.final], users)
+            names = [n for n in self.parameters if n not in found and not after.isdisjoint(self._ties(n))]
+            found.update(names)
+        return [name for name in self.parameters if name in found]
+
+    def _ties(self, name: str) -> list[Node]:
+        return [*self.own[name], self._headers[name]]
+
+    def _roots(self) -> list[Node]:
+        flow, leaving = self.flow, {node for name in self.chosen for node in self._ties(name)}
+        pinned = [flow.final[name] for name, d in flow.decls.items() if d.pin == Level.MODEL and name in flow.final]
+        roots = [node for node in flow.statements if node.is_density or isinstance(node.stmt, st.Header)]
+        return [node for node in roots if node not in leaving] + pinned
+
+    def _need(self, roots: list[Node]) -> None:
+        """Keeps in HMC each parameter that the roots depend on, and so in turn those that its density depends on."""
+        while roots:
+            needed_by(roots, self._needed)
+            found = [name for name in self.parameters if self.flow.final.get(name) in self._needed]
+            staying = [name for name in found if name in self.chosen]
+            self.informing.update(staying)
+            self.obstacles |= dict.fromkeys(staying, "the density of something else depends on it")
+            roots = [node for name in staying for node in self._ties(name)]
+            self.chosen = {name: decl for name, decl in self.chosen.items() if name not in self.obstacles}
+
+    def drop(self, names: Collection[str], reason: str) -> None:
+        self.obstacles |= dict.fromkeys(names, reason)
+        self.chosen = {name: decl for name, decl in self.chosen.items() if name not in names}
+        self._need([node for name in names for node in self._ties(name)])
+
+    def settle(self) -> bool:
+        """Whatever can rule out values of the unknowns stays in the model. Gives whether any parameter still leaves."""
+        for node in self.flow.statements if self.chosen else ():
+            check = node.stmt
+            if isinstance(check, st.Check) and always_holds(self._ranges, check.value, check.spec, node):
+                self.proved.add(node)
+            elif node.has_effect and not node.is_density and is_model_rejection(node):
+                self._need([node])
+        for node in [node for name in self.chosen for node in self.own[name]]:
+            density = density_call(term_of(node.stmt) or Expr())
+            assert density
+            density = without_glm(density, self._context.writer())
+            if node.level < Level.GENQUANT and (doubts := of_arguments(self._ranges, density, node)):
+                self.requirements[node] = doubts
+                tested = [density.args[position] for doubt in doubts for position in doubt.positions]
+                self._need([*node.controls, *node.reads(*tested)])
+        return bool(self.chosen)
+
+
+class _Ordering:
+    def __init__(self, body: Body, context: Context, claims: Claims, selection: _Selection) -> None:
+        self._context, self._claims, self._chosen = context, claims, selection.chosen
+        kept = {node for name in self._chosen for node in selection.own[name]} & selection.requirements.keys()
+
+        def prepared(node: Node, stmt: Stmt) -> Body:
+            if node in selection.proved and isinstance(stmt, st.Check):
+                return (replace(stmt, in_model=False),)
+            return (*self._tests(selection, node), stmt) if node in kept else (stmt,)
+
+        self._body = selection.flow.rewritten(prepared) if kept or selection.proved else body
+        self._flow = context.flow(self._body)
+        own = own_statements(self._flow)
+        self._owners = {node: name for name in self._chosen for node in own[name]}
+        self._drawings = {
+            name: Drawing(self._flow, context, decl, claims.of(stem(name)).cuts) for name, decl in self._chosen.items()
+        }
+
+    def _tests(self, selection: _Selection, node: Node) -> Body:
+        """Where its arguments are not valid, the density was zero. That part of it stays in the model."""
+        term = term_of(node.stmt)
+        assert term and node.stmt
+        code = self._context.writer(node.stmt.span)
+        many = observations(term, code, self._context.shapes(selection.flow), self._context.effects)
+
+        def test(one: Expr) -> None:
+            tests = [doubt.stated(one.children(), code) for doubt in selection.requirements[node]]
+            code.add(st.AddTarget(call("log", holds), span=code.span) for holds in tests)
+
+        if many:
+            with code.loop("i", many.size) as i:
+                test(many.term(i))
+        else:
+            test(term)
+        return code.body
+
+    def result(self) -> tuple[Body, list[str]]:
+        """The new program, and the parameters that it would read before they are drawn."""
+        body = self._in_place()
+        if unordered := self._read_early(body):
+            try:
+                body = self._in_passes()
+            except RepeatedDraw:
+                return body, unordered
+        return body, self._read_early(body) if unordered else []
+
+    def _drawn(self, node: Node, stmt: Stmt, read: Callable[[Expr], Expr] = lambda expr: expr) -> Body:
+        term, place = term_of(stmt), modelled(self._flow, node)
+        assert term and place
+        return self._drawings[self._owners[node]].from_density(term, read(place), stmt.span)
+
+    def _first_values(self, name: str) -> Body:
+        return () if self._claims.of(stem(name)).statements else self._drawings[name].from_constraint()
+
+    def _in_place(self) -> Body:
+        first: dict[str, Node] = {}
+        for node in self._flow.statements:
+            for name in node.values:
+                first.setdefault(name, node.outermost)
+        ahead: dict[Node, list[Stmt]] = {}
+        header = next(node for node in self._flow.top if isinstance(node.stmt, st.Header))
+        for name, decl in self._chosen.items():
+            at = min(first.get(name, header), header, key=lambda node: node.position)
+            ahead.setdefault(at, []).extend((as_assigned(decl), *self._first_values(name)))
+
+        def rewritten(node: Node, stmt: Stmt) -> Body:
+            is_gone = isinstance(stmt, st.Header) and stmt.decl.name in self._chosen
+            return *ahead.get(node, ()), *(
+                self._drawn(node, stmt) if node in self._owners else () if is_gone else (stmt,)
+            )
+
+        return self._flow.rewritten(rewritten)
+
+    def _in_passes(self) -> Body:
+        """One run through the program for each parameter, or for each group that depend on each other."""
+        stages = Stages(self._body, self._context, self._chosen, self._owners)
+        middle = [stmt for name in self._chosen for stmt in self._first_values(name)]
+        for group in self._groups():
+            middle += self._pass(stages.replay([node for node, name in self._owners.items() if name in group]))
+        return stages.assembled(middle)
+
+    def _pass(self, replay: Replay) -> Body:
+        def rewritten(node: Node, stmt: Stmt) -> Body:
+            return self._drawn(node, stmt, lambda expr: replay.read(node, expr)) if node in self._owners else (stmt,)
+
+        return replay.body(rewritten)
+
+    def _groups(self) -> list[set[str]]:
+        """Parents first: a parameter has fewer ancestors than any of its descendants outside its own group."""
+        parents: dict[str, set[str]] = {name: {name} for name in self._chosen}
+        for node, name in self._owners.items():
+            needed = needed_by([node])
+            parents[name] |= {other for other in self._chosen if self._flow.final.get(other) in needed}
+            parents[name] |= self._chosen.keys() & variables(*self._chosen[name].expressions())
+        ancestors = {}
+        for name in self._chosen:
+            found, pending = set(), [name]
+            while pending:
+                fresh = parents[pending.pop()] - found
+                found |= fresh
+                pending += fresh
+            ancestors[name] = found
+        groups: list[set[str]] = []
+        for name in sorted(self._chosen, key=lambda name: len(ancestors[name])):
+            group = {other for other in ancestors[name] if name in ancestors[other]}
+            groups += [] if group in groups else [group]
+        return groups
+
+    def _read_early(self, body: Body) -> list[str]:
+        """Each element is assigned once, so a read that no later assignment can change has been assigned."""
+        flow = self._context.flow(body)
+        early = {
+            name
+            for node in flow.statements
+            for name in node.values
+            if name in self._chosen and not sees_final_value(flow, node, name)
+        }
+        return [name for name in self._chosen if name in early]
