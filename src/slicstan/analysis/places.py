@@ -23,13 +23,13 @@ def term_of(stmt: st.Stmt | None) -> Expr | None:
 def modelled(flow: Flow, node: Node) -> Expr | None:
     """The left side as a variable or as one indexing of a variable, whatever its shape and through copies."""
     term = term_of(node.stmt)
-    density = term and density_call(term)
+    density = density_call(term) if term else None
     return _place(flow, density.args[0], node) if density else None
 
 
 def modelled_variable(flow: Flow, node: Node) -> str | None:
     place = modelled(flow, node)
-    root = place and root_variable(place)
+    root = root_variable(place) if place else None
     return root.name if root else None
 
 

@@ -161,7 +161,8 @@ class Planner:
         for factor in sorted(
             factors, key=lambda factor: all(constant(index) is not None for index in sites[factor][-1:])
         ):
-            site, slots = sites[factor], {}
+            site = sites[factor]
+            slots: dict[Access, Access] = {}
             for name, window in factor.windows.items():
                 if name not in variables:
                     slots |= self._seen_from(site, window, bucket, factor)

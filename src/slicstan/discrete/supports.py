@@ -50,7 +50,8 @@ def with_fixed_bounds(body: Body, context: Context, claims: Claims) -> Body:
     if not names:
         return body
     discrete = reachable([flow.declared_at[name] for name in names], dependants(flow.nodes))
-    ranges, specs = Ranges(flow, context.functions), {}
+    ranges = Ranges(flow, context.functions)
+    specs: dict[str, TypeSpec] = {}
     masks: dict[Node, Body] = {}
     for name, decl in parameters(flow).items():
         node, code, modifiers = flow.declared_at[name], context.writer(decl.span), []

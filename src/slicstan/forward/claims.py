@@ -114,7 +114,7 @@ class _Claiming:
 
     def _cuts(self, node: Node) -> list[str]:
         term, spec = term_of(node.stmt), self._decl.spec
-        given = term and density_call(term)
+        given = density_call(term) if term else None
         assert term and given
         density, title = without_glm(given, self._context.writer()), f"`{stem(given.name).rpartition('_')[0]}`"
         density = drawable_form(density, self._context)

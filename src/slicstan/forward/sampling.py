@@ -147,11 +147,14 @@ class _Ordering:
 
         self._body = selection.flow.rewritten(prepared) if kept or selection.proved else body
         self._flow = context.flow(self._body)
-        own = own_statements(self._flow)
-        self._owners = {node: name for name in self._chosen for node in own[name]}
+        self._owners = self._owners_in(self._flow)
         self._drawings = {
             name: Drawing(self._flow, context, decl, claims.of(stem(name)).cuts) for name, decl in self._chosen.items()
         }
+
+    def _owners_in(self, flow: Flow) -> dict[Node, str]:
+        own = own_statements(flow)
+        return {node: name for name in self._chosen for node in own[name]}
 
     def _tests(self, selection: _Selection, node: Node) -> Body:
         """Where its arguments are not valid, the density was zero. That part of it stays in the model."""
@@ -210,6 +213,8 @@ class _Ordering:
 
     def _in_passes(self) -> Body:
         """One run through the program for each parameter, or for each group that depend on each other."""
+        self._flow = self._context.flow(self._body)
+        self._owners = self._owners_in(self._flow)
         stages = Stages(self._body, self._context, self._chosen, self._owners)
         middle = [stmt for name in self._chosen for stmt in self._first_values(name)]
         for group in self._groups():
@@ -231,7 +236,8 @@ class _Ordering:
             parents[name] |= self._chosen.keys() & variables(*self._chosen[name].expressions())
         ancestors = {}
         for name in self._chosen:
-            found, pending = set(), [name]
+            found: set[str] = set()
+            pending = [name]
             while pending:
                 fresh = parents[pending.pop()] - found
                 found |= fresh

@@ -34,7 +34,9 @@ for (halving in 1:100) {{
 }}"""
 _INT_SEARCH = """
 real aim = {above:low - 1};
-if (high < {largest}) aim = aim < {below:high} ? log_diff_exp(aim, {above:high}) : log_diff_exp({below:high}, {below:low - 1});
+if (high < {largest}) {{
+  aim = aim < {below:high} ? log_diff_exp(aim, {above:high}) : log_diff_exp({below:high}, {below:low - 1});
+}}
 x = low; real share = exp({mass:x} - aim);
 while (share < u && x < high && x - low < 1000000) {{ x += 1; share += exp({mass:x} - aim); }}"""
 
