@@ -1,0 +1,196 @@
+"""A formula as a sum of terms, each one data, times other unknowns, times at most one element of a chosen parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Container, Iterable
+from dataclasses import dataclass, replace
+
+from slicstan.analysis.formula import Axis, Sum, has_node, mentions, varies
+from slicstan.analysis.formula_facts import Facts
+from slicstan.syntax import expressions as ex
+from slicstan.syntax.expressions import Expr, Var, unconverted
+from slicstan.syntax.types import REAL
+from slicstan.types.build import ONE, ZERO, binary, constant, indexed, integer
+
+_MOST_TERMS = 400
+
+
+class NotAffine(Exception):
+    """The formula may be affine in the chosen parameters once these are no longer among them."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        super().__init__()
+        self.names = set(names)
+
+
+def times(left: Expr, right: Expr) -> Expr:
+    if constant(right) in (1, -1):
+        left, right = right, left
+    if constant(left) in (1, -1):
+        return right if constant(left) == 1 else negated(right)
+    return binary("*", ex.converted(left, REAL) if left.type == right.type != REAL else left, right)
+
+
+def over(left: Expr, right: Expr) -> Expr:
+    if constant(right) == 1:
+        return left
+    return binary("/", ex.converted(left, REAL) if left.type.is_scalar else left, right)
+
+
+def negated(value: Expr) -> Expr:
+    is_negative = isinstance(value, ex.Unary) and value.op == "-"
+    return value.children()[0] if is_negative else ex.Unary("-", value, type=value.type)
+
+
+class Product:
+    """Of whole powers of formulas."""
+
+    def __init__(self, powers: Iterable[tuple[Expr, int]] = ()) -> None:
+        merged: dict[Expr, int] = {}
+        for factor, power in powers:
+            merged[factor] = merged.get(factor, 0) + power
+        self.powers = {factor: power for factor, power in merged.items() if power}
+
+    def __mul__(self, other: Product) -> Product:
+        return Product([*self.powers.items(), *other.powers.items()])
+
+    def __truediv__(self, other: Product) -> Product:
+        return self * Product((factor, -power) for factor, power in other.powers.items())
+
+    def __bool__(self) -> bool:
+        """Whether it is anything but 1."""
+        return bool(self.powers)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Product) and self.powers == other.powers
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.powers.items()))
+
+    def varies(self, indices: Container[str]) -> bool:
+        return any(varies(factor, indices) for factor in self.powers)
+
+    def expression(self) -> Expr:
+        result = ONE
+        for factor, power in sorted(self.powers.items(), key=lambda item: item[1] < 0):
+            for _ in range(abs(power)):
+                result = times(result, factor) if power > 0 else over(result, factor)
+        return result
+
+
+@dataclass(frozen=True)
+class Term:
+    coefficient: Expr = ONE
+    """Data."""
+    multiplier: Product = Product()  # noqa: RUF009 (it never changes)
+    """Of unknowns that are not chosen."""
+    chosen: str | None = None
+    indices: tuple[Expr, ...] = ()
+    sums: tuple[Axis, ...] = ()
+    """Outermost first."""
+
+    def times(self, other: Term) -> Term:
+        element = (self.chosen, self.indices) if self.chosen else (other.chosen, other.indices)
+        coefficient = times(self.coefficient, other.coefficient)
+        return Term(coefficient, self.multiplier * other.multiplier, *element, self.sums + other.sums)
+
+
+_MINUS = Term(integer(-1))
+
+
+def factored(formula: Expr, facts: Facts) -> Term:
+    """As data times a product of unknowns."""
+    formula = unconverted(formula)
+    if facts.is_data(formula):
+        return Term(formula)
+    match formula:
+        case ex.Binary("*", left, right):
+            return factored(left, facts).times(factored(right, facts))
+        case ex.Binary("/", left, right) if formula.type == REAL:
+            return factored(left, facts).times(_inverse(factored(right, facts)))
+    return Term(multiplier=Product([(formula, 1)]))
+
+
+def _inverse(term: Term) -> Term:
+    return Term(over(ONE, term.coefficient), Product() / term.multiplier)
+
+
+class Expansion:
+    """Multiplies out as far as it takes to part the chosen parameters, and what moves with `indices`, from the rest."""
+
+    def __init__(self, facts: Facts, chosen: Collection[str], indices: Iterable[str]) -> None:
+        self._facts, self._chosen, self._indices = facts, chosen, set(indices)
+
+    def terms(self, formula: Expr) -> list[Term]:
+        formula = unconverted(formula)
+        if constant(formula) == 0:
+            return []
+        is_plain = not has_node(formula, Sum) and not mentions(formula, self._chosen)
+        if is_plain and (self._facts.is_data(formula) or not varies(formula, self._indices)):
+            return [self._fixed(formula)]
+        found = self._parts(formula)
+        if len(found) > _MOST_TERMS:
+            raise self._refusal(formula)
+        return found
+
+    def _parts(self, formula: Expr) -> list[Term]:
+        match formula:
+            case Var(name) if name in self._chosen:
+                return [Term(chosen=name)]
+            case ex.Index(Var(name), indices) if name in self._chosen and all(map(self._is_known, indices)):
+                return [Term(chosen=name, indices=indices)]
+            case ex.Unary("+", operand):
+                return self.terms(operand)
+            case ex.Unary("-", operand):
+                return [term.times(_MINUS) for term in self.terms(operand)]
+            case ex.Binary("+", left, right):
+                return self.terms(left) + self.terms(right)
+            case ex.Binary("-", left, right):
+                return self.terms(left) + [term.times(_MINUS) for term in self.terms(right)]
+            case ex.Binary("*" | ".*", left, right):
+                return self._product(self.terms(left), self.terms(right))
+            case ex.Binary("/" | "./", left, right) if formula.type == REAL:
+                divisor = _inverse(self._fixed(right))
+                return [term.times(divisor) for term in self.terms(left)]
+            case Sum(axis, body) if self._is_known(axis.first) and self._is_known(axis.last):
+                self._indices.add(axis.variable.name)
+                return [replace(term, sums=(axis, *term.sums)) for term in self.terms(body)]
+            case ex.Conditional(test, then, otherwise) if self._is_known(test):
+                return self._guarded(test, self.terms(then), self.terms(otherwise)) or [self._fixed(formula)]
+        return [self._fixed(formula)]
+
+    def _is_known(self, formula: Expr) -> bool:
+        return self._facts.is_data(formula) and not has_node(formula, Sum)
+
+    def _fixed(self, formula: Expr) -> Term:
+        if has_node(formula, Sum):
+            raise self._refusal(formula)
+        if behind := self._facts.parameters_behind(formula).intersection(self._chosen):
+            raise NotAffine(behind)
+        return factored(formula, self._facts)
+
+    def _refusal(self, formula: Expr) -> NotAffine:
+        """Names none if the formula cannot be taken apart whatever is chosen."""
+        return NotAffine(self._facts.parameters_behind(formula).intersection(self._chosen))
+
+    def _product(self, left: list[Term], right: list[Term]) -> list[Term]:
+        sides = [{term.chosen for term in side if term.chosen} for side in (left, right)]
+        if all(sides):
+            # As in `scale * raw[j]`, the side with more elements is the one to keep.
+            has_elements = any(term.indices for term in right)
+            raise NotAffine(sides[0] if has_elements else sides[1])
+        return [first.times(second) for first in left for second in right]
+
+    def _guarded(self, test: Expr, then: list[Term], otherwise: list[Term]) -> list[Term] | None:
+        """None if a part that the test protects would have to be computed without it."""
+        shared = [term for term in then if then.count(term) == otherwise.count(term)]
+        result = list(shared)
+        for arm, terms in enumerate((then, otherwise)):
+            for term in (term for term in terms if term not in shared):
+                element = indexed(self._facts.flow.decls[term.chosen].var, *term.indices) if term.chosen else ONE
+                is_plain = all(isinstance(factor, Var) and power > 0 for factor, power in term.multiplier.powers.items())
+                if term.sums or not is_plain or not self._facts.is_safe(element):
+                    return None
+                arms = (ex.converted(term.coefficient, REAL), ex.converted(ZERO, REAL))[:: -1 if arm else 1]
+                result.append(replace(term, coefficient=ex.Conditional(test, *arms, type=REAL)))
+        return result

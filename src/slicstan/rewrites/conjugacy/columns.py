@@ -1,0 +1,92 @@
+"""A formula for every value of one index at once, as an expression on whole vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from slicstan.analysis.formula import Axis, NoFormula, Within, mentions, varies
+from slicstan.analysis.linear import Linear, linear, total
+from slicstan.analysis.shapes import is_elementwise
+from slicstan.rewrites.conjugacy.workshop import Workshop
+from slicstan.syntax import expressions as ex
+from slicstan.syntax.expressions import Expr, Var
+from slicstan.syntax.types import INT, REAL, VECTOR
+from slicstan.types.build import binary, call, indexed
+
+
+def product(left: Expr, right: Expr) -> Expr:
+    """Element by element."""
+    return binary(".*" if left.type.axes and right.type.axes else "*", left, right)
+
+
+def quotient(left: Expr, right: Expr) -> Expr:
+    return binary("./" if right.type.axes else "/", ex.converted(left, REAL) if left.type == INT else left, right)
+
+
+class Columns:
+    """Each method raises `NoFormula` where Stan has no such expression."""
+
+    def __init__(self, shop: Workshop, axis: Axis, values: Mapping[Expr, Expr]) -> None:
+        self._shop, self._axis, self._values = shop, axis, values
+        self._names = [axis.variable.name]
+
+    def reals(self, formula: Expr) -> Expr:
+        """A vector, or a scalar if all of its elements are the same."""
+        if not mentions(formula, self._names):
+            return self._shop.realised(formula, self._values)
+        match formula:
+            case ex.Convert(operand) | ex.Unary("+", operand):
+                return self.reals(operand)
+            case ex.Unary("-", operand):
+                return ex.Unary("-", self.reals(operand), type=VECTOR)
+            case ex.Binary("+" | "-" as op, left, right):
+                return binary(op, self.reals(left), self.reals(right))
+            case ex.Binary("*" | ".*", left, right):
+                return product(self.reals(left), self.reals(right))
+            case ex.Binary("/" | "./", left, right) if formula.type == REAL:
+                return quotient(self.reals(left), self.reals(right))
+            case ex.Binary("^", left, right) | ex.Call("pow", (left, right)) if not varies(right, self._names):
+                return call("pow", self.reals(left), ex.converted(self.reals(right), REAL))
+            case ex.Call(name, (operand,), False) if is_elementwise(name) and formula.type == REAL:
+                return call(name, self.reals(operand))
+        selection = self._selection(formula)
+        return selection if selection.type == VECTOR else call("to_vector", selection)
+
+    def ints(self, formula: Expr) -> Expr:
+        """An array."""
+        return self._selection(formula)
+
+    def _selection(self, formula: Expr) -> Expr:
+        if isinstance(formula, Within) and not varies(formula.size, self._names):
+            return indexed(self._shop.positions(formula.size, self._values), self._index(formula.index))
+        if not isinstance(formula, ex.Index) or mentions(formula.base, self._names):
+            raise NoFormula
+        if sum(mentions(index, self._names) for index in formula.indices) != 1:
+            raise NoFormula
+        base, indices = self._shop.realised(formula.base, self._values), []
+        for position, index in enumerate(formula.indices):
+            if not mentions(index, self._names):
+                indices.append(self._shop.realised(index, self._values))
+            else:
+                indices.append(ALL if self.is_all(index, base, position) else self._index(index))
+        return indexed(base, *indices[: len(indices) - (indices[-1] == ALL)])
+
+    def is_all(self, index: Expr, base: Expr, position: int) -> bool:
+        facts = self._shop.facts
+        if index != self._axis.variable or not isinstance(base, Var):
+            return False
+        return facts.spans(self._axis, facts.flow.decls[base.name].spec.shape[position])
+
+    def _index(self, index: Expr) -> Expr:
+        shift = linear(index).plus(Linear({self._axis.variable: 1}, 0), -1).expression()
+        if mentions(shift, self._names):
+            return self._selection(index)
+        ends = [self._shop.realised(total(end, shift), self._values) for end in (self._axis.first, self._axis.last)]
+        return between(*ends)
+
+
+def between(first: Expr | None, last: Expr | None) -> Expr:
+    return ex.Range(first, last, type=INT.array())
+
+
+ALL = between(None, None)

@@ -1,0 +1,90 @@
+"""Design matrices. Their columns are the shared latents, then the other unknowns, and last the constant 1."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+from slicstan.analysis.affine import Product, Term, over, times
+from slicstan.analysis.formula import Axis
+from slicstan.analysis.linear import count_from, total
+from slicstan.rewrites.conjugacy.normals import Normal
+from slicstan.rewrites.conjugacy.plan import Block
+from slicstan.rewrites.conjugacy.tables import Entry, Table, one_axis
+from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, flat_position
+from slicstan.syntax.expressions import Expr, RowLiteral, Unary, converted
+from slicstan.syntax.types import REAL, ROW_VECTOR, VECTOR
+from slicstan.types.build import ONE, ZERO, call, constant
+
+_Key = tuple[Product, Axis | None]
+
+
+class Design:
+    def __init__(self, shop: Workshop, block: Block) -> None:
+        self.shop, self.block = shop, block
+        self.tables = {normal: Table(shop, normal.rows) for normal in block.normals}
+        self.shapes = {name: shop.facts.flow.decls[name].spec.shape for name in block.shared}
+        self.starts: dict[str, Expr] = {}
+        self.latent_count = ZERO
+        for name, shape in self.shapes.items():
+            self.starts[name], self.latent_count = self.latent_count, total(self.latent_count, element_count(shape))
+        keys = [self._key(normal, term) for normal in block.normals for term in normal.others]
+        self._others: dict[_Key, Expr] = {}
+        self._blocks = {axis: one_axis(shop, axis) for _, axis in keys if axis}
+        self.width = self.latent_count
+        for key in dict.fromkeys([*sorted((key for key in keys if key[0]), key=lambda key: not key[1]), _CONSTANT]):
+            size = self._blocks[key[1]].size if key[1] else ONE
+            self._others[key], self.width = self.width, total(self.width, size)
+
+    def _key(self, normal: Normal, term: Term) -> _Key:
+        multiplier = term.multiplier / self.block.common.get(normal, Product())
+        return multiplier, next((axis for axis in term.sums if multiplier.varies([axis.variable.name])), None)
+
+    @property
+    def has_others(self) -> bool:
+        return len(self._others) > 1
+
+    @cached_property
+    def others(self) -> Expr:
+        """The vector of the values of the columns after the latents."""
+        scalars = [converted(self.shop.realised(p.expression()), REAL) for p, axis in self._others if not axis]
+        parts = [self._blocks[axis].reals("values", [Entry(p.expression())]) for p, axis in self._others if axis]
+        parts.append(Unary("'", RowLiteral(tuple(scalars), type=ROW_VECTOR), type=VECTOR))
+        value = reduce(lambda upper, lower: call("append_row", upper, lower), parts)
+        return self.shop.named("others", value, count_from(total(self.latent_count, ONE), self.width))
+
+    def entries(self, normal: Normal, before: Expr = ZERO) -> list[Entry]:
+        """All but those of grouped latents, which have `before` columns ahead of the rest."""
+        entries = []
+        for term in normal.latents:
+            if term.chosen in self.starts:
+                shape = self.shapes[term.chosen]
+                position = flat_position(map(self.shop.facts.within, term.indices, shape), shape)
+                entries.append(Entry(term.coefficient, total(before, self.starts[term.chosen], position), term.sums))
+        for term in normal.others:
+            key = self._key(normal, term)
+            position = count_from(key[1].first, key[1].variable) if key[1] else ONE
+            entries.append(Entry(term.coefficient, total(before, self._others[key], position), term.sums))
+        return entries
+
+    def stacked(self, normals: Sequence[Normal]) -> tuple[Expr, Expr]:
+        """The rows of some families, each divided by its known scale; and their number."""
+        height = total(*[self.tables[normal].size for normal in normals])
+        matrix = self.shop.zeros("design" if normals[0].is_observed else "prior", height, self.width)
+        start = ZERO
+        for normal in normals:
+            table, entries, place = self.tables[normal], self.entries(normal), start if len(normals) > 1 else None
+            if (constant(normal.known_scale) or 0) > 0 and not normal.is_observed:
+                table.add(matrix, [e._replace(value=over(e.value, normal.known_scale)) for e in entries], place)
+            else:
+                table.add(matrix, entries, place)
+                table.divide(matrix, normal.known_scale, place)
+            start = total(start, table.size)
+        return matrix, height
+
+    def offset(self, normal: Normal) -> Expr | None:
+        entries = [Entry(times(t.coefficient, t.multiplier.expression()), None, t.sums) for t in normal.offsets]
+        return self.tables[normal].reals("offset", entries) if entries else None
+
+
+_CONSTANT: _Key = Product(), None

@@ -1,0 +1,188 @@
+"""The densities of a program as families: one formula for each, and the rows over which it is summed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from slicstan.analysis.closed_forms import Reader, summands
+from slicstan.analysis.dataflow import Node, dependants, reachable
+from slicstan.analysis.effects import Effect
+from slicstan.analysis.formula import Axis, NoFormula, Passing, has_node, varies
+from slicstan.analysis.formula_facts import Facts
+from slicstan.analysis.levels import is_data_controlled
+from slicstan.lowering.context import Context
+from slicstan.lowering.levels import is_model_rejection
+from slicstan.lowering.staging import parameters
+from slicstan.source import NOWHERE, Span
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Binary, Call, Expr, substituted, unconverted
+from slicstan.syntax.statements import Body, Decl, Stmt
+from slicstan.syntax.types import Level
+from slicstan.types.build import binary, call, int_var, integer, negation
+
+
+@dataclass(frozen=True)
+class Rows:
+    node: Node | None
+    axes: tuple[Axis, ...] = ()
+    """Outermost first."""
+    guard: Expr | None = None
+    is_replayed: bool = False
+    """Only the program's own loops and branches tell when the statement runs. `axes` are inside them."""
+
+    @property
+    def indices(self) -> set[str]:
+        loops = self.node.loops if self.node and self.is_replayed else ()
+        return {axis.variable.name for axis in self.axes} | {loop.variable for loop in loops if loop.variable}
+
+    @property
+    def is_single(self) -> bool:
+        return not (self.axes or self.guard or self.is_replayed)
+
+    def cover(self, facts: Facts, indices: tuple[Expr, ...], shape: tuple[Expr, ...]) -> bool:
+        """Whether there is one row for each element of an array, in its order."""
+        if self.guard or self.is_replayed or len(indices) != len(self.axes):
+            return False
+        return all(
+            facts.canonical(index) == axis.variable and facts.spans(axis, size)
+            for axis, index, size in zip(self.axes, indices, shape, strict=True)
+        )
+
+
+class Family(NamedTuple):
+    node: Node
+    rows: Rows
+    term: Expr
+
+    @property
+    def name(self) -> str:
+        """Of its distribution, if it is a built-in one."""
+        is_density = isinstance(self.term, Call) and self.term.name.endswith(("_lpdf", "_lpmf"))
+        return self.term.name[:-5] if isinstance(self.term, Call) and is_density else ""
+
+    @property
+    def span(self) -> Span:
+        return self.node.stmt.span if self.node.stmt else NOWHERE
+
+    @property
+    def args(self) -> tuple[Expr, ...]:
+        return tuple(map(unconverted, self.term.children()))
+
+
+class Densities:
+    def __init__(self, body: Body, context: Context) -> None:
+        self.body = _with_terms_apart(body)
+        self.flow = flow = context.flow(self.body)
+        self.facts = Facts(flow, context.functions)
+        self.parameters = {
+            stmt.decl.name: stmt.decl
+            for stmt in self.body
+            if isinstance(stmt, st.Header) and stmt.decl.name in parameters(flow)
+        }
+        self.nodes = [node for node in flow.statements if node.is_density]
+        self._shapes = context.shapes(flow)
+        self._users = dependants(flow.nodes)
+        self._dependent: dict[str, list[Node]] = {}
+        self._families: dict[Node, list[Family] | None] = {}
+
+    def reading(self, parameter: str) -> list[Node]:
+        """The densities, rejections and headers that depend on a parameter, in order."""
+        if parameter not in self._dependent:
+            found = reachable([self.flow.final[parameter]], self._users) if parameter in self.flow.final else ()
+            self._dependent[parameter] = sorted(filter(_shapes_posterior, found), key=lambda node: node.position)
+        return self._dependent[parameter]
+
+    def families(self, node: Node) -> list[Family] | None:
+        """Those that are not constant. None unless they are all that the statement does."""
+        if node not in self._families:
+            try:
+                self._families[node] = list(self._found(node)) if _is_plain_density(node) else None
+            except NoFormula:
+                self._families[node] = None
+        return self._families[node]
+
+    def _found(self, node: Node) -> Iterator[Family]:
+        assert node.stmt
+        reader = Reader.of(self.facts, self._shapes, node)
+        try:
+            outer = self._enclosing(reader)
+        except NoFormula:
+            outer = None
+        value = node.stmt.expressions()[0]
+        for term, sums in summands(reader.element(call("sum", value) if value.type.axes else value)):
+            if self.facts.is_data(term):
+                continue
+            inner = tuple(each.axis for each in sums)
+            limits = [limit for axis in inner for limit in (axis.first, axis.last)]
+            if not all(map(self.facts.is_data, limits)):
+                raise NoFormula
+            if outer is None or any(has_node(part, Passing) for part in (term, *limits)):
+                yield Family(node, Rows(node, inner, is_replayed=True), term)
+            else:
+                yield from self._by_column(Family(node, replace(outer, axes=outer.axes + inner), term))
+
+    def _enclosing(self, reader: Reader) -> Rows:
+        node, axes, guard = reader.at, [], None
+        path = [node, *node.ancestors()][::-1]
+        for outer, inner in zip(path, path[1:], strict=False):
+            assert outer.stmt
+            parts = [reader.moved(outer).element(expr) for expr in outer.stmt.expressions()]
+            if outer.jumps or outer.effect & ~Effect.STEPS or any(has_node(part, Passing) for part in parts):
+                raise NoFormula
+            if isinstance(outer.stmt, st.For):
+                axes.append(self.facts.new_axis(parts[0], parts[1], int_var(outer.stmt.index)))
+            elif isinstance(outer.stmt, st.If) and not axes:
+                test = negation(parts[0]) if inner.arm else parts[0]
+                guard = binary("&&", guard, test) if guard else test
+            else:
+                raise NoFormula
+        return Rows(node, tuple(axes), guard)
+
+    def _by_column(self, family: Family) -> Iterator[Family]:
+        """A loop across the few columns of a table of parameters gives one family for each."""
+        axes = family.rows.axes
+        for axis in axes if len(axes) > 1 else ():
+            others = tuple(other for other in axes if other is not axis)
+            values = axis._replace(last=self.facts.canonical(axis.last)).few_values()
+            is_free = not any(varies(end, [axis.variable.name]) for other in others for end in other[1:])
+            if values and is_free and self.facts.indexes_table(family.term, axis):
+                for value in values:
+                    term = substituted(family.term, {axis.variable.name: integer(value)})
+                    yield Family(family.node, replace(family.rows, axes=others), term)
+                return
+        yield family
+
+
+def is_free(parameter: Decl) -> bool:
+    """Whether it is made of real numbers with no constraint, which the user has not tied to HMC."""
+    base = parameter.spec.type
+    is_real = not (base.has_int or base.is_complex or base.members)
+    return is_real and not parameter.spec.is_constrained and parameter.pin is None
+
+
+def _shapes_posterior(node: Node) -> bool:
+    return node.is_density or isinstance(node.stmt, st.Header) or (node.has_effect and is_model_rejection(node))
+
+
+def _is_plain_density(node: Node) -> bool:
+    is_quiet = not node.effect & ~Effect.STEPS
+    return node.is_density and is_quiet and is_data_controlled(node) and node.level == Level.MODEL
+
+
+def _with_terms_apart(body: Body) -> Body:
+    """`target += a + b` as two statements, so that a pass can take one and leave the other."""
+
+    def is_sum(stmt: Stmt) -> bool:
+        if type(stmt) is not st.AddTarget or not isinstance(stmt.value, Binary) or stmt.value.op != "+":
+            return False
+        return stmt.value.type.is_scalar and isinstance(stmt.value.right, Call)
+
+    def apart(stmt: Stmt) -> Body:
+        if not is_sum(stmt):
+            return (stmt,)
+        left, right = stmt.expressions()[0].children()
+        return *apart(st.AddTarget(left, span=stmt.span)), st.AddTarget(right, span=stmt.span)
+
+    return st.rewrite_statements(body, apart) if any(map(is_sum, st.walk(body))) else body

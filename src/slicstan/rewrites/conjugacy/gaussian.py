@@ -1,0 +1,80 @@
+"""Two rewrites of normal densities whose means are linear in parameters."""
+
+from __future__ import annotations
+
+from slicstan.analysis.affine import NotAffine
+from slicstan.lowering.context import Context, Decision
+from slicstan.lowering.staging import RepeatedDraw, ready_for_staging
+from slicstan.rewrites.base import Advice
+from slicstan.rewrites.conjugacy.families import Densities
+from slicstan.rewrites.conjugacy.marginal import Marginal
+from slicstan.rewrites.conjugacy.normals import Normal, as_normal, is_normal
+from slicstan.rewrites.conjugacy.plan import Block, Planner
+from slicstan.rewrites.conjugacy.sizes import Sizes
+from slicstan.rewrites.conjugacy.workshop import Workshop, listed
+from slicstan.syntax.statements import Body
+
+LATENTS, STATISTICS = "gaussian-latents", "sufficient-statistics"
+# Below this many rows for each column, a gradient is no cheaper than the engine's own overhead.
+_FEWEST_ROWS, _ROWS_FOR_EACH_COLUMN = 100, 4
+
+
+def integrate_gaussian_latents(body: Body, context: Context, advice: Advice) -> Body:
+    """Integrates out the parameters that are jointly normal given the others, and draws them back after HMC."""
+    densities = Densities(ready_for_staging(body, context), context)
+    planner = Planner(densities, Sizes(densities.facts, advice))
+    blocks = planner.blocks()
+    for name, reason in planner.declined.items():
+        text = f"{listed([name])} is not integrated out: {reason}."
+        context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text, is_applied=False))
+    rewritten = _written(densities, context, blocks)
+    for block in blocks if rewritten else ():
+        for name in block.names:
+            how = "with the other shared latents" if name in block.shared else "group by group"
+            text = (
+                f"{listed([name])} is normal given the parameters that remain, so it is integrated out {how}, "
+                "and drawn back exactly in generated quantities."
+            )
+            context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text))
+    return rewritten or body
+
+
+def use_sufficient_statistics(body: Body, context: Context, advice: Advice) -> Body:
+    """Replaces the rows of a normal likelihood by the triangular factor of its design."""
+    densities = Densities(ready_for_staging(body, context), context)
+    facts, sizes, blocks = densities.facts, Sizes(densities.facts, advice), []
+    for node in densities.nodes:
+        families = densities.families(node) or ()
+        if families and all(is_normal(family, facts) and facts.is_data(family.args[0]) for family in families):
+            try:
+                normals = [as_normal(family, facts, ()) for family in families]
+            except NotAffine:
+                continue
+            if all(_shrinks(normal, sizes) for normal in normals):
+                blocks.append(Block(normals))
+    rewritten = _written(densities, context, blocks)
+    for block in blocks if rewritten else ():
+        text = "The mean is linear in parameters, so a triangular factor of the design stands in for all the rows."
+        context.decisions.append(Decision(STATISTICS, block.normals[0].family.span, text))
+    return rewritten or body
+
+
+def _shrinks(normal: Normal, sizes: Sizes) -> bool:
+    if normal.offsets or normal.varying_scale or not (normal.rows.axes or normal.rows.is_replayed):
+        return False
+    rows, width = sizes.of_rows(normal.rows), sum(sizes.of_axes(term.sums) or 1 for term in normal.others)
+    return rows is None or rows >= max(_FEWEST_ROWS, _ROWS_FOR_EACH_COLUMN * width)
+
+
+def _written(densities: Densities, context: Context, blocks: list[Block]) -> Body | None:
+    if not blocks:
+        return None
+    late = [name for block in blocks for name in block.names]
+    shop = Workshop(densities, context, late, {normal.family.node for block in blocks for normal in block.normals})
+    try:
+        for block in blocks:
+            shop.start(next(normal for normal in block.normals if normal.is_observed).family.span)
+            Marginal(shop, block).write()
+        return shop.assembled()
+    except RepeatedDraw:
+        return None

@@ -1,0 +1,302 @@
+"""Writes the marginal density of one block of Gaussian latents, and the code that draws them back.
+
+The shared latents are integrated in a basis that whitens and centres them at typical scales. The basis is data, and
+takes up whatever is collinear or far from zero in the design, so what each gradient solves is well conditioned.
+"""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+from slicstan.analysis.affine import Product
+from slicstan.analysis.linear import count_from, total
+from slicstan.rewrites.conjugacy.columns import ALL, between, quotient
+from slicstan.rewrites.conjugacy.design import Design
+from slicstan.rewrites.conjugacy.groups import Groups, combined, plus, times
+from slicstan.rewrites.conjugacy.normals import Normal, is_positive
+from slicstan.rewrites.conjugacy.plan import Block
+from slicstan.rewrites.conjugacy.tables import Entry
+from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, listed
+from slicstan.syntax.expressions import Expr, converted
+from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.types import REAL
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
+
+
+class Part(NamedTuple):
+    """Rows of the design, which share a scale or have a vector of them."""
+
+    spread: Product
+    rows: Expr
+    height: Expr
+
+
+class Marginal:
+    def __init__(self, shop: Workshop, block: Block) -> None:
+        self._shop, self._block = shop, block
+        self.design = design = Design(shop, block)
+        self._k, self._p = design.latent_count, design.width
+        self._latents, self._after = between(None, self._k), between(total(self._k, ONE), None)
+        self._precisions: dict[Product, Expr] = {}
+        self._scatter: tuple[Expr, Expr, Expr] | None = None
+        self._varying = {
+            normal: design.tables[normal].reals("scale", [Entry(normal.varying_scale)])
+            for normal in block.normals
+            if normal.varying_scale
+        }
+        self._heights = {Product([(v, 1)]): design.tables[normal].size for normal, v in self._varying.items()}
+        self._groups = Groups(design, block.grouping, self._varying) if block.grouping else None
+        self.parts = self._parts()
+
+    def _parts(self) -> list[Part]:
+        shop, design, block = self._shop, self.design, self._block
+        classes: dict[Product, list[Normal]] = {}
+        for normal in sorted(block.normals, key=lambda normal: not normal.is_observed):
+            if not (block.grouping and normal in block.grouping.group):
+                own = Product([(self._varying[normal], 1)] if normal in self._varying else [])
+                classes.setdefault(block.spread(normal) * own, []).append(normal)
+        parts = []
+        for leftover in self._groups.leftovers if self._groups else ():
+            if not leftover.offset:
+                parts.append(self._compressed(leftover.normal, leftover.rows, leftover.magnitude))
+        for spread, normals in classes.items():
+            rows, height = design.stacked(normals)
+            if normals[0].is_observed and not normals[0].varying_scale:
+                parts.append(self._compressed(normals[0], rows, None))
+            else:
+                parts.append(Part(spread, rows, height))
+                if normals[0].varying_scale:
+                    self._heights[spread] = height
+        return parts
+
+    def _compressed(self, normal: Normal, rows: Expr, magnitude: Expr | None) -> Part:
+        part = Part(self._block.spread(normal), self._shop.triangular_factor(rows, self._p), self._p)
+        if part.spread and normal.is_observed and not self._scatter:
+            magnitude = magnitude or self._shop.expression("sqrt(dot_self(r[:, p]))", r=part.rows, p=self._p)
+            self._scatter = indexed(part.rows, self._p, self._p), magnitude, self.design.tables[normal].size
+        return part
+
+    @cached_property
+    def _typical(self) -> Expr:
+        """A guess at the size of the unknown scales: that of the residuals, unless they are only rounding errors."""
+        if not self._scatter:
+            return ONE
+        left, whole, n = self._scatter
+        text = "left > 1e-12 * whole ? left / sqrt(n) : 1.0"
+        return self._shop.named("typical_scale", self._shop.expression(text, left=left, whole=whole, n=n))
+
+    def _value(self, product: Product) -> Expr:
+        value = ONE
+        for factor, power in sorted(product.powers.items(), key=lambda item: item[1] < 0):
+            for _ in range(abs(power)):
+                value = (times if power > 0 else quotient)(value, self._shop.realised(factor))
+        return value
+
+    def _precision(self, spread: Product) -> Expr:
+        if spread and spread not in self._precisions:
+            value = call("inv_square", self._value(spread))
+            self._precisions[spread] = self._shop.named("precision", value, self._heights.get(spread, ONE))
+        return self._precisions.get(spread, ONE)
+
+    def _subtract_half(self, terms: list[Expr]) -> None:
+        if terms:
+            self._shop.add_to_target(self._shop.expression("-0.5 * x", x=reduce(plus, terms)))
+
+    def write(self) -> None:
+        self._add_normalisers()
+        if not self._block.shared:
+            self._without_shared_latents()
+            return
+        if self._groups or self._varying or len(self.parts) > 2:
+            columns = self._dense()
+        else:
+            columns = self._diagonal() if len(self.parts) > 1 else self._spherical()
+        values = self._shop.named("latents", binary("*", self.basis, columns), self._p)
+        self.assign_shared(values)
+
+    def assign_shared(self, values: Expr) -> None:
+        for name, shape in self.design.shapes.items():
+            start, unit = self.design.starts[name], self._block.units.get(name)
+            own = between(total(start, ONE), total(start, element_count(shape))) if shape else total(start, ONE)
+            value = quotient(indexed(values, own), self._value(unit)) if unit else indexed(values, own)
+            decl = self._shop.facts.flow.decls[name]
+            if shape:
+                self._shop.assign_flat(decl, value)
+            else:
+                self._shop.code.assign(decl.var, value)
+
+    def _add_normalisers(self) -> None:
+        """The logs of the scales, and the Jacobians of the units."""
+        shop, counts = self._shop, dict[Product, Expr]()
+        for normal, table in self.design.tables.items():
+            if normal in self._varying:
+                shop.add_to_target(shop.expression("-sum(log(scale))", scale=self._varying[normal]))
+            elif is_positive(normal.shared_scale, shop.facts):
+                counts[normal.shared_scale] = total(counts.get(normal.shared_scale, ZERO), table.size)
+            else:
+                with table.if_any():
+                    shop.add_to_target(shop.expression("-n * log(s)", n=table.size, s=self._value(normal.shared_scale)))
+        for name, unit in self._block.units.items():
+            counts[unit] = total(counts.get(unit, ZERO), element_count(self.design.shapes[name]))
+        for scale, count in counts.items():
+            if scale:
+                shop.add_to_target(shop.expression("-n * log(s)", n=count, s=self._value(scale)))
+
+    def _without_shared_latents(self) -> None:
+        shop, groups = self._shop, self._groups
+
+        def residuals(rows: Expr | None, offset: Expr | None) -> Expr | None:
+            parts = [part for part in (rows and self._constants(rows), offset) if part]
+            return reduce(plus, parts) if parts else None
+
+        terms = [self._squares(self._precision(part.spread), self._constants(part.rows)) for part in self.parts]
+        if not groups:
+            self._subtract_half(terms)
+            return
+        for normal, rows, offset, _ in groups.leftovers:
+            if offset:
+                rows = shop.named("within", rows, self.design.tables[normal].size, self._p)
+                terms.append(self._squares(self._precision(normal.shared_scale), plus(self._constants(rows), offset)))
+
+        def rest(rows: Expr | None, offset: Expr | None) -> Expr | None:
+            value = residuals(rows, offset)
+            return value and shop.named("residual", value, groups.count)
+
+        pivots, left = groups.eliminated(self._precision, self._value, rest)
+        terms += [self._squares(row.weight, combined(row.rest)) for row in left]
+        self._subtract_half(terms + [groups.total(call("log", converted_real(p.weight))) for p in pivots.values()])
+        groups.draw(pivots, None)
+
+    def _constants(self, rows: Expr) -> Expr:
+        """The value of each row where the shared latents are zero."""
+        if not self.design.has_others:
+            return indexed(rows, ALL, self._p)
+        return binary("*", indexed(rows, ALL, self._after) if self._block.shared else rows, self.design.others)
+
+    def _squares(self, weight: Expr, values: Expr) -> Expr:
+        if weight.type.axes:
+            return call("dot_product", weight, call("square", values))
+        return times(weight, call("dot_self", values))
+
+    @cached_property
+    def basis(self) -> Expr:
+        """It turns whitened latents, followed by the other columns' values, into the design's columns."""
+        shop, k, p = self._shop, self._k, self._p
+        triangle = self._typical_triangle
+        if not self._block.is_proper:
+            text = "min(head(diagonal(r) - 1e-12 * sqrt(columns_dot_self(r)'), k)) > 0"
+            names = listed(self._block.shared).replace("`", "")
+            complaint = f"The posterior is improper: the priors and the data do not determine {names}."
+            shop.require(shop.expression(text, r=triangle, k=k), complaint)
+        text = "mdivide_left_tri_low(append_row(r[:k], identity_matrix(p)[(k + 1):])', identity_matrix(p))'"
+        return shop.named("basis", shop.expression(text, r=triangle, k=k, p=p), p, p)
+
+    @cached_property
+    def _typical_triangle(self) -> Expr:
+        if len(self.parts) == 1 and not self._groups and not self._varying:
+            return self.parts[0].rows
+        pieces = [over_typical(part.rows, self._typical) if part.spread else part.rows for part in self.parts]
+        if self._groups:
+            precision = ONE if self._typical == ONE else call("inv_square", self._typical)
+            _, left = self._groups.eliminated(
+                lambda spread: precision if spread else ONE,
+                lambda multiplier: self._typical if sum(multiplier.powers.values()) > 0 else ONE,
+                lambda rows, offset: rows,
+            )
+            pieces += [times(call("sqrt", converted_real(row.weight)), combined(row.rest)) for row in left]
+        return self._shop.triangular_factor(reduce(lambda a, b: call("append_row", a, b), pieces), self._p)
+
+    def _with_others(self, latents: Expr) -> Expr:
+        others = self.design.others if self.design.has_others else ONE
+        return self._shop.named("columns", call("append_row", latents, others), self._p)
+
+    def _spherical(self) -> Expr:
+        """One scale for all rows: the whitened latents are independent of each other and of the rest."""
+        shop, (part,) = self._shop, self.parts
+        precision = self._precision(part.spread)
+        tail = count_from(total(self._k, ONE), self._p)
+        left = shop.named("residual", indexed(self._typical_triangle, self._after), tail, self._p)
+        terms = [self._squares(precision, self._constants(left))]
+        if part.spread:
+            terms.append(binary("*", self._k, call("log", precision)))
+        self._subtract_half(terms)
+        scale = call("inv_sqrt", precision) if part.spread else ONE
+        return self._with_others(shop.expression("to_vector(normal_rng(zeros_vector(k), s))", k=self._k, s=scale))
+
+    def _diagonal(self) -> Expr:
+        """Two scales: one more rotation makes both of their precision matrices diagonal."""
+        shop, k, p = self._shop, self._k, self._p
+        basis = shop.code.declare("basis", _matrix(p), self.basis)
+        with shop.code.when(binary(">", k, ZERO)) if not constant(k) else nullcontext():
+            text = "basis[:, :k] *= eigenvectors_sym(crossprod(rows * basis[:, :k]));"
+            shop.code(text, basis=basis, k=k, rows=self.parts[1].rows)
+        self.basis = basis
+        terms, precisions, pulls = [], [], []
+        for part in self.parts:
+            weight = self._precision(part.spread)
+            rows = shop.named("whitened", binary("*", part.rows, basis), part.height, p)
+            own = indexed(rows, ALL, self._latents)
+            information = shop.named("information", shop.expression("columns_dot_self(a)'", a=own), k)
+            cross = shop.expression("a' * rows", a=own, rows=rows)
+            cross = shop.named("cross", cross, k, p) if self.design.has_others else cross
+            precisions.append(times(weight, information))
+            pulls.append(times(weight, shop.named("pull", self._constants(cross), k)))
+            terms.append(times(weight, shop.named("squares", call("dot_self", self._constants(rows)))))
+        precision = shop.named("precision", plus(*precisions), k)
+        pull = shop.named("pull", plus(*pulls), k)
+        mean = shop.named("mean", shop.expression("-h ./ d", h=pull, d=precision), k)
+        self._subtract_half([*terms, call("dot_product", pull, mean), shop.expression("sum(log(d))", d=precision)])
+        return self._with_others(shop.expression("to_vector(normal_rng(m, inv_sqrt(d)))", m=mean, d=precision))
+
+    def _dense(self) -> Expr:
+        """One Cholesky factor of the precision matrix, bordered by the constants, gives the density and the draws."""
+        shop, groups, k = self._shop, self._groups, self._k
+        side = total(k, ONE)
+
+        def whitened(rows: Expr, height: Expr) -> Expr:
+            rows = shop.named("whitened", binary("*", rows, self.basis), height, self._p)
+            if not self.design.has_others:
+                return rows
+            bordered = call("append_col", indexed(rows, ALL, self._latents), self._constants(rows))
+            return shop.named("bordered", bordered, height, side)
+
+        def gram(weight: Expr, rows: Expr) -> Expr:
+            if weight.type.axes:
+                return shop.expression("a' * b", a=rows, b=times(weight, rows))
+            return times(weight, shop.named("gram", shop.expression("a' * a", a=rows), side, side))
+
+        grams = [gram(self._precision(part.spread), whitened(part.rows, part.height)) for part in self.parts]
+        pivots, terms = {}, []
+        if groups:
+            groups.width = side
+            pivots, left = groups.eliminated(
+                self._precision, self._value, lambda rows, offset: rows and whitened(rows, groups.count)
+            )
+            grams += [gram(row.weight, combined(row.rest)) for row in left]
+            terms = [groups.total(call("log", converted_real(pivot.weight))) for pivot in pivots.values()]
+        # The corner keeps the matrix positive definite where the latents can fit every row. It adds a constant.
+        corner = shop.named("corner", shop.expression("diag_matrix(one_hot_vector(n, n))", n=side), side, side)
+        system = shop.named("system", reduce(plus, [*grams, corner]), side, side)
+        root = shop.named("root", shop.expression("cholesky_decompose(0.5 * (m + m'))", m=system), side, side)
+        last = indexed(root, side, side)
+        determinant = shop.expression("2 * (sum(log(diagonal(root))) - log(last))", root=root, last=last)
+        self._subtract_half([*terms, call("square", last), determinant])
+        text = "mdivide_right_tri_low(append_col(to_row_vector(normal_rng(zeros_vector(k), 1)), last), root)'"
+        drawn = shop.named("drawn", shop.expression(text, k=k, last=last, root=root), side)
+        if groups:
+            groups.draw(pivots, drawn)
+        return self._with_others(call("head", drawn, k)) if self.design.has_others else drawn
+
+
+def converted_real(value: Expr) -> Expr:
+    return value if value.type.axes else converted(value, REAL)
+
+
+def over_typical(rows: Expr, typical: Expr) -> Expr:
+    return rows if typical == ONE else quotient(rows, typical)
+
+
+def _matrix(side: Expr) -> TypeSpec:
+    return TypeSpec("matrix", (side, side))
