@@ -188,7 +188,9 @@ class Expansion:
         for arm, terms in enumerate((then, otherwise)):
             for term in (term for term in terms if term not in shared):
                 element = indexed(self._facts.flow.decls[term.chosen].var, *term.indices) if term.chosen else ONE
-                is_plain = all(isinstance(factor, Var) and power > 0 for factor, power in term.multiplier.powers.items())
+                is_plain = all(
+                    isinstance(factor, Var) and power > 0 for factor, power in term.multiplier.powers.items()
+                )
                 if term.sums or not is_plain or not self._facts.is_safe(element):
                     return None
                 arms = (ex.converted(term.coefficient, REAL), ex.converted(ZERO, REAL))[:: -1 if arm else 1]

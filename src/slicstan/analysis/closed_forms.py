@@ -61,7 +61,7 @@ class Reader:
         return self.reading.facts
 
     def moved(self, node: Node) -> Reader:
-        loops = {loop.variable: self.loops[loop.variable] for loop in node.loops if loop.variable in self.loops}
+        loops = {name: self.loops[name] for loop in node.loops if (name := loop.variable or "") in self.loops}
         return replace(self, at=node, loops=loops)
 
     def element(self, expr: Expr, indices: Indices = ()) -> Expr:
@@ -189,7 +189,7 @@ class Reader:
         if not value.inherits:
             if value.variable not in self.arguments:
                 raise NoFormula
-            argument, caller = self.arguments[value.variable]
+            argument, caller = self.arguments[value.variable or ""]
             return caller.element(argument, indices)
         loop = self.flow.statements[value.position]
         if isinstance(loop.stmt, st.For) and loop.stmt.body and not loop.jumps:

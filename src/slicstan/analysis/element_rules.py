@@ -154,7 +154,9 @@ def _density(reader: Reader, density: Call) -> Expr:
     def term(at: Indices) -> Expr:
         if len(at) < len(sizes):
             return summed(reader.facts, ONE, sizes[len(at)], lambda index: term((*at, index)))
-        return density.rebuilt([reader.element(a, at) if n in repeated else reader.closed(a) for n, a in enumerate(args)])
+        return density.rebuilt(
+            [reader.element(a, at) if n in repeated else reader.closed(a) for n, a in enumerate(args)]
+        )
 
     return term(())
 
@@ -186,7 +188,7 @@ def _joint_normal(reader: Reader, density: Call) -> Expr | None:
             return reader.element(factor, (integer(row), integer(column)))
 
         surprises: list[Expr] = []
-        terms = []
+        terms: list[Expr] = []
         for k in positions:
             slopes = [binary("/", entry(k, j), entry(j, j)) for j in range(1, k)]
             shifts = [binary("*", slope, surprise) for slope, surprise in zip(slopes, surprises, strict=True)]

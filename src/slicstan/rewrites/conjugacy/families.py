@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from slicstan.analysis.closed_forms import Reader, summands
@@ -126,7 +127,7 @@ class Densities:
     def _enclosing(self, reader: Reader) -> Rows:
         node, axes, guard = reader.at, [], None
         path = [node, *node.ancestors()][::-1]
-        for outer, inner in zip(path, path[1:], strict=False):
+        for outer, inner in pairwise(path):
             assert outer.stmt
             parts = [reader.moved(outer).element(expr) for expr in outer.stmt.expressions()]
             if outer.jumps or outer.effect & ~Effect.STEPS or any(has_node(part, Passing) for part in parts):

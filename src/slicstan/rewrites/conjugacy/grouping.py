@@ -83,7 +83,9 @@ def _grouping(axes: dict[str, int], normals: Sequence[Normal], facts: Facts) -> 
         match [(strand, term) for strand, term in read[normal] if strand not in priors]:
             case [(strand, term)] if constant(term.coefficient) == 1 and not term.multiplier:
                 priors[strand] = normal
-    is_used = any(varies(index, normal.rows.indices) for normal, index in group.items() if normal not in priors.values())
+    is_used = any(
+        varies(index, normal.rows.indices) for normal, index in group.items() if normal not in priors.values()
+    )
     return Grouping(count, axes, group, aligned, priors) if is_used and len(priors) == len(strands) else None
 
 

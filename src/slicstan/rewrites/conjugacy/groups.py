@@ -180,7 +180,9 @@ class Groups:
         precision = self._named(f"{stem(strand.name)}_precision", plus(pivot.weight, times(pull, slope)))
         share = self._named("share", quotient(pull, precision))
         weight = self._named("weight", times(row.weight, quotient(pivot.weight, precision)))
-        row = self._added(row._replace(slopes={s: v for s, v in row.slopes.items() if s != strand}), negated(slope), pivot)
+        row = self._added(
+            row._replace(slopes={s: v for s, v in row.slopes.items() if s != strand}), negated(slope), pivot
+        )
         if len(row.rest) > 1:
             row = row._replace(rest=[(ONE, self._named("gap", combined(row.rest)))])
         return self._added(pivot, share, row)._replace(weight=precision), row._replace(weight=weight)

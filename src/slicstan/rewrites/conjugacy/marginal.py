@@ -14,7 +14,8 @@ from slicstan.analysis.affine import Product
 from slicstan.analysis.linear import count_from, total
 from slicstan.rewrites.conjugacy.columns import ALL, between, quotient
 from slicstan.rewrites.conjugacy.design import Design
-from slicstan.rewrites.conjugacy.groups import Groups, combined, plus, times
+from slicstan.rewrites.conjugacy.grouping import Strand
+from slicstan.rewrites.conjugacy.groups import Groups, Row, combined, plus, times
 from slicstan.rewrites.conjugacy.normals import Normal, is_positive
 from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.tables import Entry
@@ -51,7 +52,7 @@ class Marginal:
         self.parts = self._parts()
 
     def _parts(self) -> list[Part]:
-        shop, design, block = self._shop, self.design, self._block
+        design, block = self.design, self._block
         classes: dict[Product, list[Normal]] = {}
         for normal in sorted(block.normals, key=lambda normal: not normal.is_observed):
             if not (block.grouping and normal in block.grouping.group):
@@ -268,7 +269,8 @@ class Marginal:
             return times(weight, shop.named("gram", shop.expression("a' * a", a=rows), side, side))
 
         grams = [gram(self._precision(part.spread), whitened(part.rows, part.height)) for part in self.parts]
-        pivots, terms = {}, []
+        pivots: dict[Strand, Row] = {}
+        terms = []
         if groups:
             groups.width = side
             pivots, left = groups.eliminated(

@@ -77,8 +77,8 @@ class Planner:
 
     def _blocks(self, latents: list[str]) -> Iterator[Block]:
         reading = {name: self._densities.reading(name) for name in latents}
-        for name, nodes in reading.items():
-            if any(isinstance(node.stmt, st.Header) and node.stmt.decl.name not in latents for node in nodes):
+        for name, readers in reading.items():
+            if any(isinstance(node.stmt, st.Header) and node.stmt.decl.name not in latents for node in readers):
                 raise _Decline([name], "the declaration of another parameter depends on it")
         pending = list(latents)
         while pending:
@@ -97,7 +97,9 @@ class Planner:
                 normals += [as_normal(family, self._facts, names) for family in self._densities.families(node) or ()]
             except NotAffine as failure:
                 guilty = failure.names or {name for name in names if node in self._densities.reading(name)}
-                reason = "it does not enter its normal densities linearly, with data or a shared factor for coefficients"
+                reason = (
+                    "it does not enter its normal densities linearly, with data or a shared factor for coefficients"
+                )
                 raise _Decline([name for name in names if name in guilty], reason) from None
         return normals
 
@@ -151,7 +153,11 @@ class Planner:
             for term in normal.latents:
                 is_factor = any(varies(index, normal.rows.indices) for index in term.indices)
                 is_costly = normal.varying_scale or (is_factor and not self._is_prior(normal, term))
-                if term.chosen in sizes and is_costly and None in (sizes[term.chosen], self._sizes.of_rows(normal.rows)):
+                if (
+                    term.chosen in sizes
+                    and is_costly
+                    and None in (sizes[term.chosen], self._sizes.of_rows(normal.rows))
+                ):
                     raise _Decline([term.chosen], "that pays only for small sizes, which `sample` will know")
         if not sizes or None in sizes.values():
             return

@@ -53,7 +53,7 @@ class Sizes:
                 flow = self._facts.flow
                 if flow.decls[name].role == Role.INPUT:
                     return (self._advice.inputs or {})[stem(name)]
-                (write,) = flow.writes.get(name, ())
+                (write,) = flow.writes[name]
                 return self._value(write.whole_value or ex.Text(""))
             case ex.Unary("-", operand):
                 return -self._value(operand)

@@ -251,5 +251,3 @@ def _needs_rows(column: Expr) -> bool:
 
 def one_axis(shop: Workshop, axis: Axis) -> Table:
     return Table(shop, Rows(None, (axis,)))
-
-

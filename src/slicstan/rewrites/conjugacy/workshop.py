@@ -61,7 +61,7 @@ class Workshop:
             return value
         return self.code.declare(name, TypeSpec.of(value.type, shape[: value.type.axes]), value)
 
-    def zeros(self, name: str, *shape: Expr) -> Var:
+    def zeros(self, name: str, *shape: Expr) -> Expr:
         value = call("rep_matrix" if len(shape) > 1 else "rep_vector", ZERO, *shape)
         return self.code.declare(name, TypeSpec.of(value.type, shape), value)
 
