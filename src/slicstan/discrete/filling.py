@@ -23,7 +23,7 @@ from slicstan.syntax.expressions import Expr, Var
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Stmt, TypeSpec
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE, binary, call, indexed, integer
+from slicstan.types.build import ONE, binary, filled, indexed, integer
 
 
 class Filling:
@@ -177,9 +177,8 @@ class Filling:
 
     def _filled(self, name: str, state: Expr) -> Expr:
         spec = self._tabulator.states[name].decl.spec
-        for size in reversed(spec.shape):
-            state = call("rep_array", state, size)
-        return self._code.declare(f"{stem(name)}_trial", spec.unconstrained(), state) if spec.shape else state
+        whole = filled(state, spec.shape)
+        return self._code.declare(f"{stem(name)}_trial", spec.unconstrained(), whole) if spec.shape else state
 
     def _with_states(self, root: Expr, node: Node, placed: Placed | None, choice: Choice) -> Expr:
         """With states for the elements that it reads. An index that may be out of range is still looked up."""

@@ -15,7 +15,7 @@ from slicstan.syntax.expressions import Expr, converted
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import TypeSpec
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer
+from slicstan.types.build import ONE, ZERO, binary, call, constant, filled, indexed, integer
 from slicstan.types.writer import Writer
 
 Choice = Mapping[Access, Expr]
@@ -38,10 +38,8 @@ class Tabulator:
         counts = tuple(self.states[slot.variable].number for slot in slots)
         sizes = (flat_size(shape),) if shape else ()
         zeros = call("rep_vector", ZERO, *sizes) if sizes else converted(ZERO, REAL)
-        for start in reversed(range(0, len(counts), 3)):  # `rep_array` takes three sizes at most.
-            zeros = call("rep_array", zeros, *counts[start : start + 3])
         spec = TypeSpec("vector" if sizes else "real", sizes, counts)
-        return Table(self.code.declare(name, spec, zeros if is_zero else None), tuple(slots))
+        return Table(self.code.declare(name, spec, filled(zeros, counts) if is_zero else None), tuple(slots))
 
     def entry(self, table: Table, choice: Choice, site: Expr | None = None) -> Expr:
         positions = [self.states[slot.variable].position(choice[slot]) for slot in table.slots]

@@ -93,6 +93,7 @@ class Claims:
 class _Claiming:
     def __init__(self, flow: Flow, context: Context, decl: Decl, nodes: list[Node]) -> None:
         self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
+        self._is_outcome = stem(decl.name) in context.outcomes
         self._places = {node: place for node in nodes if (place := modelled(flow, node))}
 
     def claim(self) -> Claim:
@@ -100,8 +101,7 @@ class _Claiming:
             raise _Obstacle("it is pinned to `model`")
         if not self._places:
             return self._without_density()
-        is_vouched = stem(self._decl.name) in self._context.modelled_once
-        if not (is_vouched or tiles(self._flow, self._start, self._places)):
+        if not (self._is_outcome or tiles(self._flow, self._start, self._places)):
             raise _Obstacle("its elements do not each have exactly one distribution, as far as the compiler can see")
         return Claim(len(self._places), frozenset(side for node in self._places for side in self._cuts(node)))
 
@@ -126,7 +126,7 @@ class _Claiming:
         facts = distribution_of(density.name)
         support = facts.support if facts else Domain()
         is_sorted = spec.keyword in SORTED and not support.keyword and self._is_exchangeable(node, repeated)
-        if (spec.keyword if spec.is_structured else None) != support.keyword and not is_sorted:
+        if (spec.keyword if spec.is_structured else None) != support.keyword and not (is_sorted or self._is_outcome):
             raise _Obstacle(f"its type is not the support of {title}")
         limits = {side: limit for side in SIDES if (limit := spec.modifier(side))}
         limits |= {"lower": integer(0)} if spec.keyword == "positive_ordered" else {}

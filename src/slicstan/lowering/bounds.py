@@ -8,13 +8,15 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
-from slicstan.analysis.coverage import Box, box_of, covers, loops_since, resolved
+from slicstan.analysis.coverage import box_of, covers, loops_since, resolved
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.invariance import before
+from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal, difference, total
 from slicstan.analysis.terms import always_evaluated, as_formula, summands
 from slicstan.lowering.context import Context, Decision
+from slicstan.lowering.counted_cover import CountedCover
 from slicstan.syntax.expressions import (
     Call,
     Expr,
@@ -28,7 +30,7 @@ from slicstan.syntax.expressions import (
     variables,
 )
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Role, Stmt, TypeSpec
+from slicstan.syntax.statements import Body, Decl, If, Role, Stmt, TypeSpec
 from slicstan.syntax.types import INT, KEYWORDS, Level
 from slicstan.types.build import call, constant, integer
 from slicstan.types.distributions import DISTRIBUTIONS, Argument, Domain, Length, distribution_of
@@ -45,6 +47,11 @@ class _Use(NamedTuple):
     call: Call
     called_at: Node
     is_support: bool
+    made_by: Node
+    """The statement that is sure to make this use when it runs."""
+
+
+_SIDES = ("lower", "upper")
 
 
 def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -> Body:
@@ -54,19 +61,23 @@ def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -
         name
         for name, decl in flow.decls.items()
         if decl.role == Role.PARAMETER
+        and stem(name) not in context.outcomes
         and not (decl.spec.is_structured or decl.spec.members)
         and (decl.spec.type.kind == "int" or not (only_integers or decl.spec.modifiers))
     }
     uses: dict[str, list[_Use]] = defaultdict(list)
     for name, use in _uses(flow, context, free) if free else ():
         uses[name].append(use)
+    counted = CountedCover(flow, context)
     specs = {name: _constrained(flow, context, flow.decls[name], found) for name, found in uses.items()}
+    for name in [name for name in specs if specs[name].type.kind == "int"]:
+        specs[name] = _with_widest(flow, context, flow.decls[name], specs[name], uses[name], counted)
     specs = {name: spec for name, spec in specs.items() if spec != flow.decls[name].spec}
 
     def bounded(node: Node, stmt: Stmt) -> Body:
-        return (
-            (stmt.changed(stmt.name, specs[stmt.name]),) if isinstance(stmt, Decl) and stmt.name in specs else (stmt,)
-        )
+        if isinstance(stmt, Decl) and stmt.name in specs:
+            stmt = stmt.changed(stmt.name, specs[stmt.name])
+        return counted.around(node, stmt)
 
     return flow.rewritten(bounded) if specs else body
 
@@ -77,7 +88,7 @@ def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _
         root = root_variable(arg)
         is_plain = not isinstance(arg, Index) or arg.base is root
         if root and root.name in free and is_plain and domain != Domain():
-            yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support)
+            yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support, read_at)
 
     densities = [node for node in flow.statements if node.is_density]
     for node in densities:
@@ -130,39 +141,86 @@ def _through_copies(expr: Expr, at: Node) -> tuple[Expr, Node]:
 
 def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> TypeSpec:
     spec, start = decl.spec, flow.declared_at[decl.name]
-    boxes: dict[tuple[str, Expr | str], list[tuple[Box, _Use]]] = defaultdict(list)
+    alike: dict[tuple[str, Expr | str], list[_Use]] = defaultdict(list)
     for use in sorted(uses, key=lambda use: not use.is_support):
-        box = box_of(use.indices, spec.shape, use.read_at, start)
-        if box is None:
-            continue
         keyword = use.domain.keyword
         # Stan does not ask that a matrix passed as a Cholesky factor be one in every release.
         is_certain = use.is_support or keyword != "cholesky_factor_cov"
         if keyword and is_certain and KEYWORDS[keyword].kind == spec.type.kind and len(use.indices) <= spec.type.rank:
-            boxes["keyword", keyword].append((box, use))
+            alike["keyword", keyword].append(use)
         for side, limit in (("lower", use.domain.lower), ("upper", use.domain.upper)):
             if limit is not None and (bound := _bound(flow, context, limit, use, start)):
-                boxes[side, bound].append((box, use))
+                alike[side, bound].append(use)
     found: dict[str, list[Expr | str]] = defaultdict(list)
-    for (side, constraint), parts in boxes.items():
-        if not _is_known(flow, spec.modifier(side), constraint, side) and covers(
-            flow, [box for box, _ in parts], spec.shape
-        ):
+    for (side, constraint), parts in alike.items():
+        if not _is_known(flow, spec.modifier(side), constraint, side) and (first := _covering(flow, decl, parts)):
             found[side].append(constraint)
-            use = parts[0][1]
-            role = "the support of" if use.is_support else "an argument of"
-            text = f"`{stem(decl.name)}` is constrained by {role} `{use.call.name.removesuffix('_lpdf')}`."
-            decision = Decision("bounds", decl.span, text.replace("_lpmf`", "`"))
-            context.decisions += [decision] if decision not in context.decisions[-2:] else []
+            _record(context, decl, first)
     if keywords := found.get("keyword"):
         return _structured(spec, str(keywords[0]), has_floor=integer(0) in found["lower"])
     limits = dict(spec.modifiers)
-    for side in ("lower", "upper"):
+    for side in _SIDES:
         if bounds := [bound for bound in found[side] if isinstance(bound, Expr)]:
             declared = [limits[side]] if side in limits else []
             if all(bound.type.is_scalar for bound in [*declared, *bounds]) or not declared:
                 limits[side] = _tightest(side, [*declared, *bounds], spec)
     return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
+
+
+def _with_widest(
+    flow: Flow, context: Context, decl: Decl, spec: TypeSpec, uses: list[_Use], counted: CountedCover
+) -> TypeSpec:
+    """For an integer, a bound that is too wide for some elements does no harm, and cannot be done without."""
+    limits, start, checked = dict(spec.modifiers), flow.declared_at[decl.name], None
+    for side in [side for side in _SIDES if side not in limits]:
+        edges = [(use, getattr(use.domain, side)) for use in uses if use.read_at is use.called_at]
+        bounds = [(use, _bound(flow, context, edge, use, start)) for use, edge in edges if edge is not None]
+        limited = [(use, bound) for use, bound in bounds if bound and bound.type.is_scalar]
+        pool = [use for use, _ in limited]
+        if not _covering(flow, decl, pool):
+            pool = [use for use in _with_branches_joined(pool) if _is_fixed_by_data(use)]
+            places = [(use.made_by, use.indices) for use in pool]
+            if places and places != checked:
+                counted.require(decl, checked := places)
+        if pool:
+            limits[side] = _tightest(_SIDES[side == "lower"], list(dict.fromkeys(b for _, b in limited)), spec)
+            _record(context, decl, pool[0])
+    return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
+
+
+def _is_fixed_by_data(use: _Use) -> bool:
+    values = use.read_at.reads(*use.indices)
+    return use.is_support and is_data_controlled(use.made_by) and all(value.level == Level.DATA for value in values)
+
+
+def _covering(flow: Flow, decl: Decl, uses: list[_Use]) -> _Use | None:
+    """The first of those that count, if together they reach every element."""
+    start, shape = flow.declared_at[decl.name], decl.spec.shape
+    boxes = [(use, box_of(use.indices, shape, use.read_at, start)) for use in _with_branches_joined(uses)]
+    sure = [(use, box) for use, box in boxes if box is not None]
+    return sure[0][0] if sure and covers(flow, [box for _, box in sure], shape) else None
+
+
+def _with_branches_joined(uses: list[_Use]) -> list[_Use]:
+    """A use that both arms of an `if` make is one that the `if` makes."""
+    found = list(uses)
+    arms: dict[tuple[object, ...], set[int]] = defaultdict(set)
+    for use in found:
+        at, branch = use.made_by, use.made_by.parent
+        if branch and isinstance(branch.stmt, If) and not any(map(branch.contains, at.controls[1:])):
+            seen = arms[branch, use.indices, *use.read_at.reads(*use.indices)]
+            if seen == {1 - at.arm}:
+                outside = replace(use.read_at, parent=branch.parent, arm=branch.arm, controls=branch.controls)
+                found.append(use._replace(read_at=outside, made_by=branch))
+            seen.add(at.arm)
+    return found
+
+
+def _record(context: Context, decl: Decl, use: _Use) -> None:
+    role = "the support of" if use.is_support else "an argument of"
+    text = f"`{stem(decl.name)}` is constrained by {role} `{use.call.name.removesuffix('_lpdf')}`."
+    decision = Decision("bounds", decl.span, text.replace("_lpmf`", "`"))
+    context.decisions += [decision] if decision not in context.decisions[-2:] else []
 
 
 def _is_known(flow: Flow, declared: Expr | None, found: Expr | str, side: str) -> bool:

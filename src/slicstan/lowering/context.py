@@ -42,8 +42,8 @@ class Context:
     """The public names of the parameters that are one flat array."""
     order: dict[str, int] = field(default_factory=dict)
     """The place of each output among the others."""
-    modelled_once: set[str] = field(default_factory=set)
-    """The public names of variables whose elements each have one distribution, as was counted on the data at hand."""
+    outcomes: set[str] = field(default_factory=set)
+    """The public names of inputs that a variant made unknowns. Their distributions were counted on its data."""
     decisions: list[Decision] = field(default_factory=list)
     _last_flow: tuple[Body, Flow] | None = None
 

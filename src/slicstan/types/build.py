@@ -1,5 +1,7 @@
 """Typed expressions, for passes that write code."""
 
+from collections.abc import Sequence
+
 from slicstan.syntax.expressions import (
     Binary,
     Call,
@@ -40,6 +42,13 @@ def binary(op: str, left: Expr, right: Expr) -> Binary:
     result = stan_result(BINARY_FUNCTIONS[op], (left.type, right.type))
     assert result is not None, f"{left.type} {op} {right.type}"
     return Binary(op, left, right, type=result, span=left.span)
+
+
+def filled(value: Expr, shape: Sequence[Expr]) -> Expr:
+    """An array of this shape with the value in every place."""
+    for start in reversed(range(0, len(shape), 3)):  # `rep_array` takes three sizes at most.
+        value = call("rep_array", value, *shape[start : start + 3])
+    return value
 
 
 def negation(test: Expr) -> Expr:
