@@ -2,13 +2,13 @@
 
 import numpy as np
 from scipy import stats
+from support.engine import loaded
 
 import slicstan
 from slicstan.pipeline import advised
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.schedule import REWRITES
 from slicstan.sampling.run import stan_data
-from support.engine import loaded
 
 
 class Program:
