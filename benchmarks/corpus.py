@@ -13,6 +13,7 @@ import hashlib
 import json
 import multiprocessing
 import re
+import signal
 import subprocess
 import sys
 import traceback
@@ -40,7 +41,7 @@ SAME, PASSES = "same density, gradient and outputs", "passes stanc, not evaluate
 INVALID_REFUSED, INVALID_CONVERTED = "invalid Stan, refused", "invalid Stan, converted to valid Stan"
 GOOD = (SAME, PASSES, INVALID_REFUSED, INVALID_CONVERTED)
 COSTS = {"transformed data": 0, "generated quantities": 1, "transformed parameters": 2, "model": 2}
-ENGINE_SECONDS = 60
+COMPILER_SECONDS, ENGINE_SECONDS, PATIENCE_SECONDS = 300, 120, 1800
 
 
 def stanc_error(text, folders, options):
@@ -123,7 +124,10 @@ def check(path, options, report):
         return report(outcome=INVALID_CONVERTED, detail="")
     if options.sizes:
         report(**measures(source, folders, slic, compiled))
-    report(outcome=PASSES, detail="the engine crashes or hangs on the original", seconds=ENGINE_SECONDS)
+    if renamed := [v.name for v in (*compiled.interface.inputs, *compiled.interface.outputs) if is_renamed(v)]:
+        return report(outcome="differs", detail=f"`{renamed[0]}` has another name in Stan")
+    report(outcome=PASSES, detail="the engine crashes or hangs on the original")
+    signal.setitimer(signal.ITIMER_PROF, ENGINE_SECONDS)
     try:
         if len(source.text) > options.largest_run:
             raise Unevaluable("too long")
@@ -132,6 +136,10 @@ def check(path, options, report):
     except Unevaluable as reason:
         return report(outcome=PASSES, detail=str(reason))
     return report(outcome="differs" if fault else SAME, detail=fault)
+
+
+def is_renamed(variable):
+    return "." not in variable.name and variable.name != variable.stan_name
 
 
 def keep(path, suffix, text, options):
@@ -144,6 +152,8 @@ def keep(path, suffix, text, options):
 def serve(connection, options):
     warnings.simplefilter("ignore")
     while path := connection.recv():
+        # The signal ends the process. It counts processor time, so a busy machine changes no outcome.
+        signal.setitimer(signal.ITIMER_PROF, COMPILER_SECONDS)
         try:
             check(path, options, lambda **news: connection.send(news))
         except Exception:
@@ -165,9 +175,9 @@ class Worker:
             self.process.start()
             theirs.close()
         self.connection.send(path)
-        result = {"outcome": "crashed", "detail": "at the start", "seconds": 10 * ENGINE_SECONDS}
+        result = {"outcome": "crashed", "detail": "at the start"}
         try:
-            while self.connection.poll(result["seconds"]):
+            while self.connection.poll(PATIENCE_SECONDS):
                 if (news := self.connection.recv()) is None:
                     return result
                 result |= news

@@ -12,7 +12,7 @@ from slicstan.data.inputs import as_json
 from slicstan.semantics.faults import Rejection
 from slicstan.semantics.interpreter import Interpreter
 
-POINTS, TRIES, REPEATS = 3, 12, 20
+POINTS, TRIES, REPEATS = 3, 40, 20
 TOLERANCE = 1e-7
 
 
@@ -82,7 +82,7 @@ def evaluations(model):
     """The parameters, point, density, gradient and outputs, at several points where the density is finite."""
     random, found = np.random.default_rng(0), []
     parameters = {name.partition("[")[0] for name in model.constrained_names}
-    for radius in np.geomspace(1, 0.01, TRIES):
+    for radius in np.resize([1, 0.3, 0.1, 0.01, 3], TRIES):
         with contextlib.suppress(RuntimeError, ValueError):
             outputs = outputs_at(model, random.uniform(-radius, radius, model.n_unconstrained))
             values = {name: outputs[name][0] for name in parameters}

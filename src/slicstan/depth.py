@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from slicstan.errors import SlicStanError
 
-_FRAMES = 100_000
+_FRAMES = 200_000
+_YOUNG_OBJECTS = 100_000
 _STACK_BYTES = 512 * 1024 * 1024
+_TOO_DEEP = "This program is past the limit on nesting that Python itself sets."
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -24,6 +28,7 @@ def with_deep_stack(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     """Runs `function` as usual and, if it runs out of stack, again on a thread with far more."""
 
     @wraps(function)
+    @_collecting_rarely()
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if getattr(_state, "is_deep", False):
             return function(*args, **kwargs)
@@ -38,6 +43,20 @@ def with_deep_stack(function: Callable[_Arguments, _Result]) -> Callable[_Argume
     return wrapper
 
 
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Trees live long. At its usual pace the collector scans them so often that compile time is not linear."""
+    usual = gc.get_threshold()
+    is_changed = 0 < usual[0] < _YOUNG_OBJECTS
+    if is_changed:
+        gc.set_threshold(_YOUNG_OBJECTS, *usual[1:])
+    try:
+        yield
+    finally:
+        if is_changed:
+            gc.set_threshold(*usual)
+
+
 def _on_deep_thread(work: Callable[[], _Result]) -> _Result:
     results: list[_Result] = []
     errors: list[BaseException] = []
@@ -47,7 +66,7 @@ def _on_deep_thread(work: Callable[[], _Result]) -> _Result:
         try:
             results.append(work())
         except RecursionError:
-            errors.append(SlicStanError("This program nests too deeply.", hint="Split its longest expression."))
+            errors.append(SlicStanError(_TOO_DEEP, hint="Split its longest expression."))
         except BaseException as error:
             errors.append(error)
         finally:

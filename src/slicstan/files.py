@@ -6,15 +6,17 @@ import codecs
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
 from slicstan.errors import SlicStanError
+from slicstan.limits import SOURCE_SIZE, Limit
 from slicstan.source import Source
 
 PathLike = str | os.PathLike[str]
 _LONGEST_NAME = 255
+_WIDEST_CHARACTER = 4
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,12 +26,17 @@ _MARKS = (
 )
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """`-` is standard input."""
+def read_bytes(path: PathLike, limit: Limit | None = None, bytes_per_unit: int = 1) -> bytes:
+    """`-` is standard input. Reading stops at the limit, since a pipe or a device may have no end."""
+    most = limit.most * bytes_per_unit if limit else None
     try:
-        return sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+        with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
+            content = file.read(-1 if most is None else most + 1)
     except (OSError, ValueError) as error:
         raise SlicStanError(f"Cannot read `{path}`: {_reason(error)}.") from None
+    if limit and most and len(content) > most:
+        raise limit.error("Standard input" if path == "-" else f"`{path}`")
+    return content
 
 
 def decode(content: bytes, name: str) -> str:
@@ -65,7 +72,7 @@ def _wide_or_marked(content: bytes) -> str | None:
 
 def read_source(path: PathLike) -> Source:
     name = "<stdin>" if path == "-" else os.fspath(path)
-    return Source(decode(read_bytes(path), name), name)
+    return Source(decode(read_bytes(path, SOURCE_SIZE, _WIDEST_CHARACTER), name), name)
 
 
 def require_writable(path: PathLike) -> None:

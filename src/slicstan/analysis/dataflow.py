@@ -103,6 +103,7 @@ class Flow:
         self.final: dict[str, Node] = {}
         """Each variable's value at the end; while the graph is built, its current value."""
         self._loops: list[_Loop] = []
+        self._assigned: dict[int, list[str]] = {}
         for stmt in body:
             if type(stmt) is st.Header:
                 self.decls[stmt.decl.name] = stmt.decl
@@ -210,7 +211,7 @@ class Flow:
         return merge
 
     def _branch(self, stmt: st.If, node: Node) -> None:
-        before = self._current(_assigned_from_outside(stmt))
+        before = self._current(self._assigned_from_outside(stmt))
         node.children.append(self._body(stmt.then, node, 0))
         after_then = self._current(before)
         self.final.update(before)
@@ -223,7 +224,8 @@ class Flow:
             self._read(node, stmt.expressions())
             node.variable = stmt.index
             self.final[stmt.index] = node
-        carried = {name: self._merge(name, [self._value(name)], node.position) for name in _assigned_from_outside(stmt)}
+        assigned = self._assigned_from_outside(stmt)
+        carried = {name: self._merge(name, [self._value(name)], node.position) for name in assigned}
         if isinstance(stmt, st.While):
             self._read(node, stmt.expressions())
         loop = _Loop(node, carried)
@@ -248,12 +250,16 @@ class Flow:
             for name, merge in loop.carried.items():
                 merge.inherits.append(self.final[name])
 
-
-def _assigned_from_outside(compound: Stmt) -> list[str]:
-    inner = list(st.walk([compound]))
-    declared = {stmt.name for stmt in inner if type(stmt) is Decl}
-    assigned = dict.fromkeys([stmt.variable for stmt in inner if type(stmt) is st.Assign])
-    return [name for name in assigned if name not in declared]
+    def _assigned_from_outside(self, stmt: Stmt) -> list[str]:
+        """Each answer is kept, or a chain of `else if` would take quadratic time."""
+        if type(stmt) is st.Assign:
+            return [stmt.variable]
+        if id(stmt) not in self._assigned:
+            inner = [part for body in stmt.bodies() for part in body]
+            declared = {part.name for part in inner if type(part) is Decl}
+            assigned = dict.fromkeys([name for part in inner for name in self._assigned_from_outside(part)])
+            self._assigned[id(stmt)] = [name for name in assigned if name not in declared]
+        return self._assigned[id(stmt)]
 
 
 def needed_by(roots: Iterable[Node], found: set[Node] | None = None) -> set[Node]:

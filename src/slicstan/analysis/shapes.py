@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache, reduce
 
+from slicstan.analysis.cost import node_count
 from slicstan.analysis.linear import count_from, total
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
@@ -21,6 +22,9 @@ from slicstan.types.solvers import shape_sources
 Shape = tuple[Expr, ...]
 Shapes = Mapping[str, Shape]
 Functions = Mapping[str, st.Function]
+
+LARGEST_SIZE = 100
+"""In nodes. Sizes are copied into one another, so without a bound they could double at each declaration."""
 
 
 def _names(text: str) -> frozenset[str]:
@@ -198,13 +202,21 @@ class ShapeFinder:
         for stmt in function.body:
             if isinstance(stmt, st.Decl):
                 local[stmt.name] = tuple(outside(size) for size in stmt.spec.shape)
+                if _is_large(*local[stmt.name]):
+                    return None
                 if stmt.is_constant and stmt.spec.type == INT:
                     constants.add(stmt.name)
             elif isinstance(stmt, st.Assign) and stmt.variable in constants:
                 values[stmt.variable] = outside(stmt.value)
+                if _is_large(values[stmt.variable]):
+                    return None
         shape = tuple(outside(size) for size in finder.shape(result))
         calls = [part for part in ex.subexpressions(*shape) if isinstance(part, ex.Call) and part.is_user]
-        return None if calls or own.intersection(ex.variables(*shape)) else shape
+        return None if calls or own.intersection(ex.variables(*shape)) or _is_large(*shape) else shape
+
+
+def _is_large(*sizes: Expr) -> bool:
+    return any(node_count(size) > LARGEST_SIZE for size in sizes)
 
 
 def either(test: Expr, then: Shape, otherwise: Shape) -> Shape:

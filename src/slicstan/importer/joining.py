@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
+from collections import defaultdict
+from itertools import count
 
 from slicstan.importer.outline import COMMENT, Kind, Statement, braces, walk
 from slicstan.importer.words import text_at, variable_names
+
+_Rank = tuple[int, int]
 
 
 def without_blocks(blocks: dict[str, list[Statement]], *, keeps_term_order: bool) -> list[Statement]:
@@ -36,7 +38,8 @@ def _with_locals_hidden(model: list[Statement], parameters: set[str], functions:
         for stmt in inside
         if _starts(stmt, "~") and stmt.name in parameters and not stmt.mentions & own and not _calls(stmt, functions)
     ]
-    hidden = braces(inside[0].words[0], [stmt for stmt in inside if stmt not in priors], "model")
+    outside = set(priors)
+    hidden = braces(inside[0].words[0], [stmt for stmt in inside if stmt not in outside], "model")
     return [*model[: users[0]], *priors, hidden, *model[users[-1] + 1 :]]
 
 
@@ -54,65 +57,72 @@ def _calls(stmt: Statement, functions: set[str]) -> bool:
 
 
 class _Joiner:
+    """Each statement has a rank. Those that move go behind an original statement, in the order of their moves."""
+
     def __init__(self, scope: list[Statement], functions: set[str]) -> None:
         self._scope, self._functions = scope, functions
-        self._mentions: Callable[[Statement], set[str]] = cache(lambda stmt: stmt.mentions)
-        self._writes: Callable[[Statement], set[str]] = cache(lambda stmt: stmt.writes)
+        self._ranks: dict[Statement, _Rank] = {}
+        self._readers: dict[str, list[Statement]] = defaultdict(list)
+        self._writers: dict[str, list[Statement]] = defaultdict(list)
+        self._moves = count(1)
+        for at, stmt in enumerate(scope):
+            self._add(stmt, (at, 0))
 
     def join_values(self) -> None:
         for decl in [stmt for stmt in self._scope if stmt.kind == Kind.DECLARATION and not stmt.operator][::-1]:
-            at = self._furthest(decl)
-            if at < len(self._scope) and _starts(self._scope[at], "=") and self._scope[at].name == decl.name:
-                self._join(decl, self._scope[at], at)
+            use = self._obstacle(decl)
+            if use and _starts(use, "=") and use.name == decl.name:
+                self._join(decl, use, self._ranks[use])
+        self._scope[:] = sorted(self._ranks, key=self._ranks.__getitem__)
 
     def join_distributions(self, keeps_term_order: bool) -> None:
         given = {s.name: s for s in self._scope if s.kind == Kind.DECLARATION and s.block in ("data", "parameters")}
         terms = {s.name: s for s in reversed(self._scope) if _starts(s, "~") and s.name in given}
 
         def join(name: str) -> None:
-            decl, term = given[name], terms.pop(name)
+            if (term := terms.pop(name, None)) is None:
+                return
             # What the distribution reads finds its place first.
-            for other in given:
-                if other in terms and other in self._mentions(term):
-                    join(other)
+            for other in sorted(term.mentions & terms.keys(), key=lambda other: self._ranks[given[other]]):
+                join(other)
+            decl = given[name]
             stays = decl.block == "data" or keeps_term_order or _calls(term, self._functions)
-            at = self._scope.index(term) if stays else self._earliest(term)
-            if at <= self._furthest(decl):
-                self._join(decl, term, at)
+            rank = self._ranks[term] if stays else (self._earliest(term), next(self._moves))
+            if rank <= self._ranks[self._obstacle(decl) or term]:
+                self._join(decl, term, rank)
 
         # Parameters go first: they settle near their declarations, and observations then move down past them.
         for name in sorted(given, key=lambda name: given[name].block != "parameters"):
-            if name in terms:
-                join(name)
+            join(name)
+        self._scope[:] = sorted(self._ranks, key=self._ranks.__getitem__)
 
-    def _furthest(self, decl: Statement) -> int:
-        """The position of the first statement that the declaration cannot move past."""
-        start = self._scope.index(decl) + 1
+    def _add(self, stmt: Statement, rank: _Rank) -> None:
+        self._ranks[stmt] = rank
+        for name in stmt.mentions:
+            self._readers[name].append(stmt)
+        for name in stmt.writes | ({stmt.name} if stmt.kind == Kind.DECLARATION else set()):
+            self._writers[name].append(stmt)
+
+    def _obstacle(self, decl: Statement) -> Statement | None:
+        """The first statement that the declaration cannot move past."""
+        rank = self._ranks[decl]
         if _calls(decl, self._functions):
-            return start
-        read = self._mentions(decl)
-        for at in range(start, len(self._scope)):
-            stmt = self._scope[at]
-            if decl.name in self._mentions(stmt) or read & self._writes(stmt):
-                return at
-        return len(self._scope)
+            return next((stmt for stmt in self._scope[rank[0] + 1 : rank[0] + 2] if stmt in self._ranks), decl)
+        others = [*self._readers[decl.name], *[stmt for name in decl.mentions for stmt in self._writers[name]]]
+        later = [stmt for stmt in others if self._ranks.get(stmt, rank) > rank]
+        return min(later, key=self._ranks.__getitem__, default=None)
 
     def _earliest(self, term: Statement) -> int:
-        """The first position at which all that the statement reads has its value."""
-        read = self._mentions(term)
-        for at in reversed(range(self._scope.index(term))):
-            stmt = self._scope[at]
-            if read & self._writes(stmt) or (stmt.kind == Kind.DECLARATION and stmt.name in read):
-                return at + 1
-        return 0
+        """The position behind which all that the statement reads has its value."""
+        rank = self._ranks[term]
+        ranks = [self._ranks.get(stmt, rank) for name in term.mentions for stmt in self._writers[name]]
+        return max(other for other in ranks if other < rank)[0]
 
-    def _join(self, decl: Statement, use: Statement, at: int) -> None:
-        """Puts the two, as one, ahead of the statement at `at`."""
+    def _join(self, decl: Statement, use: Statement, rank: _Rank) -> None:
         ends = [*COMMENT.findall(decl.words[-1].before), decl.trailing, use.trailing]
         joined = Statement(Kind.DECLARATION, decl.words[:-1] + use.words[1:], type=decl.type, block=decl.block)
         joined.comments, joined.pin = decl.comments + use.comments, decl.pin
         joined.trailing = " ".join(dict.fromkeys(filter(None, ends)))
         use.words[1].before = use.words[1].before or " "
-        self._scope.insert(at, joined)
-        self._scope.remove(decl)
-        self._scope.remove(use)
+        del self._ranks[decl], self._ranks[use]
+        self._add(joined, rank)

@@ -76,7 +76,8 @@ def _statement(stmt: Statement, indent: str) -> str:
     if stmt.kind == Kind.BRACES:
         inner = _lines(stmt.children, indent + _INDENT)
         opening = f"{{ {stmt.trailing}".rstrip()
-        return "\n".join([opening, *inner, indent + "}"]) if inner or stmt.trailing else "{ }"
+        whole = "\n".join([opening, *inner, indent + "}"]) if inner or stmt.trailing else "{ }"
+        return f"{whole} {stmt.after}".rstrip()
     words = _own_words(stmt)
     result = _spelt(words, indent, words[-1] if stmt.kind == Kind.DECLARATION else words[0])
     for arm, child in enumerate(stmt.children):
@@ -93,20 +94,24 @@ def _statement(stmt: Statement, indent: str) -> str:
 
 def _spelt(words: list[Word], indent: str, anchor: Word) -> str:
     """Lines that go on from the first keep their place under the word that they were aligned with."""
-    result = ""
+    pieces: list[str] = []
     line = anchor.span.source.lines[anchor.span.line - 1]
     shift = len(indent) - (len(line) - len(line.lstrip()))
-    is_first_line = True
+    column = len(indent)
+    moved: dict[int, int] = {}
     for word in words:
         before = word.before
         if "\n" in before:
-            is_first_line = False
-            margin = " " * max(len(before.rpartition("\n")[2]) + shift, len(indent + _INDENT))
+            old = len(before.rpartition("\n")[2])
+            margin = " " * max(moved.get(old, old + shift), len(indent + _INDENT))
             before = re.sub(r"[ \t]*\n\s*", "\n" + margin, before)
-        elif not COMMENT.search(before):
-            before = " " * bool(before)
-        result += before
-        if is_first_line and word.text in ("=", "~"):
-            shift = len(indent + result) - (word.span.column - 1)
-        result += word.text
-    return result
+            column = len(before.rpartition("\n")[2])
+        else:
+            before = before if COMMENT.search(before) else " " * bool(before)
+            column += len(before)
+        pieces += before, word.text
+        moved[word.span.column - 1] = column
+        column += len(word.text)
+        if word.text in "([{":
+            moved[word.span.column] = column
+    return "".join(pieces)

@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.importer.words import Word, closing, first_outer, outer, split_at_commas, text_at, variable_names, written
+from slicstan.limits import STATEMENT_DEPTH
 
 BLOCKS = (
     "functions",
@@ -47,6 +48,8 @@ class Statement:
     """On the lines above it."""
     trailing: str = ""
     """The comment at the end of its line. For braces, that of the opening one."""
+    after: str = ""
+    """For braces, the comment behind the closing one."""
     starts_line: bool = True
     block: str = ""
     pin: str = ""
@@ -86,9 +89,11 @@ def _roots(place: list[Word]) -> list[Word]:
 
 
 def walk(statements: Iterable[Statement]) -> Iterator[Statement]:
-    for stmt in statements:
+    stack = list(statements)[::-1]
+    while stack:
+        stmt = stack.pop()
         yield stmt
-        yield from walk(stmt.children)
+        stack += stmt.children[::-1]
 
 
 def braces(place: Word, children: list[Statement], block: str = "") -> Statement:
@@ -128,6 +133,7 @@ def remarks(text: str) -> list[Statement]:
 class _Reader:
     def __init__(self, words: list[Word]) -> None:
         self.words, self.at, self.block = words, 0, ""
+        self._depth = 0
 
     def braces(self) -> Statement:
         start, end = self.at, closing(self.words, self.at)
@@ -157,10 +163,20 @@ class _Reader:
         return match[0].strip()
 
     def _statement(self, limit: int) -> list[Statement]:
+        # A header and its braces are one level for the parser, which has the last word.
+        STATEMENT_DEPTH.require(self._depth // 2, "This statement", self.words[self.at].span)
+        self._depth += 1
+        statements = self._any_statement(limit)
+        self._depth -= 1
+        return statements
+
+    def _any_statement(self, limit: int) -> list[Statement]:
         words, start = self.words, self.at
         first = words[start]
         if first.text == "{" and not self._is_array_literal(start):
-            return [self.braces()]
+            result = self.braces()
+            result.after = "" if text_at(words, self.at) == "else" else self._trailing()
+            return [result]
         if first.text in ("if", "for", "while", "profile") and text_at(words, start + 1) == "(":
             return [self._control(closing(words, start + 1) + 1, limit)]
         end = next((at for at in outer(words, start) if at >= limit or words[at].text == ";"), limit)
@@ -180,8 +196,8 @@ class _Reader:
         return statements
 
     def _is_array_literal(self, at: int) -> bool:
-        inside = self.words[at + 1 : closing(self.words, at)]
-        return text_at(self.words, at + len(inside) + 2) in ("~", "[") and {";"}.isdisjoint(w.text for w in inside)
+        end = closing(self.words, at)
+        return text_at(self.words, end + 1) in ("~", "[") and all(word.text != ";" for word in self.words[at:end])
 
     def _after_type(self, at: int) -> int:
         words = self.words
@@ -241,6 +257,9 @@ class _Reader:
         statements = self._statement(limit)
         is_single = len(statements) == 1 and statements[0].kind not in (Kind.DECLARATION, Kind.REMARK)
         result = statements[0] if is_single else braces(first, statements)
-        result.comments[:0] = COMMENT.findall(before)
+        if result.kind == Kind.BRACES and not result.trailing and "\n" not in before.strip():
+            result.trailing = before.strip()
+        else:
+            result.comments[:0] = COMMENT.findall(before)
         result.starts_line = "\n" in before
         return result

@@ -17,7 +17,7 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.types import Level
 
 _GENERATED = "generated quantities"
-_PINS = {"transformed parameters": "model", _GENERATED: "genquant"}
+_OUTPUT_BLOCKS = ("transformed parameters", _GENERATED)
 
 
 def pin_levels(program: list[Statement], taken: set[str]) -> Draft:
@@ -38,7 +38,7 @@ def pin_levels(program: list[Statement], taken: set[str]) -> Draft:
 
 
 def _outputs(program: list[Statement]) -> dict[str, Statement]:
-    return {stmt.name: stmt for stmt in program if stmt.kind == Kind.DECLARATION and stmt.block in _PINS}
+    return {stmt.name: stmt for stmt in program if stmt.kind == Kind.DECLARATION and stmt.block in _OUTPUT_BLOCKS}
 
 
 def _variable(unique_name: str) -> str:
@@ -53,10 +53,12 @@ def _pin_outputs(program: list[Statement], draft: Draft) -> bool:
     for name, decl in flow.decls.items():
         if decl.scope == st.Scope.TOP:
             writes.setdefault(_variable(name), []).extend(flow.writes.get(name, ()))
+    density = needed_by(node for node in flow.statements if node.is_density or node.effect & Effect.REJECTS)
     raised: set[Node] = set()
     for name, stmt in _outputs(program).items():
         if not any(node.level > Level.DATA or node in raised for node in writes.get(name, ())):
-            stmt.pin = _PINS[stmt.block]
+            is_needed = not density.isdisjoint(writes.get(name, ()))
+            stmt.pin = "model" if is_needed and stmt.block != _GENERATED else "genquant"
             raised |= reachable(writes.get(name, ()), users)
     return bool(raised)
 

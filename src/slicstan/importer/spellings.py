@@ -27,10 +27,11 @@ def modernise(blocks: dict[str, list[Statement]]) -> list[tuple[Word, Word]]:
     for function in functions:
         function.words = _without_data_qualifiers(function.words)
     seen: set[int] = set()
+    headers = set(functions)
     for stmt in statements:
         if stmt.kind == Kind.SIMPLE:
             stmt.words = _modern_statement(stmt.words)
-        stmt.words = speller.modern(stmt.words, has_calls=stmt not in functions)
+        stmt.words = speller.modern(stmt.words, has_calls=stmt not in headers)
         if id(stmt.type) not in seen:
             seen.add(id(stmt.type))
             stmt.type[:] = speller.modern(stmt.type, has_calls=True)
@@ -96,15 +97,16 @@ class _Speller:
         return next((option for option in options if option in builtin_names()), name)
 
     def _call(self, words: list[Word], at: int, old: str) -> None:
-        name, end = words[at], closing(words, at + 1)
-        last = words[end]
+        name = words[at]
         if name.text.endswith(CONDITIONED_SUFFIXES):
-            separator = first_outer(words[:end], ",", "|", at=at + 2)
+            separator = first_outer(words, ",", "|", ")", at=at + 2)
             if separator and words[separator].text == ",":
                 words[separator].respell("|")
                 words[separator].before = words[separator].before or " "
         if old in self._own or old not in _ALWAYS_REAL:
             return
+        end = closing(words, at + 1)
+        last = words[end]
         if old == "if_else":
             arguments = split_at_commas(words[at + 2 : end])
             if len(arguments) != 3:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from slicstan.errors import SlicStanError
 from slicstan.files import read_source
+from slicstan.limits import INCLUDES, SOURCE_SIZE
 from slicstan.source import Source, Span
 from slicstan.syntax.lexer import WITH_HASH_COMMENTS, Token, token_of, tokenize
 
@@ -61,37 +62,51 @@ def written(place: Word, *pieces: str | Sequence[Word]) -> list[Word]:
 def read_words(source: Source, include_paths: Sequence[Path]) -> tuple[list[Word], str]:
     """The words, and the comments after the last one."""
     words: list[Word] = []
-    before = ""
-    for piece in _pieces(source, include_paths, ()):
+    before: list[str] = []
+    for piece in _Includer(include_paths).pieces(source):
         if isinstance(piece, str):
-            before += piece
+            before.append(piece)
         else:
-            words.append(Word(piece, before))
-            before = ""
-    return words, before
+            words.append(Word(piece, "".join(before)))
+            before.clear()
+    return words, "".join(before)
 
 
-def _pieces(source: Source, folders: Sequence[Path], within: tuple[Path, ...]) -> Iterator[Token | str]:
-    tokens, comments = tokenize(source, WITH_HASH_COMMENTS)
-    end = 0
-    by_span = {token.span: token for token in tokens}
-    for span in sorted([*by_span, *comments], key=lambda span: span.start):
-        yield source.text[end : span.start]
-        end = span.end
-        if span in by_span:
-            yield by_span[span]
-        elif include := _INCLUDE.match(span.text):
-            path = _find(include[include.lastindex or 0], span, folders)
-            if path.resolve() in within:
-                raise SlicStanError(f"`{path.name}` includes itself.", span)
-            yield from _pieces(read_source(path), folders, (*within, path.resolve()))
+class _Includer:
+    def __init__(self, folders: Sequence[Path]) -> None:
+        self._folders = folders
+        self._size = self._count = 0
+
+    def pieces(self, source: Source, within: tuple[Path, ...] = ()) -> Iterator[Token | str]:
+        tokens, comments = tokenize(source, WITH_HASH_COMMENTS)
+        end = 0
+        by_span = {token.span: token for token in tokens}
+        for span in sorted([*by_span, *comments], key=lambda span: span.start):
+            yield source.text[end : span.start]
+            end = span.end
+            if span in by_span:
+                yield by_span[span]
+            elif include := _INCLUDE.match(span.text):
+                yield from self._included(include, span, within)
+            else:
+                yield re.sub("^#+", "//", span.text)
+        yield source.text[end:] + "\n"
+
+    def _included(self, include: re.Match[str], span: Span, within: tuple[Path, ...]) -> Iterator[Token | str]:
+        path = _find(include[include.lastindex or 0], span, self._folders)
+        if path.resolve() in within:
+            raise SlicStanError(f"`{path.name}` includes itself.", span)
+        source = read_source(path)
+        self._size, self._count = self._size + len(source.text), self._count + 1
+        SOURCE_SIZE.require(self._size, "With this file, what is included", span)
+        INCLUDES.require(self._count, "This `#include`", span)
+        yield from self.pieces(source, (*within, path.resolve()))
+        yield " "
+        if (rest := span.text[include.end() :]).strip():
             # Blanks keep the positions in what is left of the line.
-            ahead = re.sub(r"[^\n]", " ", source.text[: span.start + include.end()])
-            rest = _pieces(Source(ahead + span.text[include.end() :], source.name), folders, within)
-            yield from (piece if isinstance(piece, Token) else piece.strip() or " " for piece in ("\n", *rest))
-        else:
-            yield re.sub("^#+", "//", span.text)
-    yield source.text[end:] + "\n"
+            ahead = "\n" * (span.line - 1) + " " * (span.column - 1 + include.end())
+            for piece in self.pieces(Source(ahead + rest, span.source.name), within):
+                yield piece if isinstance(piece, Token) else piece.strip() or " "
 
 
 def _find(name: str, span: Span, folders: Sequence[Path]) -> Path:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from slicstan.analysis.effects import called_functions
 from slicstan.lowering.context import Context
+from slicstan.lowering.own_indices import with_indices_apart
 from slicstan.lowering.shred import Shred, Shreds
 from slicstan.lowering.tidy import tidied, with_constraints, with_locals_hidden, with_profiles
 from slicstan.lowering.truncation import Truncations
@@ -17,8 +18,11 @@ from slicstan.syntax.statements import Block, Body, Function
 def to_blocks(shreds: Shreds, context: Context, profiles: list[Block]) -> StanProgram:
     truncations = Truncations(context)
 
+    def spelt_out(body: Body) -> Body:
+        return with_indices_apart(truncations.spelt_out(body), context)
+
     def laid_out(shred: Shred, *, hides_locals: bool = False) -> Body:
-        body = tidied(with_constraints(truncations.spelt_out(shred.body), shred.exports, context))
+        body = tidied(with_constraints(spelt_out(shred.body), shred.exports, context))
         return with_profiles(with_locals_hidden(body, shred.exports) if hides_locals else body, shred.exports, profiles)
 
     program = StanProgram(
@@ -31,7 +35,7 @@ def to_blocks(shreds: Shreds, context: Context, profiles: list[Block]) -> StanPr
         laid_out(shreds.generated_quantities, hides_locals=True),
     )
     for name, function in list(context.functions.items()):
-        body = with_profiles(tidied(truncations.spelt_out(function.body)), set(), profiles)
+        body = with_profiles(tidied(spelt_out(function.body)), set(), profiles)
         context.functions[name] = replace(function, body=body)
     return with_data_only_arguments(program._replace(functions=_used_functions(program, context)))
 

@@ -11,8 +11,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from slicstan.analysis.cost import node_count
 from slicstan.analysis.effects import CallGraph, Effect, call_effect, is_repeatable
-from slicstan.analysis.shapes import Shape, ShapeFinder, either
+from slicstan.analysis.expansion import check_expansion
+from slicstan.analysis.shapes import LARGEST_SIZE, Shape, ShapeFinder, either
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context, call_of
 from slicstan.lowering.functions import KeptFunctions, is_inlined
@@ -29,6 +31,7 @@ from slicstan.types.build import ONE, ZERO, binary, indexed, int_var, is_alias, 
 
 
 def elaborate(program: Program, context: Context) -> Body:
+    check_expansion(program)
     graph = CallGraph(program.functions)
     kept = KeptFunctions(graph, context)
     public = PublicNames(program, context)
@@ -198,7 +201,7 @@ class _Elaborator:
 
     def _fixed_size(self, size: Expr) -> Expr:
         is_fixed = self._constants.issuperset(ex.variables(size)) and self._is_repeatable(size)
-        return size if is_fixed else self._temporary("size", size)
+        return size if is_fixed and node_count(size) <= LARGEST_SIZE else self._temporary("size", size)
 
     def _is_repeatable(self, expr: Expr) -> bool:
         return is_repeatable(expr, self._kept.effects)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
 
 from slicstan.source import Span
+
+_CODE = re.compile(r"\s*\S")
 
 
 class Comments:
@@ -19,7 +22,7 @@ class Comments:
         starts = [span.start for span in spans]
         for comment in comments:
             after = bisect_left(starts, comment.start)
-            follows_code = comment.source.lines[comment.line - 1][: comment.column - 1].strip()
+            follows_code = _CODE.match(comment.source.lines[comment.line - 1], 0, comment.column - 1)
             if follows_code and after:
                 self._beside[spans[after - 1]] += comment_lines(comment.text)
             elif after < len(spans):

@@ -10,6 +10,7 @@ from slicstan.stan.program import StanProgram
 from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.statements import Body, Decl, For, Function, Role, Scope, walk
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, builtin_names
+from slicstan.types.solvers import is_solver
 
 # The words that Stan reserves and SlicStan does not.
 _RESERVED = frozenset(
@@ -24,8 +25,11 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
     names: dict[str, str] = {}
     taken: set[str] = set()
     lasting = [s for title, body in program.blocks() if title != "model" for s in body if isinstance(s, Decl)]
+    repeats: Counter[str] = Counter()
     for decl in sorted(lasting, key=_priority):
-        names[decl.name] = first_free(_legal(stem(decl.name)), taken)
+        wanted = _legal(stem(decl.name))
+        repeats[wanted] += 1
+        names[decl.name] = first_free(wanted, taken, start=repeats[wanted])
         taken.add(names[decl.name])
     functions: set[str] = set()
     for function in program.functions:
@@ -45,9 +49,10 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
     return names
 
 
-def _priority(decl: Decl) -> tuple[bool, bool]:
-    is_public = decl.scope != Scope.COMPILER and (decl.is_output or decl.role == Role.INPUT or decl.scope == Scope.TOP)
-    return not is_public, _legal(stem(decl.name)) != stem(decl.name)
+def _priority(decl: Decl) -> tuple[bool, bool, bool]:
+    is_seen = decl.is_output or decl.role == Role.INPUT
+    is_users = decl.scope != Scope.COMPILER and (is_seen or decl.scope == Scope.TOP)
+    return not is_users, _legal(stem(decl.name)) != stem(decl.name), not is_seen
 
 
 def _legal(name: str) -> str:
@@ -100,4 +105,4 @@ class _Clashes:
 
     def __contains__(self, name: object) -> bool:
         twins = {str(name), str(name).replace("_lpdf", "_lpmf"), str(name).replace("_lpmf", "_lpdf")}
-        return any(twin in self._taken or twin in builtin_names() for twin in twins)
+        return any(twin in self._taken or twin in builtin_names() or is_solver(twin) for twin in twins)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.limits import DIMENSIONS, TUPLE_SIZE
 from slicstan.source import Span
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
@@ -33,6 +34,10 @@ class _Type(NamedTuple):
     before: tuple[_Bracket, ...]
     span: Span
     members: tuple[Any, ...] = ()
+
+    @property
+    def member_count(self) -> int:
+        return sum(1 + member.member_count for member in self.members)
 
 
 class _Distribution(NamedTuple):
@@ -117,7 +122,9 @@ class TreeBuilder:
         members = tuple(part for part in parts if isinstance(part, _Type))
         if len(members) == 1 and parts[-3] is None:
             raise SlicStanError("A tuple of one member needs a comma after it.", _whole(parts[:-1]))
-        return _Type(parts[0], (), parts[-1] or (), (), _whole(parts[:-1]), members)
+        written = _Type(parts[0], (), parts[-1] or (), (), _whole(parts[:-1]), members)
+        TUPLE_SIZE.require(written.member_count, "This tuple", written.span)
+        return written
 
     def member(self, parts: Parts) -> Any:
         return parts[0]
@@ -173,6 +180,7 @@ class TreeBuilder:
 
     def array_type(self, parts: Parts) -> _Type:
         inner: _Type = parts[2]
+        DIMENSIONS.require(len(inner.before), "This array", _whole(parts))
         return inner._replace(before=(parts[1], *inner.before), span=_whole(parts))
 
     def brackets(self, parts: Parts) -> tuple[_Bracket, ...]:
@@ -313,6 +321,7 @@ def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> st.TypeSpec:
         hint = "Keep them in one place, as in `real[D][N] y` or `array[D, N] real y`."
         raise SlicStanError("The order of these array sizes is unclear.", written.span, hint=hint)
     array_sizes = tuple(size for bracket in (*written.before, *after_name, *rest) for size in bracket.sizes)
+    DIMENSIONS.require(len(array_sizes), "This array", written.span)
     members = tuple(_sized(member, ()) for member in written.members)
     return st.TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers, members)
 
@@ -322,6 +331,7 @@ def _unsized(written: _Type, after_name: tuple[_Bracket, ...]) -> Type:
     brackets = (*written.before, *written.after, *after_name)
     own = 1 if keyword.size_counts != (0,) and written.after and written.after[0].sizes else 0
     rank = sum(bracket.rank for bracket in brackets) - (written.after[0].rank if own else 0)
+    DIMENSIONS.require(rank, "This array", written.span)
     plain = Type(keyword.kind, rank, tuple(_unsized(member, ()) for member in written.members))
     if keyword.is_structured or written.modifiers or any(bracket.sizes for bracket in brackets):
         cause = "Types in a function's signature have no sizes or constraints."

@@ -12,6 +12,7 @@ from slicstan.source import NOWHERE, Span
 from slicstan.syntax.types import UNTYPED, Type
 
 Rewrite = Callable[["Expr"], "Expr"]
+_MOST_HASHED = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,11 +81,29 @@ class Unary(Expr):
         return Unary(self.op, children[0], type=self.type, span=self.span)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Binary(Expr):
+    """A long sum is deep on the left. Python 3.12 bounds recursion through `==` and `hash`, so these use loops."""
+
     op: str
     left: Expr
     right: Expr
+
+    def __eq__(self, other: object) -> bool:
+        own: Expr = self
+        while type(own) is Binary and type(other) is Binary and own is not other:
+            if own.op != other.op or own.right != other.right:
+                return False
+            own, other = own.left, other.left
+        return own is other or (type(own) is not Binary and own == other)
+
+    def __hash__(self) -> int:
+        parts: list[object] = []
+        own: Expr = self
+        while type(own) is Binary and len(parts) < _MOST_HASHED:
+            parts += own.op, own.right
+            own = own.left
+        return hash((*parts, None if type(own) is Binary else own))
 
     def children(self) -> tuple[Expr, ...]:
         return self.left, self.right

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from slicstan.errors import SlicStanError
+from slicstan.limits import EXPRESSION_DEPTH, NAME_LENGTH, SOURCE_SIZE
 from slicstan.source import Source, Span
 from slicstan.syntax.types import KEYWORDS
 
@@ -39,6 +40,7 @@ _SYMBOLS = {
     "<": "LESSTHAN",
     ">": "MORETHAN",
 }
+_DEPTH_CHANGES = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 _BEFORE_MEMBER = ("NAME", "RPAR", "RSQB", "RBRACE", "MEMBER")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(
@@ -79,16 +81,22 @@ class Token(NamedTuple):
 
 def tokenize(source: Source, pattern: re.Pattern[str] = _TOKEN) -> tuple[list[Token], list[Span]]:
     """The tokens and the comments."""
+    SOURCE_SIZE.require(len(source.text), f"`{source.name}`")
     tokens: list[Token] = []
     comments = []
+    depth = 0
     for match in pattern.finditer(source.text):
         kind = match.lastgroup
         if kind is None:
             break
         text, span = match[kind], Span(source, match.start(kind), match.end())
         if kind == "NAME":
+            NAME_LENGTH.require(len(text), "This name", span)
             tokens.append(Token(_WORDS.get(text, kind), text, span))
         elif kind == "SYMBOL":
+            if text in _DEPTH_CHANGES:
+                depth = max(0, depth + _DEPTH_CHANGES[text])
+                EXPRESSION_DEPTH.require(depth, "This bracket", span)
             tokens.append(Token(_SYMBOLS[text], text, span))
         elif kind == "COMMENT":
             comments.append(span)

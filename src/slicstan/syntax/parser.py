@@ -15,6 +15,7 @@ from slicstan.errors import SlicStanError, raise_all
 from slicstan.source import Source, Span
 from slicstan.syntax.builder import TreeBuilder
 from slicstan.syntax.lexer import Token, tokenize, with_soft_keywords
+from slicstan.syntax.nesting import check_nesting
 from slicstan.syntax.statements import Program
 from slicstan.syntax.syntax_errors import explain, lacks_semicolon
 
@@ -50,6 +51,7 @@ def parse_tokens(tokens: list[Token]) -> Program:
             break
     raise_all(errors)
     assert isinstance(program, Program)
+    check_nesting(program)
     return program
 
 

@@ -41,6 +41,11 @@ class Type(NamedTuple):
         return self.axes + sum(member.size_count for member in self.members) if self.members else self.axes
 
     @property
+    def member_count(self) -> int:
+        """With the members of its members."""
+        return sum(1 + member.member_count for member in self.members)
+
+    @property
     def is_scalar(self) -> bool:
         return self.rank == 0 and self.kind in ("int", "real", "complex")
 

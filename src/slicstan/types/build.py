@@ -1,6 +1,7 @@
 """Typed expressions, for passes that write code."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 from slicstan.syntax.expressions import (
     Binary,
@@ -14,10 +15,13 @@ from slicstan.syntax.expressions import (
     Unary,
     Var,
     converted,
+    subexpressions,
 )
 from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.types import INT, Type
 from slicstan.types.signatures import promotes, stan_result
+
+_LARGEST_ALIAS = 40
 
 
 def integer(value: int) -> Expr:
@@ -112,7 +116,9 @@ def is_alias(expr: Expr) -> bool:
         case Member(base):
             return is_alias(base)
         case Index(base, indices):
-            return is_alias(base) and all(map(_is_plain_index, indices))
+            # Aliases are copied into one another, so without a bound they could double at each call.
+            is_short = next(islice(subexpressions(expr), _LARGEST_ALIAS, None), None) is None
+            return is_short and is_alias(base) and all(map(_is_plain_index, indices))
     return False
 
 

@@ -26,6 +26,7 @@ from slicstan.types.signatures import CONDITIONED_SUFFIXES, DENSITY_SUFFIXES
 from slicstan.types.truncation import truncated_function
 
 _Functions = dict[str, dict[Signature, Function]]
+_MOST_ERRORS = 50
 
 
 def check_types(program: Program, names: Names) -> Program:
@@ -127,6 +128,8 @@ class _Checker:
     def statements(self, body: Body) -> Body:
         checked: list[Stmt] = []
         for stmt in body:
+            if len(self._errors) >= _MOST_ERRORS:
+                break
             try:
                 checked.extend(self._statement(stmt))
             except SlicStanError as error:

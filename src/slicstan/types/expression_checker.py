@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import reduce
 
 from slicstan.errors import Note, SlicStanError, counted, did_you_mean
+from slicstan.limits import DIMENSIONS, TUPLE_SIZE
 from slicstan.source import Span
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr
@@ -81,7 +82,9 @@ class ExpressionChecker:
                 return _container(expr, [self.check(item) for item in items])
             case ex.TupleLiteral(items):
                 items = tuple([self.check(item) for item in items])
-                return ex.TupleLiteral(items, type=tuple_of(item.type for item in items), span=expr.span)
+                whole = tuple_of(item.type for item in items)
+                TUPLE_SIZE.require(whole.member_count, "This tuple", expr.span)
+                return ex.TupleLiteral(items, type=whole, span=expr.span)
             case ex.Member(base, number):
                 base = self.check(base)
                 if base.type.rank or not 1 <= number <= len(base.type.members):
@@ -243,6 +246,7 @@ def _container(literal: Expr, items: list[Expr]) -> Expr:
             if all(item.type.as_real in parts for item in items):
                 return ex.RowLiteral(tuple(items), type=whole.as_complex if is_complex else whole, span=literal.span)
     items = _unified(items, "The elements of an array", literal.span)
+    DIMENSIONS.require(items[0].type.rank + 1, "This array", literal.span)
     return ex.ArrayLiteral(tuple(items), type=items[0].type.array(), span=literal.span)
 
 

@@ -83,7 +83,7 @@ def check_solver(call: Call, check: Callable[[Expr], Expr], named: Callable[[Exp
         own = ", ".join(f"`{wanted}`" for wanted in _SOLVERS[call.name][0].own).replace("`sliced`", "an array")
         raise SlicStanError(f"`{call.name}` takes a function, and then {own}.", call.span)
     candidates, args = named(call.args[0]), [check(arg) for arg in call.args[1:]]
-    sliced = args[0].type if args[0].type.rank else _REALS
+    sliced = args[0].type if args[0].type.rank and not (args[0].type.is_complex or args[0].type.members) else _REALS
     own_args = []
     for number, (arg, wanted) in enumerate(zip(args, solver.own, strict=False), 2):
         conversion = convert(arg, wanted := sliced if wanted == _SLICED else wanted)
