@@ -17,7 +17,10 @@ _CHAIN = "vector[2][2] move = {[p, 1 - p]', [0.3, 0.7]'};\n"
 BIT, TWO, THREE = (0, 1), (1, 2), (1, 2, 3)
 
 PROGRAMS = {
-    "mixture_vectorised": ("int<K>[N] z ~ categorical([p, 1 - p]); real[2] mu = [m, 1]; y ~ normal(mu[z], 1);", {"z": TWO}),
+    "mixture_vectorised": (
+        "int<K>[N] z ~ categorical([p, 1 - p]); real[2] mu = [m, 1]; y ~ normal(mu[z], 1);",
+        {"z": TWO},
+    ),
     "mixture_in_loop": ("for (n in 1:N) { int z ~ bernoulli(p); y[n] ~ normal(z ? m : 2, 1 + z); }", {"z": BIT}),
     "mixture_by_branch": (
         "int[N] z ~ bernoulli(p); for (n in 1:N) if (z[n]) y[n] ~ normal(m, 1); else y[n] ~ cauchy(0, 2);",
@@ -74,12 +77,14 @@ PROGRAMS = {
         {"s": BIT, "z": BIT},
     ),
     "chain": (
-        _CHAIN + """int<2>[N] z; z[1] ~ categorical([0.5, 0.5]);
+        _CHAIN
+        + """int<2>[N] z; z[1] ~ categorical([0.5, 0.5]);
         for (t in 2:N) z[t] ~ categorical(move[z[t - 1]]); for (t in 1:N) y[t] ~ normal(z[t], 1);""",
         {"z": TWO},
     ),
     "chain_in_one_loop": (
-        _CHAIN + """int<2>[N] z;
+        _CHAIN
+        + """int<2>[N] z;
         for (t in 1:N) { z[t] ~ categorical(t == 1 ? [0.9, 0.1]' : move[z[t - 1]]); y[t] ~ normal(z[t] * m, 1); }""",
         {"z": TWO},
     ),

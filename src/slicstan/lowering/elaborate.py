@@ -15,6 +15,7 @@ from slicstan.analysis.cost import node_count
 from slicstan.analysis.effects import CallGraph, Effect, call_effect, is_repeatable
 from slicstan.analysis.expansion import check_expansion
 from slicstan.analysis.shapes import LARGEST_SIZE, Shape, ShapeFinder, either
+from slicstan.call_sites import as_called
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context, call_of
 from slicstan.lowering.functions import KeptFunctions, is_inlined
@@ -341,7 +342,7 @@ class _Elaborator:
         return self._marked(call.rebuilt(args))
 
     def _inline(self, function: Function, args: list[Expr], span: Span) -> Expr:
-        body, result = with_one_exit(function, self._names, self._graph.functions)
+        body, result = with_one_exit(as_called(function, span), self._names, self._graph.functions)
         caller = self._frame
         values = {argument.name: value for argument, value in zip(function.arguments, args, strict=True)}
         self._frame = _Frame(values, (*caller.path, span), stem(function.name))

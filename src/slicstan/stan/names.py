@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Container, Mapping
+from functools import cache
+from pathlib import Path
 
 from slicstan.analysis.effects import Effect
 from slicstan.stan.program import StanProgram
@@ -18,6 +20,16 @@ _RESERVED = frozenset(
     until then true false typedef struct var export extern static auto""".split()
 )
 _SPECIAL_ENDINGS = ("_lupdf", "_lupmf")
+# stanc renames most of C++'s keywords, but not these, nor the macros.
+_CPP_WORDS = frozenset("concept requires consteval constinit co_await co_return co_yield char8_t typeof size_t".split())
+_MACRO_FAMILIES = ("BOOST_", "EIGEN_", "STAN_", "TBB_", "SUNDIALS_", "FUSION_", "SYS_", "PTHREAD_", "FUTEX_")
+# Data are members of a C++ class that has these methods, which also hide functions.
+_METHODS = frozenset(
+    """log_prob log_prob_impl write_array write_array_impl transform_inits transform_inits_impl unconstrain_array
+    unconstrain_array_impl get_param_names get_dims constrained_param_names unconstrained_param_names
+    get_constrained_sizedtypes get_unconstrained_sizedtypes model_name model_compile_info num_params_r
+    num_params_i""".split()
+)
 
 
 def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str, str]:
@@ -25,9 +37,10 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
     names: dict[str, str] = {}
     taken: set[str] = set()
     lasting = [s for title, body in program.blocks() if title != "model" for s in body if isinstance(s, Decl)]
+    members = {stmt.name for stmt in (*program.data, *program.transformed_data) if isinstance(stmt, Decl)}
     repeats: Counter[str] = Counter()
     for decl in sorted(lasting, key=_priority):
-        wanted = _legal(stem(decl.name))
+        wanted = _legal(stem(decl.name)) + "_" * (decl.name in members and stem(decl.name) in _METHODS)
         repeats[wanted] += 1
         names[decl.name] = first_free(wanted, taken, start=repeats[wanted])
         taken.add(names[decl.name])
@@ -59,7 +72,15 @@ def _legal(name: str) -> str:
     name = name.replace(".", "_")
     if name.endswith("__"):
         return name + "v"
-    return name + "_" if name in _RESERVED or name.endswith(_SPECIAL_ENDINGS) else name
+    if name.startswith(_MACRO_FAMILIES):
+        return "v" + name
+    return name + "_" if name in _reserved() or name.endswith(_SPECIAL_ENDINGS) else name
+
+
+@cache
+def _reserved() -> frozenset[str]:
+    macros = Path(__file__).with_name("macros.txt").read_text(encoding="ascii").partition("\n")[2]
+    return _RESERVED | _CPP_WORDS | frozenset(macros.split())
 
 
 def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
@@ -104,5 +125,7 @@ class _Clashes:
         self._taken = taken
 
     def __contains__(self, name: object) -> bool:
+        if name in _METHODS:
+            return True
         twins = {str(name), str(name).replace("_lpdf", "_lpmf"), str(name).replace("_lpmf", "_lpdf")}
         return any(twin in self._taken or twin in builtin_names() or is_solver(twin) for twin in twins)

@@ -42,7 +42,9 @@ def explain(tokens: list[Token], at: int, accepted: set[str]) -> SlicStanError:
         if found.type == "NAME":
             return _unknown_type(previous)
         if previous.text == "import":
-            return SlicStanError("`import` is not supported yet.", previous.span)
+            return SlicStanError('An import reads `import name;` or `import "file.slic";`.', previous.span)
+    if found.type == "NAME" and previous and previous.text in ("]", ">") and (first := _sized_name(tokens, at)):
+        return _unknown_type(first)
     if found.is_keyword and "NAME" in accepted and not _starts_line(found):
         return _reserved(found)
     if previous and previous.type in ("DATA", "MODEL", "GENQUANT") and "NAME" in accepted:
@@ -58,6 +60,17 @@ def _opens_block(tokens: list[Token], at: int) -> Token | None:
         if tokens[start].text in _STAN_BLOCKS and tokens[start + 1].text == "{":
             return tokens[start]
     return None
+
+
+def _sized_name(tokens: list[Token], at: int) -> Token | None:
+    """The `vectr` of a statement that so far reads `vectr[3]` or `rel<lower=0>`."""
+    start = next((start for start in range(at, 0, -1) if tokens[start - 1].text in (";", "{", "}", "data")), 0)
+    first, depth = tokens[start], 0
+    for token in tokens[start + 1 : at]:
+        if not depth and token.text not in ("[", "<"):
+            return None
+        depth += (token.text in ("[", "<")) - (token.text in ("]", ">"))
+    return first if first.type == "NAME" and not depth and first.span.line == tokens[at].span.line else None
 
 
 def _starts_line(token: Token) -> bool:

@@ -176,7 +176,7 @@ class ExpressionChecker:
         if len(indices) > base.type.axes:
             has = f"takes at most {base.type.axes}" if base.type.axes else "takes none"
             cause = f"`{expr.base.span.text}` is `{base.type}` and {has}, but here it has"
-            raise SlicStanError(f"{cause} {counted(len(indices), 'index').replace('xs', 'ces')}.", expr.span)
+            raise SlicStanError(f"{cause} {counted(len(indices), 'index').replace('dexs', 'dices')}.", expr.span)
         result = indexed_type(base.type, [index.type.is_scalar for index in indices])
         return ex.Index(base, (), type=result, span=expr.span).rebuilt([base, *indices])
 
