@@ -68,7 +68,7 @@ def main():
         if detail is not None:
             print(f"seed {seed}: {result}: {detail}", flush=True)
         if done % 500 == 0:
-            print(f"{done:,} of {args.count:,}", file=sys.stderr)
+            print(f"{done:,} of {args.count:,}: {dict(counts)}", file=sys.stderr)
     for result, count in counts.most_common():
         print(f"{count:>7,}  {result}")
     return int(any(counts[failure] for failure in FAILURES))

@@ -46,13 +46,14 @@ class Generator:
         self.random = random
         self.draws_per_run = draws and draws_per_run
         self.jump_level = DATA
+        self.deepest = self.pick(2, 2, 3)
         self.top_level = GENQUANT if draws else MODEL
         self.functions = []
         self.serial = 0
         self.lines = []
 
     def program(self):
-        for _ in range(self.random.randint(0, 3)):
+        for _ in range(self.pick(0, 1, 1, 2, 3)):
             self.function()
         self.start(
             Variable("N", "int", DATA, is_assignable=False),
@@ -65,7 +66,7 @@ class Generator:
         self.lines += [INPUTS, "s ~ normal(x, 1); x ~ normal(s, 1);"]
         self.uses_target = self.chance(0.1)
         self.parameter()
-        for _ in range(self.random.randint(3, 10)):
+        for _ in range(self.random.randint(2, 7)):
             self.statement()
         return "\n".join(self.lines) + "\n"
 
@@ -122,7 +123,7 @@ class Generator:
         simple += [self.density, self.density, self.parameter, self.rare]
         simple += [self.rare] * (self.in_loop + bool(self.result))
         compound = [self.branch, self.branch, self.for_loop, self.for_loop, self.while_loop, self.other_compound]
-        self.pick(*simple, *(compound if self.depth < 3 else ()))()
+        self.pick(*simple, *(compound if self.depth < self.deepest else ()))()
 
     @contextmanager
     def under(self, level):
@@ -310,7 +311,7 @@ class Generator:
             guard = self.pick(DATA, level)
             test = self.test(guard, depth - 1)
             with self.under(guard):
-                return f"({test} ? {self.real(level, depth - 1)} : {self.real(level, depth - 1)})"
+                return f"({test} ? {self.operand(level, depth - 1)} : {self.real(level, depth - 1)})"
         if choice == 11 and level == GENQUANT and self.may_draw:
             return f"normal_rng({self.real(level, depth - 1)}, 1)"
         if choice == 12 and level >= MODEL and self.uses_target:
@@ -318,6 +319,11 @@ class Generator:
         if functions := self.callable("real", level):
             return self.call(self.pick(*functions), level, depth - 1)
         return f"({self.real(level, depth - 1)} / 2)"
+
+    def operand(self, level, depth):
+        """One that may be skipped. It is often a call, whose terms and parameters must be skipped with it."""
+        functions = self.callable("real", level)
+        return self.call(self.pick(*functions), level, depth) if functions and self.chance(0.6) else self.real(level, depth)
 
     def callable(self, result, level):
         return [

@@ -3,34 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from slicstan.semantics.constraints import is_covariance
 from slicstan.semantics.faults import Rejection
-from slicstan.semantics.values import Value, element, positions, require_same_shapes
+from slicstan.semantics.matrices import MATRIX_FUNCTIONS
+from slicstan.semantics.values import Implementation, Value, apply_binary, element, positions, require_same_shapes
 from slicstan.syntax.expressions import Call
+from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.types import MATRIX, ROW_VECTOR, VECTOR, Type
-
-Implementation = Callable[..., Value]
 
 
 def implementation(call: Call) -> Implementation | None:
     name = call.name
+    if name in _OPERATORS:
+        types = call.args[0].type, call.args[1].type
+        return lambda left, right: apply_binary(_OPERATORS[name], left, right, types, call.type)
     if name in _BY_TYPES:
         return lambda *args: _BY_TYPES[name]([arg.type for arg in call.args], *args)
+    if name in _LOG_CONSTANTS and not call.args:
+        return lambda: math.log(_LOG_CONSTANTS[name])
     if name in _ELEMENTWISE or name in _SPECIAL:
         function = _ELEMENTWISE.get(name) or _special(name)
 
         def elementwise(*args: Value) -> Value:
             require_same_shapes(f"`{name}`", *args)
-            return function(*[arg if call.type.kind == "int" else np.asarray(arg, float) for arg in args])
+            return function(*[arg if call.type.kind == "int" else np.multiply(arg, 1.0) for arg in args])
 
         return elementwise
-    return _WHOLE.get(name)
+    return _WHOLE.get(name) or MATRIX_FUNCTIONS.get(name)
 
 
 @cache
@@ -81,12 +84,6 @@ def _variance(values: Value) -> Value:
     return values.var(ddof=1) if values.size > 1 else 0.0
 
 
-def _cholesky(matrix: Value) -> Value:
-    if not is_covariance(matrix):
-        raise Rejection("`cholesky_decompose` needs a symmetric, positive definite matrix.")
-    return np.linalg.cholesky(matrix)
-
-
 def _part(values: Value, *starts_and_counts: int) -> Value:
     starts, counts = np.reshape(starts_and_counts, (2, -1))
     ranges = zip(starts, starts + counts - 1, values.shape, strict=False)
@@ -96,19 +93,6 @@ def _part(values: Value, *starts_and_counts: int) -> Value:
 def _dot(left: Value, right: Value, *, axis: int | None = None) -> Value:
     require_same_shapes("this product", left, right)
     return (left * right).sum(axis)
-
-
-def _squared_distances(first: Value, second: Value) -> Value:
-    gaps = first[:, None] - second[None, :]
-    return gaps**2 if gaps.ndim == 2 else (gaps**2).sum(-1)
-
-
-def _kernel(profile: Implementation) -> Implementation:
-    def kernel(*args: Value) -> Value:
-        *points, sigma, length = args
-        return sigma**2 * profile(np.sqrt(_squared_distances(points[0] / length, points[-1] / length)))
-
-    return kernel
 
 
 def _as_matrix(value: Value, base: Type) -> Value:
@@ -145,10 +129,32 @@ def _repeated(value: Value, *sizes: int) -> Value:
     return np.broadcast_to(value, sizes + np.shape(value)).copy()
 
 
+def _linspaced_ints(size: int, low: int, high: int) -> Value:
+    """Equal steps, which may stop short of `high`. If there are too few values, each is repeated."""
+    span = high - low + 1
+    if size > span:
+        return low + np.arange(size) // -(-size // span)
+    return low + np.arange(size) * ((high - low) // (size - 1)) if size != 1 else [high]
+
+
+def _between(x: Value, lower: Value, upper: Value) -> Value:
+    one_sided = np.where(np.isinf(lower), np.where(np.isinf(upper), x, upper - np.exp(x)), lower + np.exp(x))
+    return np.where(np.isinf(lower) | np.isinf(upper), one_sided, lower + (upper - lower) / (1 + np.exp(-x)))
+
+
+def _unbounded(y: Value, lower: Value, upper: Value) -> Value:
+    if np.any((y < lower) | (y > upper)):
+        raise Rejection("A value that is to be unconstrained lies outside its bounds.")
+    above, below = (np.where(np.isinf(gap), 0, np.log(gap)) for gap in (y - lower, upper - y))
+    return np.where(np.isinf(lower), np.where(np.isinf(upper), y, below), above - below)
+
+
 def _each(template: str, function: Implementation) -> dict[str, Implementation]:
     return {template.format(kind): function for kind in ("vector", "row_vector", "array", "int_array")}
 
 
+_OPERATORS = {name: op for op, name in BINARY_FUNCTIONS.items() if op not in ("&&", "||", "^", ".^", "%/%")}
+_LOG_CONSTANTS = {"log2": 2, "log10": 10}
 _SAME_NAME = "abs exp exp2 expm1 log log2 log10 sqrt cbrt square sin cos tan sinh cosh tanh floor ceil trunc"
 _ELEMENTWISE: dict[str, Implementation] = {
     **{name: getattr(np, name) for name in f"{_SAME_NAME} fmin fmax fmod hypot".split()},
@@ -178,6 +184,29 @@ _ELEMENTWISE: dict[str, Implementation] = {
     "is_nan": np.isnan,
     "choose": np.vectorize(math.comb, otypes=[int]),
     "lmultiply": lambda a, b: np.where((a == 0) & (b == 0), 0, a * np.log(b)),
+    "log_inv_logit_diff": lambda a, b: a + np.log(-np.expm1(b - a)) - np.logaddexp(0, a) - np.logaddexp(0, b),
+    "binary_log_loss": lambda y, p: np.where(y, -np.log(p), -np.log1p(-p)),
+    "ldexp": lambda x, power: x * 2**power,
+    "plus": np.positive,
+    "minus": np.negative,
+    "logical_and": np.logical_and,
+    "logical_or": np.logical_or,
+    "logical_negation": np.logical_not,
+    "get_real": np.real,
+    "get_imag": np.imag,
+    "to_complex": lambda real=0, imaginary=0: real + 1j * imaginary,
+    "arg": np.angle,
+    "conj": np.conj,
+    "norm": lambda z: np.abs(z) ** 2,
+    "polar": lambda radius, angle: radius * np.exp(1j * angle),
+    "lower_bound_constrain": lambda x, lower: _between(x, lower, np.inf),
+    "upper_bound_constrain": lambda x, upper: _between(x, -np.inf, upper),
+    "lower_upper_bound_constrain": _between,
+    "offset_multiplier_constrain": lambda x, offset, multiplier: offset + multiplier * x,
+    "lower_bound_unconstrain": lambda y, lower: _unbounded(y, lower, np.inf),
+    "upper_bound_unconstrain": lambda y, upper: _unbounded(y, -np.inf, upper),
+    "lower_upper_bound_unconstrain": _unbounded,
+    "offset_multiplier_unconstrain": lambda y, offset, multiplier: (y - offset) / multiplier,
 }
 _SPECIAL: dict[str, Implementation] = {
     "lgamma": lambda sp, x: sp.gammaln(x),
@@ -197,6 +226,22 @@ _SPECIAL: dict[str, Implementation] = {
     "inc_beta": lambda sp, a, b, x: sp.betainc(a, b, x),
     "modified_bessel_first_kind": lambda sp, order, x: sp.iv(order, x),
     "log_modified_bessel_first_kind": lambda sp, order, x: np.log(sp.ive(order, x)) + x,
+    "modified_bessel_second_kind": lambda sp, order, x: sp.kv(order, x),
+    "bessel_first_kind": lambda sp, order, x: sp.jv(order, x),
+    "bessel_second_kind": lambda sp, order, x: sp.yv(order, x),
+    "std_normal_log_qf": lambda sp, log_p: sp.ndtri_exp(_inside("std_normal_log_qf", log_p, -np.inf, 0)),
+    "inv_erfc": lambda sp, x: sp.erfcinv(x),
+    "inv_inc_beta": lambda sp, a, b, p: sp.betaincinv(a, b, _inside("inv_inc_beta", p, 0, 1)),
+    "owens_t": lambda sp, h, a: sp.owens_t(h, a),
+    "lambert_w0": lambda sp, x: sp.lambertw(_inside("lambert_w0", x, -1 / math.e, np.inf)).real,
+    "lambert_wm1": lambda sp, x: sp.lambertw(_inside("lambert_wm1", x, -1 / math.e, 0), -1).real,
+    "lmgamma": lambda sp, size, x: np.vectorize(lambda k, a: sp.multigammaln(a, int(k)))(size, x),
+    "rising_factorial": lambda sp, x, n: sp.poch(x, n),
+    "falling_factorial": lambda sp, x, n: sp.poch(x - n + 1, n),
+    "log_rising_factorial": lambda sp, x, n: sp.gammaln(x + n) - sp.gammaln(x),
+    "log_falling_factorial": lambda sp, x, n: sp.gammaln(x + 1) - sp.gammaln(x - n + 1),
+    "hypergeometric_1F0": lambda sp, a, z: (1 - z) ** -a,
+    "hypergeometric_2F1": lambda sp, a, b, c, z: sp.hyp2f1(a, b, c, z),
 }
 _BY_TYPES: dict[str, Implementation] = {
     "size": lambda types, x: len(x) if types[0].rank else np.size(x),
@@ -216,6 +261,7 @@ _BY_TYPES: dict[str, Implementation] = {
 _WHOLE: dict[str, Implementation] = {
     "pi": lambda: math.pi,
     "e": lambda: math.e,
+    "transpose": np.transpose,
     "sqrt2": lambda: math.sqrt(2),
     "not_a_number": lambda: math.nan,
     "positive_infinity": lambda: math.inf,
@@ -259,45 +305,16 @@ _WHOLE: dict[str, Implementation] = {
         f"linspaced_{kind}": lambda n, a, b: np.linspace(a, b, n) if n != 1 else [b]
         for kind in ("vector", "row_vector", "array")
     },
+    "linspaced_int_array": _linspaced_ints,
+    "ordered_constrain": lambda x: np.concatenate([x[..., :1], np.exp(x[..., 1:])], -1).cumsum(-1),
+    "ordered_unconstrain": lambda y: np.concatenate([y[..., :1], np.log(np.diff(y))], -1),
+    "positive_ordered_constrain": lambda x: np.exp(x).cumsum(-1),
+    "positive_ordered_unconstrain": lambda y: np.log(np.diff(y, prepend=0)),
+    "unit_vector_constrain": lambda x: x / np.linalg.norm(x, axis=-1, keepdims=True),
     "uniform_simplex": lambda size: np.full(size, 1 / size),
     "identity_matrix": np.eye,
     "diag_matrix": np.diag,
     "diagonal": np.diag,
     "trace": np.trace,
     "dot_product": _dot,
-    "dot_self": lambda x: x @ x,
-    "norm1": lambda x: np.abs(x).sum(),
-    "norm2": np.linalg.norm,
-    "distance": lambda a, b: np.linalg.norm(a - b),
-    "squared_distance": lambda a, b: np.sum((a - b) ** 2),
-    "crossprod": lambda x: x.T @ x,
-    "tcrossprod": lambda x: x @ x.T,
-    "multiply_lower_tri_self_transpose": lambda x: np.tril(x) @ np.tril(x).T,
-    "quad_form": lambda a, b: b.T @ a @ b,
-    "quad_form_sym": lambda a, b: b.T @ a @ b,
-    "quad_form_diag": lambda a, v: a * np.outer(v, v),
-    "diag_pre_multiply": lambda v, a: np.diag(v) @ a,
-    "diag_post_multiply": lambda a, v: a @ np.diag(v),
-    "add_diag": lambda a, v: a + np.eye(*a.shape) * v,
-    "symmetrize_from_lower_tri": lambda a: np.tril(a) + np.tril(a, -1).T,
-    "matrix_power": lambda a, n: reduce(np.matmul, [a] * n, np.eye(len(a))),
-    "cholesky_decompose": _cholesky,
-    "inverse": np.linalg.inv,
-    "inverse_spd": np.linalg.inv,
-    "chol2inv": lambda factor: np.linalg.inv(factor @ factor.T),
-    "determinant": np.linalg.det,
-    "log_determinant": lambda a: np.linalg.slogdet(a)[1],
-    "log_determinant_spd": lambda a: np.linalg.slogdet(a)[1],
-    "eigenvalues_sym": np.linalg.eigvalsh,
-    "eigenvectors_sym": lambda a: np.linalg.eigh(a)[1],
-    "mdivide_left": np.linalg.solve,
-    "mdivide_left_spd": np.linalg.solve,
-    "mdivide_left_tri_low": lambda a, b: np.linalg.solve(np.tril(a), b),
-    "mdivide_right": lambda b, a: np.linalg.solve(a.T, b.T).T,
-    "mdivide_right_spd": lambda b, a: np.linalg.solve(a.T, b.T).T,
-    "mdivide_right_tri_low": lambda b, a: np.linalg.solve(np.tril(a).T, b.T).T,
-    "gp_exp_quad_cov": _kernel(lambda r: np.exp(-(r**2) / 2)),
-    "gp_exponential_cov": _kernel(lambda r: np.exp(-r)),
-    "gp_matern32_cov": _kernel(lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
-    "gp_matern52_cov": _kernel(lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)),
 }

@@ -6,7 +6,7 @@ A scalar is an int or a float. Everything else is an array with one axis for eac
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from typing import Any
 
@@ -18,6 +18,7 @@ from slicstan.syntax.statements import member_shapes
 from slicstan.syntax.types import MATRIX, ROW_VECTOR, VECTOR, Type
 
 Value = Any
+Implementation = Callable[..., Value]
 UNSET_INT = -(2**31)
 
 _ELEMENTWISE: dict[str, Any] = {
