@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import stanli
 from scipy import stats
-
-from slicstan import pipeline
 from support.engine import Refusal, assert_engine_agrees, isolated, loaded, values_at
 from support.running import compiled_plainly
+
+from slicstan import pipeline
 
 NORMAL = "parameters { real a; } model { a ~ normal(0, 1); }"
 
@@ -102,10 +102,25 @@ FAULTS = {
     "a vector passed on by a recursive function": """
         real f(vector w, int n) { if (n == 0) return w[1]; return f(w, n - 1); }
         1 ~ normal(f(p * v, N), 1);""",
-    "a function in the test of while": """
-        real f(real x) { if (x > 2) return 0; return x; }
+    "a stale real": "real x = 0; if (p > 0.55) x = 1; if (x > 0) target += 1;",
+    "a stale copy": "{ real x = 0; if (p > 0.55) x = p; real y = x; target += v[1 + (y > 0)]; }",
+    "a stale int array": "int[2] z = {1, 1}; for (i in 1:N) if (p > 0.55) z[i] = 2; target += v[z[1]];",
+    "a stale value in a loop": "real x = 1; for (i in 1:N) { if (x > 0) target += p; if (p > 0.55) x = 0; }",
+    "a stale value after break": "real x = 0; for (i in 1:N) { if (p < 0.55) break; x = 1; } if (x > 0) target += 1;",
+    "a stale value in a function": """
+        real f(real y) { real x = 0; if (y > 0.55) x = 1; real r = 0; if (x > 0) r = 1; return r; }
+        target += f(p);""",
+    "break on a running total": "real t = 0; for (i in 1:N) { t += v[i] * p; if (t > 0.55) break; } target += t;",
+    "break and continue": """
+        real t = 0;
+        for (i in 1:3) { t += p; if (t < 0.55) continue; t += 1; if (t > 2) break; target += t; }""",
+    "return inside for": """
+        real f(real x) { for (i in 1:3) for (j in 1:2) if (x * i > 0.55) return x * i * j; return 0; }
+        1 ~ normal(f(p), 1);""",
+    "continue, and a function in the test of while": """
+        real f(real x) { real y = x; y += 1; return y; }
         real t = p; int i = 0;
-        while (i < 2 && f(t) > 0.01) { i += 1; t += 1; }
+        while (f(t) < 2.5) { i += 1; t += 1; if (i < 3) continue; t += 1; }
         1 ~ normal(t, 1);""",
 }
 

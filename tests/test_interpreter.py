@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 from scipy import integrate, stats
-
-from slicstan import Model, SlicStanError
 from support.engine import loaded
 from support.formulas import DISCRETE, FORMULAS, UNIVARIATE, as_stan, interpreted
+
+from slicstan import Model, SlicStanError
 
 # `test_pystan.py` compares these with compiled Stan.
 BEYOND_STANLI = """discrete_range_cdf discrete_range_lcdf discrete_range_lccdf int_step norm1 norm2 to_array_2d

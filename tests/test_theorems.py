@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, given, settings, strategies
-
 from long_run import FAILURES, check
+from support.generator import random_program
+from support.running import compiled_plainly
+from support.theorems import THEOREMS
+
 from slicstan import SlicStanError
 from slicstan.lowering import elaborate, hoist, shred, slices
 from slicstan.syntax.types import Level
 from slicstan.types.build import ONE, int_var
-from support.generator import random_program
-from support.running import compiled_plainly
-from support.theorems import THEOREMS
 
 programs = strategies.randoms(note_method_calls=False, use_true_random=False).map(random_program)
 
@@ -35,7 +35,17 @@ def test_generated_programs_agree_with_the_engine():
 
 @pytest.mark.parametrize(
     "pattern",
-    [r"while \(", r"\) break;", r"\) continue;", r"\) return", r"\nelse", "_rng", "target = ", "reject", r" in [a-z]+\)"],
+    [
+        r"while \(",
+        r"\) break;",
+        r"\) continue;",
+        r"\) return",
+        r"\nelse",
+        "_rng",
+        "target = ",
+        "reject",
+        r" in [a-z]+\)",
+    ],
 )
 def test_the_generator_writes_each_construct(pattern):
     assert any(re.search(pattern, random_program(random.Random(seed))[0]) for seed in range(60))
@@ -85,13 +95,13 @@ def calls_leave_operands_that_should_not_run(patch):
 
 # Each rule as the paper has it, and a seed at which to start looking for a program that shows it up.
 RULES = {
-    "Seq, For": (later_blocks_read_final_values(Level.DATA), 0),
-    "Trans ParamSeq": (later_blocks_read_final_values(Level.MODEL), 0),
-    "Trans ModelFor, ModelIf": (loops_with_a_density_go_to_the_model_whole, 0),
-    "Trans TrParam": (ints_are_transformed_parameters, 0),
-    "Elab For": (the_loop_variable_indexes_a_hoisted_parameter, 0),
-    "Elab If": (a_branch_not_taken_keeps_its_parameter, 0),
-    "Elab FCall": (calls_leave_operands_that_should_not_run, 0),
+    "Seq, For": (later_blocks_read_final_values(Level.DATA), 1),
+    "Trans ParamSeq": (later_blocks_read_final_values(Level.MODEL), 39),
+    "Trans ModelFor, ModelIf": (loops_with_a_density_go_to_the_model_whole, 85),
+    "Trans TrParam": (ints_are_transformed_parameters, 13),
+    "Elab For": (the_loop_variable_indexes_a_hoisted_parameter, 1),
+    "Elab If": (a_branch_not_taken_keeps_its_parameter, 28),
+    "Elab FCall": (calls_leave_operands_that_should_not_run, 38),
 }
 
 

@@ -120,7 +120,7 @@ class Generator:
 
     def statement(self):
         simple = [self.declaration, self.declaration, self.assignment, self.assignment, self.assignment]
-        simple += [self.density, self.density, self.parameter, self.rare]
+        simple += [self.density, self.density, self.parameter, self.rare, self.overwrite]
         simple += [self.rare] * (self.in_loop + bool(self.result))
         compound = [self.branch, self.branch, self.for_loop, self.for_loop, self.while_loop, self.other_compound]
         self.pick(*simple, *(compound if self.depth < self.deepest else ()))()
@@ -266,6 +266,14 @@ class Generator:
             op = self.pick("=", "=", "+=", "-=") if variable.kind != "int" else "="
             self.lines.append(f"{variable.name} {op} {self.value(variable)};")
 
+    def overwrite(self):
+        """A density reads a value, and the variable then gets another."""
+        options = [v for v in self.visible(MODEL, "real") if v.is_assignable and v.ceiling >= self.control]
+        if not options or not self.may_add:
+            return self.declaration()
+        variable = self.pick(*options)
+        self.lines.append(f"0.5 ~ normal({variable.name}, 2); {variable.name} += {self.real(variable.ceiling, 1)};")
+
     def density(self):
         if not self.may_add or self.control > MODEL:
             return self.assignment()
@@ -323,7 +331,11 @@ class Generator:
     def operand(self, level, depth):
         """One that may be skipped. It is often a call, whose terms and parameters must be skipped with it."""
         functions = self.callable("real", level)
-        return self.call(self.pick(*functions), level, depth) if functions and self.chance(0.6) else self.real(level, depth)
+        return (
+            self.call(self.pick(*functions), level, depth)
+            if functions and self.chance(0.6)
+            else self.real(level, depth)
+        )
 
     def callable(self, result, level):
         return [

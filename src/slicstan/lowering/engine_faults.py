@@ -5,25 +5,63 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
-from slicstan.analysis.dataflow import Node
+from slicstan.analysis.dataflow import Flow, Node, dependants, reachable
 from slicstan.analysis.effects import CallGraph, Effect, called_functions
 from slicstan.analysis.shapes import measured
+from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
-from slicstan.lowering.returns import may_return
+from slicstan.lowering.engine_guards import with_flags_for_jumps, with_values_refreshed
+from slicstan.lowering.returns import may_return, with_one_exit
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Truncated, Var, unconverted
+from slicstan.syntax.expressions import Call, Truncated, Var, subexpressions, unconverted
 from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
-from slicstan.syntax.types import VOID
+from slicstan.syntax.types import VOID, Level
 from slicstan.types.build import ONE, negation
 
 
 def avoid_engine_faults(body: Body, context: Context) -> Body:
-    recursive = CallGraph(context.functions.values()).recursive
-    for name, function in context.functions.items():
-        context.functions[name] = _safe_function(function, context, is_recursive=name in recursive)
-    return _with_terms_named(_with_plain_loop_tests(body) if context.functions else body, context)
+    if context.functions:
+        recursive = CallGraph(context.functions.values()).recursive
+        ints_move = _passes_moving_ints(context.flow(body), context)
+        for name, function in context.functions.items():
+            function = _safe_function(function, context, is_recursive=name in recursive)
+            moving = {argument.name for argument in function.arguments if ints_move or argument.type.kind != "int"}
+            context.functions[name] = replace(function, body=_with_safe_guards(function.body, context, moving))
+        body = _with_plain_loop_tests(body)
+    return _with_terms_named(_with_safe_guards(body, context), context)
+
+
+def _with_safe_guards(body: Body, context: Context, moving_arguments: set[str] | None = None) -> Body:
+    if not any(isinstance(stmt, (st.If, *st.LOOPS)) for stmt in st.walk(body)):
+        return body
+
+    def analysed(body: Body) -> tuple[Flow, set[Node]]:
+        if moving_arguments is None:
+            flow = context.flow(body)
+            return flow, {node for node in flow.nodes if node.level > Level.DATA}
+        flow = Flow(body, context.effects)
+        sources = [node for node in flow.nodes if node.variable in moving_arguments or node.effect & Effect.DRAWS]
+        return flow, reachable(sources, dependants(flow.nodes))
+
+    body = with_flags_for_jumps(*analysed(body), context) or body
+    return with_values_refreshed(*analysed(body)) or body
+
+
+def _passes_moving_ints(flow: Flow, context: Context) -> bool:
+    """Whether some function may be given an int that depends on parameters."""
+    for node in flow.statements:
+        for call in subexpressions(*node.stmt.expressions()) if node.stmt and node.level > Level.DATA else ():
+            ints = (
+                [arg for arg in call.args if arg.type.kind == "int"] if isinstance(call, Call) and call.is_user else []
+            )
+            if any(value.level > Level.DATA for value in node.reads(*ints)):
+                return True
+    return any(
+        context.effects[name] & Effect.STEPS and called_functions(f.body) for name, f in context.functions.items()
+    )
 
 
 def _safe_function(function: Function, context: Context, *, is_recursive: bool) -> Function:
@@ -41,14 +79,24 @@ def _safe_function(function: Function, context: Context, *, is_recursive: bool) 
             return (st.For(context.names.fresh("once"), ONE, ONE, body=(stmt,), span=stmt.span),)
         return (stmt,)
 
-    code.add(st.rewrite_statements(_with_plain_loop_tests(st.renamed(function.body, copies)), returning_properly))
-    if function.result == VOID and may_return(function.body):
+    body = _without_returns_from_loops(function, context)
+    code.add(st.rewrite_statements(_with_plain_loop_tests(st.renamed(body, copies)), returning_properly))
+    if function.result == VOID and may_return(body):
         code.add([st.Return(None)])  # stanc takes care of an early `return` only if there are two.
     return replace(function, body=code.body)
 
 
+def _without_returns_from_loops(function: Function, context: Context) -> Body:
+    """The engine refuses to `return` from a loop under a guard on parameters."""
+    if any(isinstance(stmt, st.LOOPS) and may_return((stmt,)) for stmt in st.walk(function.body)):
+        with suppress(SlicStanError):  # The result's size may not be known in advance.
+            body, result = with_one_exit(function, context.names, context.functions)
+            return (*body, st.Return(result, span=function.span)) if result else body
+    return function.body
+
+
 def _with_plain_loop_tests(body: Body) -> Body:
-    """A call of the user's function in the test of `while` can crash the engine."""
+    """stanc moves a call from the test of `while` to the end of the body, where `continue` skips it."""
 
     def plain(stmt: Stmt) -> Body:
         if isinstance(stmt, st.While) and called_functions([replace(stmt, body=())]):
@@ -56,7 +104,7 @@ def _with_plain_loop_tests(body: Body) -> Body:
             return (st.While(ONE, body=(stop, *stmt.body), span=stmt.span),)
         return (stmt,)
 
-    return st.rewrite_statements(body, plain)
+    return st.rewrite_statements(body, plain) if any(isinstance(stmt, st.While) for stmt in st.walk(body)) else body
 
 
 def _with_terms_named(body: Body, context: Context) -> Body:
