@@ -108,7 +108,7 @@ def _judged_values(flow: Flow) -> set[Node]:
         value = pending.pop()
         if value not in found:
             found.add(value)
-            copied = value.whole_value and root_variable(unconverted(value.whole_value))
+            copied = root_variable(unconverted(value.whole_value)) if value.whole_value else None
             pending += [*value.inherits, *([value.values[copied.name]] if copied else [])]
     return {value for value in found if value.stmt is None and value.inherits}
 

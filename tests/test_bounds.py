@@ -1,0 +1,61 @@
+"""Inferred bounds: where they are found, and where they must not be."""
+
+import re
+
+import pytest
+from support.running import compiled_plainly
+
+PRELUDE = "data int N; data vector[N] y; data int k; data real a; data int flag;\n"
+
+
+def declared(source, **options):
+    """Stan's type for `p`. The last term keeps it a parameter."""
+    stan = compiled_plainly(f"{PRELUDE}{source} target += p;", **options).listing.text
+    return re.search(r"(?ms)^parameters \{.*?^  ([^\n]*) p;", stan)[1]
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("real p ~ gamma(2, 1);", "real<lower=0>"),
+        ("real p ~ beta(2, 2);", "real<lower=0, upper=1>"),
+        ("real p ~ uniform(-1, a);", "real<lower=-1, upper=a>"),
+        ("real p ~ pareto(a, 2);", "real<lower=a>"),
+        ("real p ~ normal(0, 1) T[2, ];", "real<lower=2>"),
+        ("real p; target += exponential_lpdf(p | 1);", "real<lower=0>"),
+        ("vector[3] p ~ dirichlet([1, 1, 1]);", "simplex[3]"),
+        ("matrix[2, 2] p ~ lkj_corr(2);", "corr_matrix[2]"),
+        ("real p ~ cauchy(0, 5); y ~ normal(0, p);", "real<lower=0>"),
+        ("real p; k ~ bernoulli(p);", "real<lower=0, upper=1>"),
+        ("real p; real copy = p; k ~ poisson(copy);", "real<lower=0>"),
+        ("real p; for (i in 1:N) y[i] ~ normal(0, p);", "real<lower=0>"),
+        ("vector[N] p; for (i in 1:N) p[i] ~ lognormal(0, 1);", "vector<lower=0>[N]"),
+        ("void noise(vector v, real s) { v ~ normal(0, s); } real p; noise(y, p);", "real<lower=0>"),
+        ("real p ~ uniform(-1, 3); y ~ normal(0, p);", "real<lower=0, upper=3>"),
+    ],
+)
+def test_a_bound_is_inferred(source, expected):
+    assert declared(source) == expected
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("real p; if (flag) y ~ normal(0, p);", "real"),
+        ("real p; y ~ normal(0, p * p);", "real"),
+        ("real p; target += flag ? gamma_lpdf(p | 2, 1) : 0;", "real"),
+        ("real p; for (i in 1:N) { if (flag) break; y[i] ~ normal(0, p); }", "real"),
+        ("real p; target += log_mix(0.5, uniform_lpdf(p | 0, 1), normal_lpdf(p | 0, 1));", "real"),
+        ("real p; real copy = p; copy = exp(copy); y ~ normal(0, copy);", "real"),
+        ("real p; real report = normal_rng(0, p);", "real"),
+        ("vector[N] p; for (i in 2:N) p[i] ~ lognormal(0, 1);", "vector[N]"),
+        ("vector[2] p; y ~ normal(p[1], p[2]);", "vector[2]"),
+        ("real<upper=5> p ~ gamma(2, 1);", "real<upper=5>"),
+    ],
+)
+def test_no_bound_is_inferred(source, expected):
+    assert declared(source) == expected
+
+
+def test_inference_can_be_switched_off():
+    assert declared("real p ~ gamma(2, 1);", infer_bounds=False) == "real"

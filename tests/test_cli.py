@@ -1,0 +1,117 @@
+"""The commands `compile`, `check` and `sample`: their streams, their exit status, and Ctrl-C."""
+
+import os
+import select
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from slicstan import Model
+from slicstan.cli.main import main
+
+SOURCE = "data int N;\nreal mu ~ normal(0, 2);\ndata vector[N] y ~ normal(mu, 1);\n"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("good.slic").write_text(SOURCE)
+    Path("bad.slic").write_text("real a;\nreal b = c;\n")
+    Path("y.json").write_text('{"y": [1, 2, 4]}')
+
+
+def run(line, **options):
+    return CliRunner().invoke(main, line.split(), catch_exceptions=False, **options)
+
+
+def test_compile_prints_or_writes_the_stan():
+    assert run("compile good.slic").stdout == run("compile -", input=SOURCE).stdout == Model(SOURCE).stan
+    assert run("compile good.slic -O0 -o out.stan").output == ""
+    assert Path("out.stan").read_text() == Model(SOURCE, optimize=False).stan
+
+
+def test_a_failed_compile_leaves_the_old_file():
+    Path("out.stan").write_text("old")
+    assert run("compile bad.slic -o out.stan").exit_code == 1
+    assert Path("out.stan").read_text() == "old"
+
+
+def test_check_goes_on_after_an_error():
+    assert (run("check good.slic").exit_code, run("check good.slic").output) == (0, "")
+    result = run("check bad.slic absent.slic good.slic")
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert result.stderr.startswith("bad.slic:2:10: error: `c` is not declared.")
+    assert "absent.slic" in result.stderr and "\x1b" not in result.stderr
+
+
+def test_sample_prints_the_summary_alone_on_standard_output():
+    line = "sample good.slic --data y.json --set N=3 --seed 1"
+    first, second = run(line), run(line)
+    assert (first.exit_code, first.stdout) == (0, second.stdout)
+    row = next(line.split() for line in first.stdout.splitlines() if line.split()[:1] == ["mu"])
+    assert float(row[1]) == pytest.approx(7 / 3.25, abs=0.06)
+
+
+def test_warnings_go_to_standard_error():
+    result = run("sample good.slic --data y.json --seed 1 --draws 20")
+    assert result.exit_code == 0
+    assert "warning" in result.stderr and "`mu`" in result.stderr and "warning" not in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "words"),
+    [
+        ("sample good.slic", 1, "`y`"),
+        ("sample good.slic --data y.json --set N=2", 1, "vector[N]"),
+        ("sample good.slic --data absent.json", 1, "absent.json"),
+        ("compile .", 1, "error"),
+        ("compile good.slic -o absent/out.stan", 1, "absent"),
+        ("sample good.slic --chains 0", 2, "--chains"),
+        ("sample good.slic --set N", 2, "N=3"),
+        ("compile", 2, "MODEL"),
+        ("frobnicate", 2, "frobnicate"),
+    ],
+)
+def test_faults_and_wrong_usage_have_their_own_status(line, status, words):
+    result = run(line)
+    assert (result.exit_code, result.stdout) == (status, "")
+    assert words in result.stderr
+
+
+def test_compiling_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "slicstan", "compile", "good.slic"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "lark" in loaded and loaded.isdisjoint({"numpy", "pandas", "scipy", "arviz", "stanli"})
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")
+def test_ctrl_c_stops_a_run_on_a_terminal():
+    Path("slow.slic").write_text("vector[20] x ~ std_normal(); for (i in 1:2000) 0 ~ cauchy(sin(x[1 + i % 20] + i), 9);")
+    screen, terminal = os.openpty()
+    command = [sys.executable, "-m", "slicstan", *"sample slow.slic -O0 --warmup 100000 -o out.fit".split()]
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        env={**os.environ, "TERM": "xterm"},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background job would ignore it.
+    ) as process:
+        try:
+            shown = b""
+            while b"0:00:01" not in shown and process.poll() is None:
+                shown += os.read(screen, 65536) if select.select([screen], [], [], 1)[0] else b""
+            process.send_signal(signal.SIGINT)
+            while process.poll() is None or select.select([screen], [], [], 0)[0]:
+                shown += os.read(screen, 65536) if select.select([screen], [], [], 0.1)[0] else b""
+            assert (process.returncode, process.stdout.read()) == (130, b"")
+        finally:
+            process.kill()
+            os.close(screen)
+            os.close(terminal)
+    assert b"Sampling" in shown and b"Stopped." in shown and b"Traceback" not in shown
+    assert not Path("out.fit").exists()
