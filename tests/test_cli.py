@@ -91,7 +91,7 @@ def test_compiling_loads_nothing_heavy():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")
 def test_ctrl_c_stops_a_run_on_a_terminal():
-    Path("slow.slic").write_text("vector[20] x ~ std_normal(); for (i in 1:2000) 0 ~ cauchy(sin(x[1 + i % 20] + i), 9);")
+    Path("slow.slic").write_text("vector[20] x ~ std_normal(); for (i in 1:999) 0 ~ cauchy(sin(x[1 + i % 20] + i), 9);")
     screen, terminal = os.openpty()
     command = [sys.executable, "-m", "slicstan", *"sample slow.slic -O0 --warmup 100000 -o out.fit".split()]
     with subprocess.Popen(

@@ -134,6 +134,15 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.parametrize("page", [page for page in PAGES if page.stem in ("paper", "architecture")], ids=page_name)
+def test_the_code_that_a_page_names_exists(page):
+    for path, names in re.findall(r"`([\w/]+(?:\.py|\.lark|/))`((?::(?:,? `\w+`)+)?)", prose(page)):
+        found = [folder / path for folder in (ROOT, ROOT / "src/slicstan") if (folder / path).exists()]
+        assert found, path
+        for name in re.findall(r"\w+", names):
+            assert f"def {name}(" in found[0].read_text(encoding="utf-8"), f"{path}: {name}"
+
+
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_is_listed_and_runs(example, short_runs):
     assert f"`{example.stem}`" in prose(ROOT / "examples/README.md")

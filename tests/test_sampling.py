@@ -6,6 +6,7 @@ from scipy import optimize
 
 from slicstan import Model, SamplingWarning, SlicStanError
 from slicstan.engines import pystan_engine
+from slicstan.sampling import failures
 
 NORMAL = "data int N; real mu ~ normal(0, 2); data vector[N] y ~ normal(mu, 1);\n"
 DATA = {"N": 3, "y": [1.0, 2.0, 4.0]}
@@ -45,7 +46,10 @@ def test_outputs_have_their_declared_shape_type_and_final_value(optimized):
 
 
 def test_parameters_of_ragged_loops_are_one_flat_output():
-    assert short_fit("for (i in 1:3) { vector[2][i] v; for (j in 1:i) 0 ~ normal(v[j], 1); }", {})["v"].shape == (200, 12)
+    assert short_fit("for (i in 1:3) { vector[2][i] v; for (j in 1:i) 0 ~ normal(v[j], 1); }", {})["v"].shape == (
+        200,
+        12,
+    )
 
 
 def test_a_value_drawn_once_is_the_same_in_every_draw():
@@ -115,6 +119,13 @@ def test_a_failure_of_the_engine_is_an_error_at_its_line(case, optimized):
         short_fit(NORMAL + source, optimized=optimized, engine="stanli")
     assert words in raised.value.message
     assert raised.value.line == 2
+
+
+def test_a_rejection_is_placed_even_where_the_interpreter_cannot_follow(monkeypatch):
+    monkeypatch.setattr(failures, "_replayed", lambda *args: None)
+    with pytest.raises(SlicStanError, match=r"rejects its data: .*too few: 3") as raised:
+        short_fit(NORMAL + 'if (N > 5) reject("many");\nif (N < 5) reject("too few: ", N);')
+    assert raised.value.line == 3
 
 
 def test_a_flat_posterior_is_called_improper():

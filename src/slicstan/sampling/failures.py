@@ -15,7 +15,14 @@ from slicstan.engines.base import Draws, EngineFailure
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import Note, SlicStanError
 from slicstan.pipeline import Compiled
-from slicstan.sampling.places import STANS_PLACE, cited_places, first_refused, mentioned_place, named_lack
+from slicstan.sampling.places import (
+    STANS_PLACE,
+    cited_places,
+    first_refused,
+    mentioned_place,
+    named_lack,
+    quoted_rejection,
+)
 from slicstan.semantics.constraints import central_value
 from slicstan.semantics.faults import Fault, Rejection, Unsupported
 from slicstan.semantics.interpreter import Interpreter, Request
@@ -68,6 +75,8 @@ def explained(
         return SlicStanError(f"{words}.", places[0], hint=_NO_START * (failure.stage == "start"), notes=notes)
     if fault := _replayed(compiled, inputs, failure.stage):
         return fault
+    if failure.stage == "load" and (span := quoted_rejection(compiled, text)) is not NOWHERE:
+        return SlicStanError(f"The program rejects its data: {_gist(text)}", span)
     if engine == "stanli" and (failure.stage == "load" or re.search("unsupported|not supported", text)):
         span = _refused_place(compiled, inputs, failure) if failure.stage == "load" else NOWHERE
         cause = f"The engine, stanli, cannot run this {'program' if span is NOWHERE else 'statement'}."

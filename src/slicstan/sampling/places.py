@@ -53,11 +53,22 @@ def mentioned_place(compiled: Compiled, text: str) -> Span:
     """The one call that a message starts with, or the one `reject` whose words it has."""
     names = set(re.findall(r"(\w+): ", text))
     spans = {e.span for e in _expressions(compiled) if isinstance(e, Call) and e.name in names}
+    spans.update(_quoted(compiled, text))
+    return spans.pop() if len(spans) == 1 else NOWHERE
+
+
+def quoted_rejection(compiled: Compiled, text: str) -> Span:
+    """The first `reject` whose words a message has. A refusal also prints the statement, which does not count."""
+    return next(_quoted(compiled, text.partition(" | in:")[0]), NOWHERE)
+
+
+def _quoted(compiled: Compiled, text: str) -> Iterator[Span]:
     for stmt in _statements(compiled):
         if isinstance(stmt, st.Message) and stmt.keyword != "print":
-            words = [part.text for part in stmt.parts if isinstance(part, Text)]
-            spans |= {stmt.span} if words and all(part in text for part in words) else set()
-    return spans.pop() if len(spans) == 1 else NOWHERE
+            words = [re.escape(part.text.strip()) for part in stmt.parts if isinstance(part, Text)]
+            start = r"(?:^|: )" + ".*" * (not isinstance(stmt.parts[0], Text))
+            if any(words) and re.search(start + ".*".join(words), text):
+                yield stmt.span
 
 
 def first_refused(compiled: Compiled, is_refused: Callable[[str], bool]) -> Span:

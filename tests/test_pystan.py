@@ -1,0 +1,120 @@
+"""The second engine. The tests marked `compiles` need the `pystan` extra, and take some minutes the first time."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from support.formulas import FORMULAS, as_stan, interpreted
+from test_interpreter import BEYOND_STANLI
+
+from slicstan import Model, SlicStanError
+from slicstan.engines import pystan_engine
+from slicstan.engines.base import Draws, EngineFailure, Settings
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+# One program for many cases, since each program takes a minute to build.
+BEYOND = """data int fault; data vector[2] y;
+real second(vector v, int at) {
+  return v[at]; }
+if (fault == 1) reject("bad data ", fault);
+real mu; y ~ normal(mu, fault == 2 ? -1 : 1);
+target += fault == 3 ? second(y * mu, 3) : 0;
+real skewed = skew_normal_rng(mu, fault == 4 ? 2.5 - mu : 1, 3);
+complex[2] z = {mu + 2i, 3 * mu};
+matrix[2, 3] m = mu * [[1, 2, 3], [4, 5, 6]];
+int is_high = mu > 2;
+"""
+
+compiles = pytest.mark.skipif(not pystan_engine.is_installed(), reason="PyStan is not installed.")
+pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
+
+
+def sample_beyond(fault=0, **settings):
+    return Model(BEYOND, optimize=False).sample({"fault": fault, "y": [1, 3]}, **{"seed": 1, **settings})
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Puts a function of the Stan text in the place of PyStan."""
+
+    def install(sample):
+        monkeypatch.setattr(pystan_engine, "is_installed", lambda: True)
+        monkeypatch.setattr(pystan_engine.PyStanModel, "sample", lambda self, *settings: sample(self._stan))
+
+    return install
+
+
+def test_what_stanli_lacks_goes_to_pystan_unless_stanli_is_named(stand_in):
+    statistics = {name: np.zeros((1, 4)) for name in pystan_engine._STATISTICS}
+    stand_in(lambda stan: Draws({"r": np.array([[5.0, 6, 7, 8]])}, statistics))
+    model = Model("real a = 1;\nreal r = skew_normal_rng(a, 1, 1);")
+    with pytest.warns(UserWarning, match=r"lacks the function `skew_normal_rng` \(line 2\), so PyStan samples"):
+        assert model.sample()["r"].tolist() == [5, 6, 7, 8]
+    with pytest.raises(SlicStanError, match="Sample with the engine `pystan`, give"):
+        model.sample(engine="stanli")
+
+
+def test_a_line_that_stan_cites_becomes_a_line_of_the_source(stand_in):
+    def fail(stan):
+        line = next(at for at, text in enumerate(stan.splitlines(), 1) if "skew_normal_rng" in text)
+        raise EngineFailure("sample", f"Exception: Scale is -1! (in 'model.stan', line {line}, column 2 to column 9)")
+
+    stand_in(fail)
+    with pytest.raises(SlicStanError) as raised:
+        sample_beyond(engine="pystan")
+    assert (raised.value.message, raised.value.line) == ("Scale is -1.", 7)
+
+
+@compiles
+def test_eight_schools_on_both_engines():
+    """Given `tau`, the estimates are jointly normal, so the exact means need only a sum over a grid."""
+    data = json.loads((EXAMPLES / "eight_schools.json").read_text())
+    y, error, taus = np.array(data["estimate"]), np.array(data["std_error"]), np.linspace(0.01, 49.99, 2500)
+    covariances = [100 + np.diag(error**2 + tau**2) for tau in taus]
+    weights = stats.norm.pdf(taus, 0, 10) * [stats.multivariate_normal.pdf(y, cov=each) for each in covariances]
+    mu = np.average([100 * np.linalg.solve(each, y).sum() for each in covariances], weights=weights)
+    model = Model.from_file(EXAMPLES / "eight_schools.slic")
+    first, second = (model.sample(data, seed=1, draws=2500, engine=engine) for engine in ("stanli", "pystan"))
+    assert list(first) == list(second) and list(first.summary()) == list(second.summary())
+    for fit in (first, second):
+        assert (fit["mu"].mean(), fit["tau"].mean()) == pytest.approx((mu, np.average(taus, weights=weights)), abs=0.25)
+    for name in first:
+        assert np.all(np.abs(first[name].mean(axis=0) - second[name].mean(axis=0)) < 0.08 * first[name].std(axis=0))
+        np.testing.assert_allclose(first[name].std(axis=0), second[name].std(axis=0), rtol=0.08)
+
+
+@compiles
+def test_the_fallback_samples_what_stanli_cannot():
+    with pytest.warns(UserWarning, match="so PyStan samples this model"):
+        fit = sample_beyond()
+    mu = fit["mu"]
+    assert (mu.mean(), mu.std()) == pytest.approx((2, 0.5**0.5), abs=0.06)
+    assert (fit["skewed"] - mu).mean() == pytest.approx(stats.skewnorm.mean(3), abs=0.04)
+    np.testing.assert_allclose(fit["z"], np.column_stack([mu + 2j, 3 * mu]))
+    np.testing.assert_allclose(fit["m"], mu[:, None, None] * [[1, 2, 3], [4, 5, 6]])
+    assert fit["is_high"].dtype.kind == "i"
+    np.testing.assert_array_equal(sample_beyond(engine="pystan")["mu"], mu)
+    assert not np.array_equal(*mu.reshape(4, -1)[:2])
+
+
+@compiles
+@pytest.mark.parametrize(
+    ("fault", "line", "words"), [(1, 4, "bad data 1"), (2, 5, "Scale"), (3, 3, "index 3"), (4, 7, "Scale")]
+)
+def test_a_run_time_error_points_at_the_source(fault, line, words):
+    with pytest.raises(SlicStanError, match=words) as raised:
+        sample_beyond(fault, engine="pystan", chains=1)
+    assert raised.value.line == line
+
+
+@compiles
+def test_the_interpreter_agrees_with_compiled_stan_where_stanli_cannot_judge():
+    # PyStan's release of Stan may be too old for `trace_dot` and `ordered_unconstrain`.
+    wanted = tuple(set(BEYOND_STANLI) - {"trace_dot", "ordered_unconstrain"})
+    formulas = [formula for formula in FORMULAS if formula.startswith(wanted)]
+    types, values = zip(*interpreted(formulas), strict=True)
+    draws = pystan_engine.PyStanModel(as_stan(formulas, types), {}, 1).sample(Settings(1, chains=1, draws=1))
+    for at, formula in enumerate(formulas):
+        np.testing.assert_allclose(values[at], draws.variables[f"f{at}"][0, 0], rtol=1e-6, atol=1e-10, err_msg=formula)
