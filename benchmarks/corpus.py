@@ -139,7 +139,8 @@ def check(path, options, report):
 
 
 def is_renamed(variable):
-    return "." not in variable.name and variable.name != variable.stan_name
+    """A tuple's members and copies of random data have names of the compiler's own."""
+    return variable.decl.scope != st.Scope.COMPILER and "." not in variable.name and variable.name != variable.stan_name
 
 
 def keep(path, suffix, text, options):

@@ -11,6 +11,8 @@ from slicstan import SlicStanError
 from slicstan.data.inputs import as_json
 from slicstan.semantics.faults import Rejection
 from slicstan.semantics.interpreter import Interpreter
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl
 
 POINTS, TRIES, REPEATS = 3, 40, 20
 TOLERANCE = 1e-7
@@ -111,6 +113,9 @@ def difference(stan, folders, compiled, data, on_original_done):
         try:
             return _difference(expected, has_outputs, compiled, data)
         except (RuntimeError, ValueError) as error:
+            # What moves to transformed data fails at the start, where the original only loses its outputs.
+            if not has_outputs or any(np.isnan(draws).all() for draws in expected[0][-1].values()):
+                raise Unevaluable("the engine cannot compute the original's outputs") from None
             return f"the engine fails on the output: {error}"
 
 
@@ -118,6 +123,9 @@ def _difference(expected, has_outputs, compiled, data):
     inputs = {variable.stan_name: data[variable.name] for variable in compiled.interface.inputs}
     model, _ = load(compiled.listing.text, inputs)
     names = {variable.name: variable.stan_name for variable in compiled.interface.outputs}
+    # Random transformed data are outputs in SlicStan.
+    data = {stem(stmt.name) for stmt in compiled.stan.transformed_data if isinstance(stmt, Decl)}
+    may_be_new = {variable.stan_name for variable in compiled.interface.outputs if variable.name in data}
     constant = None
     for values, point, density, gradient, outputs in expected:
         ours = model.unconstrain({v.stan_name: values.get(v.name, []) for v in compiled.interface.parameters})
@@ -131,13 +139,13 @@ def _difference(expected, has_outputs, compiled, data):
             return f"the density is {our_density - constant}, not {density}"
         if not is_close(our_gradient[our_order], gradient[order], np.abs(gradient).max(initial=0) * 1e-3):
             return "the gradient differs"
-        if has_outputs and (fault := _output_difference(outputs_at(model, ours), outputs, names)):
+        if has_outputs and (fault := _output_difference(outputs_at(model, ours), outputs, names, may_be_new)):
             return fault
     return ""
 
 
-def _output_difference(ours, theirs, names):
-    if extra := ours.keys() - {names.get(name) for name in theirs}:
+def _output_difference(ours, theirs, names, may_be_new):
+    if extra := ours.keys() - may_be_new - {names.get(name) for name in theirs}:
         return f"`{min(extra)}` is a new output"
     for name, draws in theirs.items():
         if names.get(name) not in ours:

@@ -37,9 +37,13 @@ STEP_FUNCTIONS = frozenset(("step", "floor", "ceil", "round", "trunc", "fdim", "
 def call_effect(call: Call, effects: Effects) -> Effect:
     if call.is_user:
         return effects[call.name]
-    if call.args and type(call.args[0]) is FunctionName:
-        return effects[call.args[0].name] & ~Effect.PINS | Effect.SOLVES
-    return Effect.DRAWS if call.name.endswith("_rng") else Effect.STEPS if call.name in STEP_FUNCTIONS else Effect.NONE
+    effect = (
+        Effect.DRAWS if call.name.endswith("_rng") else Effect.STEPS if call.name in STEP_FUNCTIONS else Effect.NONE
+    )
+    for arg in call.args:
+        if type(arg) is FunctionName:
+            effect |= effects[arg.name] & ~Effect.PINS | Effect.SOLVES
+    return effect
 
 
 def expression_effect(effects: Effects, *roots: Expr) -> Effect:

@@ -74,10 +74,19 @@ def declaration(place: Word, name: str, value: list[Word], pin: str = "") -> Sta
 def _give_values(scope: list[Statement]) -> None:
     """A variable that is never assigned would be a parameter. It gets the value that Stan leaves in it."""
     later: set[str] = set()
-    for stmt in reversed(scope):
+    for at, stmt in reversed(list(enumerate(scope))):
         later |= stmt.writes
-        if stmt.kind == Kind.DECLARATION and stmt.name not in later:
-            name = stmt.words[0]
+        if stmt.kind != Kind.DECLARATION:
+            continue
+        name, kinds = stmt.words[0], {word.text for word in stmt.type}
+        if stmt.name not in later and kinds >= {"tuple", "array"}:
+            # No function repeats a tuple.
+            stmt.words[-1:-1] = written(name, f" = {stmt.name}")
+        if stmt.operator and stmt.name in variable_names(stmt.words[stmt.operator :]):
+            # In Stan a variable is in sight in its own first value.
+            rest, stmt.words = stmt.words[stmt.operator :], [*stmt.words[: stmt.operator], *written(name, ";")]
+            scope.insert(at + 1, Statement(Kind.SIMPLE, [Word(name.token), *rest], block=stmt.block))
+        elif stmt.name not in later:
             value = _unset(stmt.type, name)
             if text_at(stmt.words, 1) == "[":
                 value = _repeated(name, value, stmt.words[2 : closing(stmt.words, 1)])

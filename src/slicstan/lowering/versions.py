@@ -26,11 +26,32 @@ from slicstan.types.build import indexed
 
 
 def keep_versions(body: Body, context: Context) -> Body:
-    body = _with_data_apart(body, context)
+    body = _with_data_apart(_with_draws_apart(body, context), context)
     flow = context.flow(body)
     versions = _Versions(flow, context)
     slice_for(flow, later_roots(flow), data_variables(flow), versions.keep)
     return flow.rewritten(versions.rewrite) if versions.reads else body
+
+
+def _with_draws_apart(body: Body, context: Context) -> Body:
+    """A loop that changes a per-run draw may have no array of versions, but it can run again from the draw."""
+    flow = context.flow(body)
+    draws = {
+        node
+        for node in flow.statements
+        if node.draws_per_run
+        and isinstance(node.stmt, st.Assign)
+        and any(write is not node and write.loops for write in flow.writes[node.stmt.variable])
+    }
+
+    def apart(node: Node, stmt: Stmt) -> Body:
+        if node not in draws or not isinstance(stmt, st.Assign) or not node.whole_value:
+            return (stmt,)
+        decl, code = flow.decls[stmt.variable], context.writer(stmt.span)
+        drawn = code.declare(f"{stem(decl.name)}_drawn", TypeSpec.of(decl.spec.type, decl.spec.shape), stmt.value)
+        return *code.body, replace(stmt, value=drawn)
+
+    return flow.rewritten(apart) if draws else body
 
 
 def _with_data_apart(body: Body, context: Context) -> Body:

@@ -11,6 +11,7 @@ from slicstan.syntax.expressions import Call, Expr, FunctionName, Var, subexpres
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Function, all_expressions
 from slicstan.syntax.types import Level
+from slicstan.types.laplace import is_laplace, tolerance
 from slicstan.types.solvers import arguments_passed_on, data_only_arguments
 
 
@@ -44,8 +45,11 @@ def _needed(body: Body, functions: Mapping[str, Function], marked: set[str]) -> 
     for call in subexpressions(*all_expressions(body)):
         if not isinstance(call, Call):
             continue
+        fixed: list[Expr] = []
         if call.is_user:
-            callee, given, fixed = call.name, dict(enumerate(call.args)), []
+            callee, given = call.name, dict(enumerate(call.args))
+        elif is_laplace(call.name):
+            callee, given, fixed = "", {}, tolerance(call)
         elif call.args and isinstance(call.args[0], FunctionName):
             callee, given, fixed = call.args[0].name, arguments_passed_on(call), data_only_arguments(call)
         else:

@@ -11,13 +11,14 @@ from slicstan.analysis.effects import Effect
 from slicstan.stan.program import StanProgram
 from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.statements import Body, Decl, For, Function, Role, Scope, walk
-from slicstan.types.signatures import CONDITIONED_SUFFIXES, builtin_names
+from slicstan.types.laplace import is_laplace
+from slicstan.types.signatures import CONDITIONED_SUFFIXES, DENSITY_SUFFIXES, builtin_names
 from slicstan.types.solvers import is_solver
 
-# The words that Stan reserves and SlicStan does not.
+# The words that Stan reserves and SlicStan does not. The last two are what stanli and RStan call a model.
 _RESERVED = frozenset(
     """functions parameters transformed generated quantities profile lower upper offset multiplier jacobian repeat
-    until then true false typedef struct var export extern static auto""".split()
+    until then true false typedef struct var export extern static auto embedded_model anon_model""".split()
 )
 _SPECIAL_ENDINGS = ("_lupdf", "_lupmf")
 # stanc renames most of C++'s keywords, but not these, nor the macros.
@@ -117,7 +118,9 @@ def _function_name(function: Function, effect: Effect, taken: Container[str]) ->
     while not suffix and name.endswith(("_lp", "_jacobian")):
         name = name.rpartition("_")[0]
         name += "_value" if name.endswith(("_rng", *CONDITIONED_SUFFIXES)) else ""
-    return first_free(name if suffix else _legal(name), _Clashes(taken), suffix)
+    # `~` spells a density without its suffix, and what is left must be a name as well.
+    name += "_value" if suffix in DENSITY_SUFFIXES and name.endswith(CONDITIONED_SUFFIXES) else ""
+    return first_free(_legal(name) if suffix in ("", *DENSITY_SUFFIXES) else name, _Clashes(taken), suffix)
 
 
 class _Clashes:
@@ -128,4 +131,6 @@ class _Clashes:
         if name in _METHODS:
             return True
         twins = {str(name), str(name).replace("_lpdf", "_lpmf"), str(name).replace("_lpmf", "_lpdf")}
-        return any(twin in self._taken or twin in builtin_names() or is_solver(twin) for twin in twins)
+        return any(
+            twin in self._taken or twin in builtin_names() or is_solver(twin) or is_laplace(twin) for twin in twins
+        )

@@ -484,6 +484,8 @@ def _exits(stmt: Stmt) -> bool:
             return True
         case If() | Block():
             return all(always_exits(body) for body in stmt.bodies())
+        case For(_, Literal() as first, Literal() as last) if first.value <= last.value:
+            return always_exits(stmt.body) and not any(own_jumps(stmt.body))
         case While(Literal("1") | Var("true")):
             return not any(jump.keyword == "break" for jump in own_jumps(stmt.body))
     return False

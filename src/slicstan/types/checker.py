@@ -46,7 +46,7 @@ def check_types(program: Program, names: Names) -> Program:
         visible = in_sight.get(function.span.source)
         return _Checker(names, functions, {} if visible else declared, errors, visible=visible).function(function)
 
-    # Checking can define more functions: see `_truncated`.
+    # Checking can define more functions: see `_defined_call`.
     while waiting := [f for overloads in functions.values() for f in overloads.values() if f.name not in checked]:
         checked |= {f.name: check(f) for f in waiting}
     raise_all(sorted(errors, key=lambda error: (error.span.source.name, error.span.start)))
@@ -82,10 +82,14 @@ def _register(function: Function, functions: _Functions, names: Names) -> None:
     if name.endswith(CONDITIONED_SUFFIXES) and (function.result != REAL or not signature):
         cause = f"`{name}` is named as a probability function, so it takes the outcome first and returns `real`."
         raise SlicStanError(cause, function.span)
-    if name.endswith(DENSITY_SUFFIXES) and (signature[0].kind == "int") != name.endswith("_lpmf"):
+    if name.endswith(DENSITY_SUFFIXES) and _is_discrete(signature[0]) != name.endswith("_lpmf"):
         better = name[:-2] + ("df" if name.endswith("_lpmf") else "mf")
         cause = "An `_lpmf` function is for an int outcome, and an `_lpdf` function for a real one."
         raise SlicStanError(cause, function.span, hint=f"Call it `{better}`.")
+
+
+def _is_discrete(base: Type) -> bool:
+    return all(map(_is_discrete, base.members)) if base.members else base.kind == "int"
 
 
 class _Checker:
@@ -105,7 +109,7 @@ class _Checker:
         self._names = names
         self._is_generated = is_generated
         self.scopes = Scopes(names)
-        self._expressions = ExpressionChecker(self.scopes, visible or functions, declared)
+        self._expressions = ExpressionChecker(self.scopes, visible or functions, declared, self._defined_call)
         self._functions = functions
         self._errors = errors
         self._function: Function | None = None
@@ -184,13 +188,16 @@ class _Checker:
     def _truncated(self, parsed: ex.Truncated) -> ex.Expr:
         """Truncating a distribution of the user's defines another one."""
         term = self._expressions.truncated(parsed)
-        if not term.density.is_user:
-            return term
-        function = truncated_function(term)
+        return (
+            self._defined_call(truncated_function(term), term.children(), term.span) if term.density.is_user else term
+        )
+
+    def _defined_call(self, function: Function, args: tuple[ex.Expr, ...], span: Span) -> ex.Call:
         signature = tuple(argument.type for argument in function.arguments)
         if signature not in self._functions.get(function.name, {}):
             _register(function, self._functions, self._names)
-        return ex.Call(self._functions[function.name][signature].name, term.children(), True, type=REAL, span=term.span)
+        name, args = self._functions[function.name][signature].name, tuple(map(ex.converted, args, signature))
+        return ex.Call(name, args, True, type=function.result, span=span)
 
     def _unpack(self, stmt: st.Assign) -> Stmt:
         value = self._expressions.check(stmt.value)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import reduce
 
@@ -16,6 +16,8 @@ from slicstan.syntax.statements import Function
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VOID, Type, tuple_of
 from slicstan.types.build import indexed_type
 from slicstan.types.conversions import convert
+from slicstan.types.jacobians import jacobian_function
+from slicstan.types.laplace import check_laplace, is_laplace
 from slicstan.types.overloads import Signature, best_matches, mismatch, resolve_builtin, type_binary, type_unary
 from slicstan.types.scopes import Scopes
 from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names, overloads, promotes
@@ -45,9 +47,17 @@ class RealCondition(SlicStanError):
 
 class ExpressionChecker:
     def __init__(
-        self, scopes: Scopes, functions: Mapping[str, Mapping[Signature, Function]], elsewhere: Mapping[str, Span]
+        self,
+        scopes: Scopes,
+        functions: Mapping[str, Mapping[Signature, Function]],
+        elsewhere: Mapping[str, Span],
+        define: Callable[[Function, tuple[Expr, ...], Span], ex.Call],
     ) -> None:
-        """`elsewhere` says where the main program declares each name, for the message when one is out of sight."""
+        """`elsewhere` says where the main program declares each name, for the message when one is out of sight.
+
+        `define` adds a function to the program, and gives a call of it.
+        """
+        self._define = define
         self._scopes = scopes
         self._functions = functions
         self._elsewhere = elsewhere
@@ -107,12 +117,14 @@ class ExpressionChecker:
         name = _with_constants(call.name)
         if is_solver(name) and name not in self._functions:
             return check_solver(call, self.check, self._named_function)
+        if is_laplace(name) and name not in self._functions:
+            return check_laplace(name, call, self.check, self._named_function)
         if not self._is_function(name):
             raise self._unknown_function(call)
-        if name.endswith("_jacobian") and name not in self._functions:
-            hint = f"Use `{name.removesuffix('_jacobian')}_constrain` and `jacobian +=`."
-            raise SlicStanError(f"Stan's function `{name}` is not supported.", call.span, hint=hint)
-        return self._resolve(name, call, [self.check(arg) for arg in call.args], skip=0)
+        checked = self._resolve(name, call, [self.check(arg) for arg in call.args], skip=0)
+        if name.endswith("_jacobian") and not checked.is_user:
+            return self._define(jacobian_function(checked), checked.args, call.span)
+        return checked
 
     def _named_function(self, arg: Expr) -> list[Function]:
         name = _with_constants(arg.name) if isinstance(arg, ex.Var) else ""
@@ -141,6 +153,8 @@ class ExpressionChecker:
 
     def density(self, call: ex.Call) -> ex.Call:
         """The call that `y ~ d(...)` stands for."""
+        if is_laplace(name := call.name + "_lpmf") and name not in self._functions:
+            return check_laplace(name, call, self.check, self._named_function)
         names = [call.name + suffix for suffix in DENSITY_SUFFIXES if self._is_function(call.name + suffix)]
         if not names:
             known = [name[:-5] for name in (*builtin_names(), *self._functions) if name.endswith(DENSITY_SUFFIXES)]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from slicstan.errors import SlicStanError, counted
 from slicstan.source import Span
-from slicstan.syntax.expressions import Binary, Expr, Unary, converted
+from slicstan.syntax.expressions import Binary, Call, Expr, Unary, converted
 from slicstan.syntax.operators import ARITHMETIC, BINARY_FUNCTIONS, UNARY_FUNCTIONS
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Type
 from slicstan.types.conversions import as_array, convert, is_bracketed
@@ -84,9 +84,11 @@ def type_binary(op: str, left: Expr, right: Expr, span: Span) -> Expr:
         left, right = _beside_array(op, left, right, span), _beside_array(op, right, left, span)
     if (left.type.rank or right.type.rank) and op in ARITHMETIC:
         result = _elementwise_type(op, left.type, right.type)
-    elif op == "^" and not (left.type.is_scalar and right.type.is_scalar):
-        result = None
+    elif op == "/" and right.type.as_real == MATRIX and left.type.axes and not has_array:
+        if result := stan_result("mdivide_right", given):
+            return Call("mdivide_right", (left, right), type=result, span=span)
     else:
+        op = ".^" if op == "^" and (left.type.axes or right.type.axes) else op
         result = stan_result(BINARY_FUNCTIONS[op], (left.type, right.type))
         if result is None and not has_array and (vectors := _literal_as_vector(op, left, right)):
             left, right, result = vectors
@@ -133,7 +135,7 @@ def _elementwise_type(op: str, left: Type, right: Type) -> Type | None:
 
 
 def _operator_hint(op: str, left: Type, right: Type) -> str:
-    if op in ("*", "/", "^") and (left.axes == right.axes or op == "^") and (left.axes or right.axes):
+    if op in ("*", "/", "^") and left.axes == right.axes > 0:
         return f"Write `.{op}` to apply it element by element."
     if {left, right} == {VECTOR, ROW_VECTOR}:
         return "Transpose one side with `'`."

@@ -73,40 +73,47 @@ def is_solver(name: str) -> bool:
 
 def _solver(call: Call) -> _Solver | None:
     count = len(call.args) - 1
-    fitting = (s for s in _SOLVERS[call.name] if count == len(s.own) or (s.is_variadic and count > len(s.own)))
+    fitting = (s for s in _SOLVERS.get(call.name, ()) if count == len(s.own) or (s.is_variadic and count > len(s.own)))
     return next(fitting, None)
 
 
 def check_solver(call: Call, check: Callable[[Expr], Expr], named: Callable[[Expr], list[Function]]) -> Call:
     solver = _solver(call)
     if solver is None:
-        own = ", ".join(f"`{wanted}`" for wanted in _SOLVERS[call.name][0].own).replace("`sliced`", "an array")
-        raise SlicStanError(f"`{call.name}` takes a function, and then {own}.", call.span)
+        listed = ", ".join(f"`{wanted}`" for wanted in _SOLVERS[call.name][0].own).replace("`sliced`", "an array")
+        raise SlicStanError(f"`{call.name}` takes a function, and then {listed}.", call.span)
     candidates, args = named(call.args[0]), [check(arg) for arg in call.args[1:]]
     sliced = args[0].type if args[0].type.rank and not (args[0].type.is_complex or args[0].type.members) else _REALS
-    own_args = []
-    for number, (arg, wanted) in enumerate(zip(args, solver.own, strict=False), 2):
-        conversion = convert(arg, wanted := sliced if wanted == _SLICED else wanted)
-        if conversion is None:
-            raise SlicStanError(
-                f"Argument {number} of `{call.name}` must be `{wanted}`, but it is `{arg.type}`.", arg.span
-            )
-        own_args.append(conversion[1])
-    passed_on = args[len(solver.own) :]
-    leading = tuple(sliced if wanted == _SLICED else wanted for wanted in solver.callback)
+    own, leading = ([sliced if base == _SLICED else base for base in part] for part in (solver.own, solver.callback))
+    own_args = [solver_argument(call.name, at + 1, args[at], wanted) for at, wanted in enumerate(own)]
+    passed, rest = callback(
+        call.name, call.args[0], candidates, tuple(leading), args[len(own) :], solver.callback_result
+    )
+    return Call(call.name, (passed, *own_args, *rest), type=solver.result, span=call.span)
+
+
+def solver_argument(name: str, at: int, arg: Expr, wanted: Type) -> Expr:
+    if conversion := convert(arg, wanted):
+        return conversion[1]
+    raise SlicStanError(f"Argument {at + 1} of `{name}` must be `{wanted}`, but it is `{arg.type}`.", arg.span)
+
+
+def callback(
+    name: str, written: Expr, candidates: list[Function], leading: tuple[Type, ...], given: list[Expr], result: Type
+) -> tuple[Expr, tuple[Expr, ...]]:
+    """The overload that takes the solver's `leading` arguments and then the `given` ones, and those converted."""
     fitting = {}
     for function in candidates:
         signature = tuple(argument.type for argument in function.arguments)
-        if signature[: len(leading)] == leading and function.result == solver.callback_result:
+        if signature[: len(leading)] == leading and function.result == result:
             fitting[signature[len(leading) :]] = function
-    matches = best_matches(fitting, passed_on)
+    matches = best_matches(fitting, given)
     if len(matches) != 1:
-        listed = ", ".join(map(str, (*leading, *[arg.type for arg in passed_on])))
-        cause = f"`{call.name}` needs one function that takes ({listed}) and returns `{solver.callback_result}`."
+        listed = ", ".join(map(str, (*leading, *[arg.type for arg in given])))
+        cause = f"`{name}` needs one function that takes ({listed}) and returns `{result}`."
         notes = [Note(function.span, f"`{stem(function.name)}` is defined here:") for function in candidates]
-        raise SlicStanError(cause, call.args[0].span, notes=notes)
-    passed = FunctionName(fitting[matches[0][0]].name, type=FUNCTION, span=call.args[0].span)
-    return Call(call.name, (passed, *own_args, *matches[0][1]), type=solver.result, span=call.span)
+        raise SlicStanError(cause, written.span, notes=notes)
+    return FunctionName(fitting[matches[0][0]].name, type=FUNCTION, span=written.span), matches[0][1]
 
 
 def data_only_arguments(call: Call) -> list[Expr]:
