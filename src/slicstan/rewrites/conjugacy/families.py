@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from slicstan.analysis.closed_forms import Reader, summands
 from slicstan.analysis.dataflow import Node, dependants, reachable
@@ -13,12 +13,13 @@ from slicstan.analysis.effects import Effect
 from slicstan.analysis.formula import Axis, NoFormula, Passing, has_node, varies
 from slicstan.analysis.formula_facts import Facts
 from slicstan.analysis.levels import is_data_controlled
+from slicstan.analysis.ranges import is_data
 from slicstan.lowering.context import Context
 from slicstan.lowering.levels import is_model_rejection
-from slicstan.lowering.staging import parameters
+from slicstan.lowering.staging import parameters, ready_for_staging
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Call, Expr, substituted, unconverted
+from slicstan.syntax.expressions import Binary, Call, Expr, subexpressions, substituted, unconverted
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import binary, call, int_var, integer, negation
@@ -73,6 +74,16 @@ class Family(NamedTuple):
 
 
 class Densities:
+    _last: ClassVar[tuple[Body, Context, Densities] | None] = None
+
+    @classmethod
+    def of(cls, body: Body, context: Context) -> Densities:
+        """A pass that changes nothing hands its analysis on."""
+        last = cls._last
+        if not last or last[0] is not body or last[1] is not context:
+            last = cls._last = body, context, cls(ready_for_staging(body, context), context)
+        return last[2]
+
     def __init__(self, body: Body, context: Context) -> None:
         self.body = _with_terms_apart(body)
         self.flow = flow = context.flow(self.body)
@@ -154,6 +165,23 @@ class Densities:
                     yield Family(family.node, replace(family.rows, axes=others), term)
                 return
         yield family
+
+
+def observes(body: Body, context: Context, prefixes: tuple[str, ...]) -> bool:
+    """A quick test of whether data may have a density whose name starts in one of these ways."""
+
+    def is_wanted(part: Expr) -> bool:
+        return type(part) is Call and part.name.startswith(prefixes) and part.name.endswith(("_lpdf", "_lpmf"))
+
+    for function in context.functions.values():
+        if any(map(is_wanted, subexpressions(*st.all_expressions(function.body)))):
+            return True
+    return any(
+        is_wanted(part) and is_data(part.children()[0], node)
+        for node in context.flow(body).statements
+        if node.level == Level.MODEL and node.stmt
+        for part in subexpressions(*node.stmt.expressions())
+    )
 
 
 def is_free(parameter: Decl) -> bool:

@@ -4,25 +4,34 @@ from __future__ import annotations
 
 from slicstan.analysis.affine import NotAffine
 from slicstan.lowering.context import Context, Decision
-from slicstan.lowering.staging import RepeatedDraw, ready_for_staging
+from slicstan.lowering.staging import RepeatedDraw
 from slicstan.rewrites.base import Advice
-from slicstan.rewrites.conjugacy.families import Densities
+from slicstan.rewrites.conjugacy.families import Densities, observes
 from slicstan.rewrites.conjugacy.marginal import Marginal
 from slicstan.rewrites.conjugacy.normals import Normal, as_normal, is_normal
+from slicstan.rewrites.conjugacy.payoff import is_small_regression
 from slicstan.rewrites.conjugacy.plan import Block, Planner
 from slicstan.rewrites.conjugacy.sizes import Sizes
 from slicstan.rewrites.conjugacy.workshop import Workshop, listed
+from slicstan.source import NOWHERE
 from slicstan.syntax.statements import Body
 
 LATENTS, STATISTICS = "gaussian-latents", "sufficient-statistics"
+_LIKELIHOODS = "normal_", "lognormal_", "std_normal_", "multi_normal_"
 # Below this many rows for each column, a gradient is no cheaper than the engine's own overhead.
 _FEWEST_ROWS, _ROWS_FOR_EACH_COLUMN = 100, 4
 
 
 def integrate_gaussian_latents(body: Body, context: Context, advice: Advice) -> Body:
     """Integrates out the parameters that are jointly normal given the others, and draws them back after HMC."""
-    densities = Densities(ready_for_staging(body, context), context)
-    planner = Planner(densities, Sizes(densities.facts, advice))
+    if not observes(body, context, _LIKELIHOODS):
+        return body
+    if is_small_regression(context.flow(body), advice):
+        text = "No coefficient is integrated out: for a regression this small, a tuned sampler is quicker."
+        context.decisions.append(Decision(LATENTS, NOWHERE, text, is_applied=False))
+        return body
+    densities = Densities.of(body, context)
+    planner = Planner(densities, Sizes(densities.flow, advice))
     blocks = planner.blocks()
     for name, reason in planner.declined.items():
         text = f"{listed([name])} is not integrated out: {reason}."
@@ -41,8 +50,10 @@ def integrate_gaussian_latents(body: Body, context: Context, advice: Advice) -> 
 
 def use_sufficient_statistics(body: Body, context: Context, advice: Advice) -> Body:
     """Replaces the rows of a normal likelihood by the triangular factor of its design."""
-    densities = Densities(ready_for_staging(body, context), context)
-    facts, sizes, blocks = densities.facts, Sizes(densities.facts, advice), []
+    if not observes(body, context, _LIKELIHOODS) or is_small_regression(context.flow(body), advice):
+        return body
+    densities = Densities.of(body, context)
+    facts, sizes, blocks = densities.facts, Sizes(densities.flow, advice), []
     for node in densities.nodes:
         families = densities.families(node) or ()
         if families and all(is_normal(family, facts) and facts.is_data(family.args[0]) for family in families):

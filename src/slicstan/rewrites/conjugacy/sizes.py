@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from math import prod
 from typing import Any
 
+from slicstan.analysis.dataflow import Flow
 from slicstan.analysis.formula import Axis, unchecked
-from slicstan.analysis.formula_facts import Facts
 from slicstan.analysis.linear import count_from
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.families import Rows
@@ -18,12 +18,13 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Role
 
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.floordiv, "%/%": operator.floordiv}
-_FUNCTIONS: dict[str, Any] = {"max": max, "min": min, "sum": sum, "size": len}
+_FUNCTIONS: dict[str, Any] = {"max": max, "min": min, "sum": sum, "size": len, "rows": len}
 
 
 class Sizes:
-    def __init__(self, facts: Facts, advice: Advice) -> None:
-        self._facts, self._advice = facts, advice
+    def __init__(self, flow: Flow, advice: Advice) -> None:
+        self._flow, self._advice = flow, advice
+        self.inputs = [name for name, decl in flow.decls.items() if decl.role == Role.INPUT]
 
     def of(self, size: Expr) -> int | None:
         try:
@@ -32,7 +33,11 @@ class Sizes:
             return None
 
     def of_parameter(self, name: str) -> int | None:
-        return _product(map(self.of, self._facts.flow.decls[name].spec.shape))
+        return _product(map(self.of, self._flow.decls[name].spec.shape))
+
+    def of_all(self, names: Iterable[str]) -> int | None:
+        sizes = list(map(self.of_parameter, names))
+        return None if None in sizes else sum(filter(None, sizes))
 
     def of_axes(self, axes: Iterable[Axis]) -> int | None:
         return _product(self.of(count_from(axis.first, axis.last)) for axis in axes)
@@ -42,15 +47,14 @@ class Sizes:
         count = None if rows.is_replayed else self.of_axes(rows.axes)
         if count is not None or self._advice.inputs is None:
             return count
-        inputs = [name for name, decl in self._facts.flow.decls.items() if decl.role == Role.INPUT]
-        return max((self.of_parameter(name) or 0 for name in inputs), default=0)
+        return max((self.of_parameter(name) or 0 for name in self.inputs), default=0)
 
     def _value(self, expr: Expr) -> Any:
         match expr:
             case ex.Literal():
                 return expr.value
             case ex.Var(name):
-                flow = self._facts.flow
+                flow = self._flow
                 if flow.decls[name].role == Role.INPUT:
                     return (self._advice.inputs or {})[stem(name)]
                 (write,) = flow.writes[name]

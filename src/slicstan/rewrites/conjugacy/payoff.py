@@ -1,0 +1,59 @@
+"""Spots the programs that `sample` does better to leave to its own tuning, before any work is spent on them."""
+
+from __future__ import annotations
+
+from slicstan.analysis.dataflow import Flow, Node, needed_by
+from slicstan.lowering.staging import parameters
+from slicstan.rewrites.base import Advice
+from slicstan.rewrites.conjugacy.families import is_free
+from slicstan.rewrites.conjugacy.sizes import Sizes
+from slicstan.syntax.expressions import Call, Expr, unconverted
+
+_MOST_PARAMETERS, _MOST_NUMBERS = 40, 20_000
+_LARGEST_VALUE, _MOST_DEVIATIONS = 1e6, 1e4
+
+
+def is_left_to_metric(flow: Flow, advice: Advice) -> bool:
+    """Whether a tuned dense metric will do all that a linear change of variables could."""
+    if advice.inputs is None or advice.centrings is None:
+        return False
+    dimension = Sizes(flow, advice).of_all(parameters(flow))
+    return dimension is not None and dimension <= _MOST_PARAMETERS and all(map(_is_tame, advice.inputs.values()))
+
+
+def is_small_regression(flow: Flow, advice: Advice) -> bool:
+    """Fixed priors, unknown noise and a few rows for each coefficient: writing the integral takes longer than HMC."""
+    if not is_left_to_metric(flow, advice):
+        return False
+    sizes, unknowns = Sizes(flow, advice), parameters(flow)
+    inputs = [sizes.of_all([name]) or 0 for name in sizes.inputs]
+    free = {name for name, decl in unknowns.items() if is_free(decl)}
+
+    def behind(node: Node, *parts: Expr) -> set[str | None]:
+        return {found.variable for found in needed_by(node.reads(*parts)) if found.variable in unknowns}
+
+    likelihoods = 0
+    for node in flow.statements:
+        if node.is_density and node.stmt:
+            term = unconverted(node.stmt.expressions()[0])
+            if isinstance(term, Call) and term.name.startswith(("normal_", "lognormal_")):
+                outcome, mean, scale = term.args[0], term.args[1:-1], term.args[-1]
+                if not behind(node, outcome) and behind(node, *mean) <= free and behind(node, scale) - free:
+                    likelihoods += 1
+                    continue
+            if len(behind(node, term)) > 1:
+                return False
+    has_rows = max(inputs, default=0) > 2 * (sizes.of_all(unknowns) or 0)
+    return bool(likelihoods) and has_rows and sum(inputs) <= _MOST_NUMBERS
+
+
+def _is_tame(value: object) -> bool:
+    """Whether it is neither huge, nor far from zero for its spread."""
+    import numpy as np
+
+    values = np.asarray(value, float)
+    largest = float(abs(values).max(initial=0))
+    if not largest <= _LARGEST_VALUE:
+        return False
+    spread = float(np.ptp(values)) if values.size else 0.0
+    return not spread or largest <= _MOST_DEVIATIONS * spread
