@@ -84,6 +84,9 @@ class StanliModel:
                     values[name][number] = row[at]
         return values
 
+    def size_of(self, name: str) -> int:
+        return self._columns[name].size if name in self._columns else 0
+
     @cached_property
     def _columns(self) -> dict[str, Array]:
         """For each variable, the column of each element."""

@@ -10,18 +10,16 @@ from slicstan.lowering.context import Context
 from slicstan.syntax.statements import Body
 
 
-class Centring(NamedTuple):
-    """A parameter whose centring a pilot run is to choose, by the public names of what stands for it."""
+class Centring:
+    """The public names of what stands for a parameter whose centring a pilot run is to choose. No user's has a dot."""
 
-    raw: str
-    """The parameter that HMC moves. Those of all centrings come first among the parameters, in order."""
-    location: str
-    scale: str
-    """Outputs that are there for the pilot alone: scalars, or of the shape of `raw`."""
-
-
-PILOT_COUNT, PILOT_PULLS, PILOT_CENTRES = "pilot.count", "pilot.pulls", "pilot.centres"
-"""The inputs through which the pilot answers: two numbers for each raw scalar, or none at all."""
+    def __init__(self, name: str) -> None:
+        self.raw = f"{name}.raw"
+        """The parameter that HMC moves. Those of all centrings come first among the parameters, in order."""
+        self.shown = f"{name}.location", f"{name}.scale"
+        """Outputs that are there for the pilot alone: scalars, or of the shape of `raw`."""
+        self.count, self.pulls, self.centres = f"{name}.count", f"{name}.pulls", f"{name}.centres"
+        """The inputs through which the pilot answers: two numbers for each raw scalar, or none at all."""
 
 
 @dataclass(frozen=True)

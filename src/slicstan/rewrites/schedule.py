@@ -7,10 +7,11 @@ from collections.abc import Collection
 from slicstan.lowering.context import Context
 from slicstan.lowering.simplify import simplify
 from slicstan.rewrites.base import Advice, Rewrite
+from slicstan.rewrites.centring import NON_CENTRING
 from slicstan.rewrites.conjugacy import INTEGRATING, PRECONDITIONING
 from slicstan.syntax.statements import Body
 
-REWRITES: tuple[Rewrite, ...] = (*INTEGRATING, *PRECONDITIONING)
+REWRITES: tuple[Rewrite, ...] = (*INTEGRATING, *PRECONDITIONING, NON_CENTRING)
 SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES], "tuning", "laplace")
 """What `disable` can name."""
 

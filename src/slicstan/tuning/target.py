@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from slicstan.engines.base import Array, EngineFailure
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.pipeline import Compiled, advised
-from slicstan.rewrites.base import PILOT_CENTRES, PILOT_COUNT, PILOT_PULLS, Advice, Centring
+from slicstan.rewrites.base import Advice, Centring
 from slicstan.rewrites.schedule import wants_advice
 from slicstan.tuning.centring import Latents, Pulls
 
@@ -35,12 +35,15 @@ class Target:
         self, program: Compiled, centrings: Mapping[str, Centring], inputs: Mapping[str, Any], seed: int
     ) -> None:
         self.program, self._seed = program, seed
-        self.inputs = {**inputs, PILOT_COUNT: 0, PILOT_PULLS: np.empty(0), PILOT_CENTRES: np.empty(0)}
+        self.inputs = dict(inputs)
+        for centring in centrings.values():
+            self.inputs |= _answer(centring, np.empty(0), np.empty(0))
         self.model = self._loaded(self.inputs)
         self.gradient_cost = 0.01 * sum(np.size(self.inputs[v.name]) for v in program.interface.inputs)
         """A rough guess, in microseconds."""
-        names = {v.name: v.stan_name for v in (*program.interface.parameters, *program.interface.outputs)}
-        self._centrings = [Centring(*[names[name] for name in centring]) for centring in centrings.values()]
+        self._names = {v.name: v.stan_name for v in (*program.interface.parameters, *program.interface.outputs)}
+        sizes = {centring: self.model.size_of(self._names[centring.raw]) for centring in centrings.values()}
+        self._sizes = {centring: size for centring, size in sizes.items() if size}
         self._pulls: Pulls | None = None
         self._reshapes = 0
 
@@ -49,7 +52,7 @@ class Target:
 
     def reshaped(self, points: Array, gradients: Array) -> Array | None:
         """If these draws show a better centring, loads it and gives the same points under it."""
-        if not self._centrings or self._reshapes == _MOST_RESHAPES:
+        if not self._sizes or self._reshapes == _MOST_RESHAPES:
             return None
         flat, slopes = (values.reshape(-1, self.model.dimension) for values in (points, gradients))
         examined = slice(None, None, -(-len(flat) // _MOST_EXAMINED))
@@ -61,8 +64,9 @@ class Target:
             return None
         moved = flat.copy()
         moved[:, : len(pulls.strengths)] = latents.raw_under(pulls)
-        inputs = {**self.inputs, PILOT_COUNT: len(pulls.strengths), PILOT_PULLS: pulls.strengths}
-        inputs[PILOT_CENTRES] = pulls.centres
+        inputs, ends = dict(self.inputs), np.cumsum(list(self._sizes.values()))[:-1]
+        for answer in zip(self._sizes, np.split(pulls.strengths, ends), np.split(pulls.centres, ends), strict=True):
+            inputs |= _answer(*answer)
         try:
             model = self._loaded(inputs)
         except EngineFailure:
@@ -76,16 +80,20 @@ class Target:
         return StanliModel(self.program.listing.text, stan_data(self.program, inputs), self._seed, fast_math=True)
 
     def _latents(self, points: Array) -> Latents | None:
-        values = self.model.values_at(points, [name for centring in self._centrings for name in centring])
-        present = [centring for centring in self._centrings if centring.raw in values]
-        if not present or not all(np.isfinite(part).all() for part in values.values()):
+        shown = [[self._names[name] for name in centring.shown] for centring in self._sizes]
+        values = self.model.values_at(points, [name for names in shown for name in names])
+        if not all(np.isfinite(part).all() for part in values.values()):
             return None
-        sizes = [values[centring.raw][0].size for centring in present]
+        sizes = list(self._sizes.values())
 
-        def joined(names: list[str]) -> Array:
+        def joined(names: Iterable[str]) -> Array:
             parts = [values[name].reshape(len(points), -1) for name in names]
             return np.hstack([np.broadcast_to(p, (len(points), size)) for p, size in zip(parts, sizes, strict=True)])
 
+        locations, scales = map(joined, zip(*shown, strict=True))
         pulls = self._pulls or Pulls(np.zeros(sum(sizes)), np.zeros(sum(sizes)))
-        locations, scales = joined([c.location for c in present]), joined([c.scale for c in present])
         return Latents(points[:, : sum(sizes)], locations, scales, sizes, pulls)
+
+
+def _answer(centring: Centring, pulls: Array, centres: Array) -> dict[str, Any]:
+    return {centring.count: len(pulls), centring.pulls: pulls, centring.centres: centres}

@@ -1,0 +1,61 @@
+"""Non-centres location-scale hierarchies, and lets a pilot run centre each element as far as its data call for.
+
+It acts on a parameter each of whose elements has just one location-scale density, with a scale that depends on
+parameters. In `sample` it also acts on a hierarchy that was written non-centred, since its data may want it centred.
+"""
+
+from __future__ import annotations
+
+from slicstan.analysis.dataflow import Flow
+from slicstan.analysis.elements import sees_final_value
+from slicstan.lowering.context import Context, Decision
+from slicstan.lowering.staging import parameters
+from slicstan.rewrites.base import Advice, Centring, Rewrite
+from slicstan.rewrites.centring.change import Change
+from slicstan.rewrites.centring.hierarchies import Link, Prior, is_assigned_once, link_of, priors_of
+from slicstan.rewrites.centring.ordering import assigned_first
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl
+
+_NAME = "non-centring"
+# Each parameter costs a pass over the program.
+_MOST_PARAMETERS = 40
+
+
+def non_centre(body: Body, context: Context, advice: Advice) -> Body:
+    def decided(decl: Decl, text: str, *, is_applied: bool = False) -> None:
+        context.decisions.append(Decision(_NAME, decl.span, f"`{stem(decl.name)}` {text}.", is_applied))
+
+    tried = 0
+    for decl in parameters(context.flow(body)).values():
+        flow = context.flow(body)
+        priors = priors_of(flow, context, decl)
+        link = None if priors else link_of(flow, context, decl)
+        if link and advice.centrings is None:
+            decided(decl, "is non-centred as written. A pilot run will centre the elements that have much data")
+        elif (priors or link) and (tried := tried + 1) <= _MOST_PARAMETERS:
+            centring = None if advice.centrings is None else Centring(f"{stem(decl.name)}.{tried}")
+            changed = _changed(flow, context, decl, link or priors, centring)
+            if changed is None:
+                decided(decl, "stays as it is: its elements do not each have one prior that can come before their uses")
+                continue
+            body = changed
+            if advice.centrings is not None and centring:
+                advice.centrings[decl.name] = centring
+            reason = "its scale depends on parameters. A pilot run centres the elements that have much data"
+            decided(decl, f"is non-centred, because {reason}", is_applied=True)
+    return body
+
+
+def _changed(
+    flow: Flow, context: Context, decl: Decl, site: Link | list[Prior], centring: Centring | None
+) -> Body | None:
+    change = Change(flow, context, decl, centring)
+    body = change.through_link(site) if isinstance(site, Link) else change.in_place_of(site)
+    body = assigned_first(body, decl.name, context.effects)
+    after = context.flow(body)
+    is_ordered = all(sees_final_value(after, node, decl.name) for node in after.statements if decl.name in node.values)
+    return body if is_ordered and is_assigned_once(after, decl) else None
+
+
+NON_CENTRING = Rewrite(_NAME, non_centre, takes_advice=True)

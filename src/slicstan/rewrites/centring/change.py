@@ -1,0 +1,263 @@
+"""Writes the change of variables from a raw parameter to a hierarchy's elements.
+
+An element is `location + scale * standard`. Without a pilot, `standard` is the raw parameter. With one, the data's word
+on the element is taken to be normal about `centre` with precision `pull^2`, and `standard` is the raw parameter moved
+and shrunk to what that implies for it. No pull gives the non-centred form, and a strong one the centred. The Jacobian
+is triangular whatever the pulls and centres are, so they change the speed alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.elementwise import observations
+from slicstan.analysis.ranges import Ranges
+from slicstan.analysis.validity import has_valid_arguments
+from slicstan.lowering.context import Context
+from slicstan.lowering.staging import as_assigned
+from slicstan.rewrites.base import Centring
+from slicstan.rewrites.centring.hierarchies import MULTIVARIATE, Link, Prior
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Expr, converted, unconverted
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
+from slicstan.syntax.types import MATRIX, REAL, VECTOR
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
+from slicstan.types.writer import Writer
+
+_Indices = Sequence[Expr]
+
+
+class Change:
+    def __init__(self, flow: Flow, context: Context, decl: Decl, centring: Centring | None) -> None:
+        self._flow, self._context, self._decl, self._centring = flow, context, decl, centring
+        self._shapes = context.shapes(flow)
+        shape = decl.spec.shape
+        self._spec = TypeSpec("vector", shape[-1:], shape[:-1]) if shape else TypeSpec("real")
+        self._preamble = context.writer(decl.span)
+        self._preamble.add([replace(as_assigned(decl), pin=decl.pin)])
+        raw = centring.raw if centring else f"{stem(decl.name)}_raw"
+        self._raw = Decl(context.names.fresh(raw), self._spec, role=Role.PARAMETER, is_constant=True, span=decl.span)
+        self._inputs: list[Decl] = []
+        self._shown: dict[str, Expr] = {}
+        if centring:
+            count = self._input(centring.count, TypeSpec("int"))
+            self._pulls, self._centres = (self._unpacked(name, count) for name in (centring.pulls, centring.centres))
+
+    def in_place_of(self, priors: list[Prior]) -> Body:
+        """Each prior becomes the assignment of its elements."""
+        (first, *others), ranges = priors, Ranges(self._flow, self._context.functions)
+        is_lone = not others and first.density.name not in MULTIVARIATE
+        self._declare_shown(*[is_lone and _is_fixed(arg, first.node, self._decl) for arg in first.density.args[-2:]])
+        written: dict[Node, Body] = {}
+        for prior in priors:
+            assert prior.node.stmt is not None
+            code = self._context.writer(prior.node.stmt.span)
+            if prior.density.name in MULTIVARIATE:
+                self._multivariate(code, prior, is_valid=ranges.of(prior.density.args[1], prior.node) is not None)
+            else:
+                self._univariate(code, prior, is_valid=has_valid_arguments(ranges, prior.density, prior.node))
+            code.add(st.AddTarget(term, span=code.span) for term in prior.others)
+            written[prior.node] = code.body
+        return self._assembled(first.node.outermost, written)
+
+    def through_link(self, link: Link) -> Body:
+        """The parameter keeps its density, and is itself what the raw one is shrunk to."""
+        code, whole = self._preamble, self._decl.var
+        self._declare_shown(*[link.scale.type.is_scalar] * 2)
+        if link.scale.type == MATRIX:
+            size = self._decl.spec.shape[0]
+            _assign(code, whole, self._in_turn(code, (), call("rep_vector", converted(ZERO, REAL), size), link.scale))
+        else:
+            with code.each_element(self._spec.array_sizes) as at:
+                location, scale = self._named(code, at, link.location, link.scale)
+                _assign(code, indexed(whole, *at), self._standard(code, at, location, scale))
+        return self._assembled(link.anchor, {})
+
+    def _assembled(self, anchor: Node, written: dict[Node, Body]) -> Body:
+        def rewritten(node: Node, stmt: Stmt) -> Body:
+            if isinstance(stmt, st.Header):
+                return ()
+            return *(self._preamble.body if node is anchor else ()), *written.get(node, (stmt,))
+
+        given = [node.stmt.decl for node in self._flow.top if isinstance(node.stmt, st.Header)]
+        if self._centring:
+            is_raw = [decl.role == Role.PARAMETER and stem(decl.name).endswith(".raw") for decl in given]
+            given.insert(sum(is_raw), self._raw)
+        else:
+            given.insert([decl.name for decl in given].index(self._decl.name), self._raw)
+        headers = [st.Header(decl, span=decl.span) for decl in (*given, *self._inputs) if decl.name != self._decl.name]
+        return *self._flow.rewritten(rewritten), *headers
+
+    def _univariate(self, code: Writer, prior: Prior, *, is_valid: bool) -> None:
+        density, place = prior.density, prior.place
+        if place.type.axes > 1:
+            with code.each_element(self._spec.array_sizes) as at:
+                self._elements(code, density, indexed(place, *at), is_valid=is_valid)
+        elif place.type.axes and self._decl.name in ex.variables(*density.args[1:]):
+            each = observations(density, code, self._shapes, self._context.effects)
+            assert each is not None
+            with code.loop("i", each.count) as index:
+                term = each.term(index)
+                assert isinstance(term, Call)
+                self._elements(code, term, unconverted(term.args[0]), is_valid=is_valid)
+        else:
+            self._elements(code, density, place, is_valid=is_valid)
+
+    def _elements(self, code: Writer, density: Call, place: Expr, *, is_valid: bool) -> None:
+        """`place` is one element, or a line of them."""
+        at, (_, *shape_arguments, location, scale) = ex.index_expressions(place), density.args
+        location, scale = self._named(code, at, _plain(location), _plain(scale))
+        if place.type.is_scalar and (location.type.axes or scale.type.axes):
+            return  # The element has several densities, and so goes unassigned.
+        standard = self._standard(code, at, location, scale)
+        value = _times(scale, standard) if constant(location) == 0 else binary("+", location, _times(scale, standard))
+        is_logarithmic = density.name == "lognormal_lpdf"
+        _assign(code, place, call("exp", value) if is_logarithmic else value)
+        if not is_valid:
+            # The density as written rejects an invalid location or scale, which the standard one would not.
+            logs = call("log", scale)
+            code.add([st.Tilde(replace(density, args=(_plain(place), *density.args[1:])), span=code.span)])
+            count = self._size(place) if place.type.axes > scale.type.axes else ONE
+            _add_jacobian(code, binary("*", count, _summed(logs)))
+            if is_logarithmic:
+                _add_jacobian(code, _summed(call("log", _plain(place))))
+        elif is_logarithmic or density.name == "normal_lpdf":
+            self._add_density(code, call("std_normal_lpdf", standard))
+        else:
+            self._add_density(code, call(density.name, standard, *shape_arguments, ZERO, ONE))
+
+    def _multivariate(self, code: Writer, prior: Prior, *, is_valid: bool) -> None:
+        _, locations, spread = prior.density.args
+        is_factor = prior.density.name != "multi_normal_lpdf"
+        size = self._shapes.shape(prior.place)[-1]
+        factor = spread if is_factor else call("cholesky_decompose", spread)
+        factor = code.declare("factor", TypeSpec("matrix", (size, size)), factor)
+        if locations.type.rank:
+            locations = code.declare("means", TypeSpec.of(locations.type, self._decl.spec.shape), locations)
+        with code.each_element(self._decl.spec.shape[: prior.place.type.axes - 1]) as rows:
+            place = indexed(prior.place, *rows)
+            at = ex.index_expressions(place)
+            location = _plain(indexed(locations, *rows) if locations.type.rank else locations)
+            location = code.declare("mean", TypeSpec("vector", (size,)), location)
+            standard = self._in_turn(code, at, location, factor) if self._centring else self._part(self._raw.var, at)
+            _assign(code, place, binary("+", location, binary("*", factor, standard)))
+            code.add([st.Tilde(call("std_normal_lpdf", standard), span=code.span)])
+            if not is_valid:
+                code("target += normal_lpdf(m | m, 1);", m=location)  # A constant, unless the mean is not finite.
+
+    def _in_turn(self, code: Writer, at: _Indices, means: Expr, factor: Expr) -> Expr:
+        """A normal vector is a run of scalars, each with a location that depends on those before."""
+        size = self._size(self._part(self._raw.var, at))
+        standard = code.declare("standard", TypeSpec("vector", (size,)), call("rep_vector", converted(ZERO, REAL), size))
+        with code.loop("k", size) as k:
+            location = code.expression("m[k] + f[k] * u", m=means, f=factor, u=standard)
+            element = _element(at, k)
+            location, scale = self._named(code, element, location, indexed(factor, k, k))
+            code.assign(indexed(standard, k), self._standard(code, element, location, scale))
+        return standard
+
+    def _standard(self, code: Writer, at: _Indices, location: Expr, scale: Expr) -> Expr:
+        raw = self._part(self._raw.var, at)
+        if not self._centring:
+            return raw
+        pull, spec = self._part(self._pulls, at), TypeSpec.of(raw.type, self._shape(raw))
+        ratio = code.declare("ratio", spec, _times(scale, pull))
+        shrink = code.declare("shrink", spec, code.expression("inv_sqrt(1 + square(r))", r=ratio))
+        gap = _times(pull, binary("-", self._part(self._centres, at), location))
+        standard = code.declare("standard", spec, _times(shrink, binary("+", raw, _times(_times(shrink, ratio), gap))))
+        self._add_density(code, _summed(call("log", shrink)), kind=st.AddJacobian)
+        return standard
+
+    def _add_density(self, code: Writer, term: Expr, kind: type[st.Tilde | st.AddTarget] = st.Tilde) -> None:
+        if self._centring and any(part.type.axes for part in term.children()):
+            # Were the model block to read the vectors, each would take a column of every draw.
+            total = Decl(self._context.names.fresh("term"), TypeSpec("real"), scope=Scope.LOCAL, span=code.span)
+            code.add([total, st.Assign(total.var, term, span=code.span)])
+            term, kind = total.var, st.AddTarget if kind is st.Tilde else kind
+        code.add([kind(term, span=code.span)])
+
+    def _input(self, name: str, spec: TypeSpec) -> Expr:
+        self._inputs.append(Decl(self._context.names.fresh(name), spec, role=Role.INPUT, is_constant=True))
+        return self._inputs[-1].var
+
+    def _unpacked(self, name: str, count: Expr) -> Expr:
+        """A flat input in the shape of the raw parameter, or zeros if it is empty."""
+        code, flat = self._preamble, self._input(name, TypeSpec("vector", (count,)))
+        whole = code.declare(f"{name}.shaped", self._spec)
+        if not self._spec.sizes:
+            code.assign(whole, call("sum", flat))
+            return whole
+        code("int used = 0;")
+        with code.each_element(self._spec.array_sizes) as at:
+            bound = {"line": indexed(whole, *at), "n": self._spec.sizes[0], "flat": flat}
+            code("line = rep_vector(0, n); if (rows(flat) > 0) line = flat[used + 1 : used + n]; used += n;", **bound)
+        return whole
+
+    def _declare_shown(self, *is_scalar: bool) -> None:
+        for name, is_one in zip(self._centring.shown, is_scalar, strict=True) if self._centring else ():
+            spec = TypeSpec("real") if is_one else self._spec
+            decl = Decl(self._context.names.fresh(name), spec, is_output=True, span=self._decl.span)
+            self._preamble.add([decl])
+            self._shown[name] = decl.var
+
+    def _named(self, code: Writer, at: _Indices, *arguments: Expr) -> Sequence[Expr]:
+        """The location and the scale, shown to the pilot."""
+        for shown, value in zip(self._shown.values(), arguments, strict=False):
+            place = indexed(shown, *at) if shown.type.axes else shown
+            if value.type.axes <= place.type.axes:
+                _assign(code, place, value if value.type.axes == place.type.axes else _spread(value, self._size(place)))
+        return [converted(value, REAL) if value.type.is_scalar else value for value in arguments]
+
+    def _part(self, whole: Expr, at: _Indices) -> Expr:
+        return _plain(indexed(whole, *at))
+
+    def _shape(self, part: Expr) -> tuple[Expr, ...]:
+        """Of part of the parameter, or of a variable that has its shape."""
+        indices = ex.index_expressions(unconverted(part))
+        return self._shapes.shape(indexed(self._decl.var, *indices))
+
+    def _size(self, line: Expr) -> Expr:
+        return self._shape(line)[0]
+
+
+def _is_fixed(argument: Expr, node: Node, decl: Decl) -> bool:
+    """Whether it is one number for all the elements."""
+    is_early = all(value.position < node.outermost.position for value in node.reads(argument))
+    return argument.type.is_scalar and is_early and decl.name not in ex.variables(argument)
+
+
+def _element(line: _Indices, k: Expr) -> list[Expr]:
+    """The indices of one element of a line."""
+    for axis, index in enumerate(line):
+        if index.type.axes:
+            first = index.first if isinstance(index, ex.Range) and index.first else ONE
+            return [*line[:axis], binary("-", binary("+", first, k), ONE), *line[axis + 1 :]]
+    return [*line, k]
+
+
+def _plain(expr: Expr) -> Expr:
+    return converted(expr, VECTOR) if expr.type.axes else expr
+
+
+def _spread(value: Expr, size: Expr) -> Expr:
+    return call("rep_vector", converted(value, REAL), size)
+
+
+def _times(left: Expr, right: Expr) -> Expr:
+    return binary(".*" if left.type.axes and right.type.axes else "*", left, right)
+
+
+def _summed(expr: Expr) -> Expr:
+    return call("sum", expr) if expr.type.axes else expr
+
+
+def _assign(code: Writer, place: Expr, value: Expr) -> None:
+    code.assign(place, converted(value, place.type))
+
+
+def _add_jacobian(code: Writer, term: Expr) -> None:
+    code.add([st.AddJacobian(term, span=code.span)])
