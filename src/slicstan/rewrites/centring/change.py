@@ -100,7 +100,7 @@ class Change:
         elif place.type.axes and self._decl.name in ex.variables(*density.args[1:]):
             each = observations(density, code, self._shapes, self._context.effects)
             assert each is not None
-            with code.loop("i", each.count) as index:
+            with code.loop("i", each.size) as index:
                 term = each.term(index)
                 assert isinstance(term, Call)
                 self._elements(code, term, unconverted(term.args[0]), is_valid=is_valid)
