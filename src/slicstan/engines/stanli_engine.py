@@ -11,7 +11,7 @@ import os
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class StanliModel:
         try:
             with _global_state, warnings.catch_warnings(record=True) as notes:
                 warnings.simplefilter("always")
-                self._model = stanli.Model(stan_code=stan, data=data, seed=seed, fast_math=fast_math)
+                self._model = stanli.Model(mir=_compiled(stan, fast_math), data=data, seed=seed, fast_math=fast_math)
         except RuntimeError as error:
             raise EngineFailure("load", str(error)) from None
         for note in notes:
@@ -103,7 +103,8 @@ class StanliModel:
         options, metric = stanli._SampleOpts(), stanli._MetricOpts()
         _library.stanli_sample_opts_init(ctypes.byref(options))
         options.seed, options.chains, options.num_threads = settings.seed, chains, min(chains, os.cpu_count() or 1)
-        options.warmup, options.samples, options.save_warmup = plan.warmup, settings.draws, rows is None
+        options.warmup, options.samples, options.save_warmup = plan.warmup, settings.draws * plan.thin, rows is None
+        options.thin = plan.thin
         options.delta, options.max_depth = plan.adapt_delta, settings.max_depth or MAX_DEPTH
         options.init_radius, options.inits = settings.init_radius, _pointer(starts)
         _library.stanli_metric_opts_init(ctypes.byref(metric))
@@ -113,7 +114,7 @@ class StanliModel:
 
         points = np.empty((chains, iterations, self.dimension))
         statistics = np.empty((chains, iterations, len(stanli.SAMPLER_COLUMNS)))
-        refresh = max(1, (plan.warmup + settings.draws) // 100) if progress else 0
+        refresh = max(1, (plan.warmup + options.samples) // 100) if progress else 0
         self._call(options, metric, refresh, [_pointer(part) for part in (points, statistics, rows)], progress)
         return Trace(points, dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(statistics, -1, 0), strict=True)))
 
@@ -142,6 +143,12 @@ class StanliModel:
             raise EngineFailure("start" if "nitializ" in text else "sample", text)
         if raised:
             raise raised[0]
+
+
+@lru_cache(maxsize=4)
+def _compiled(stan: str, fast_math: bool) -> str:
+    """A pilot run loads one program several times, and so does a study of many data sets."""
+    return str(stanli.stan_to_mir(stan, fast_math=fast_math))
 
 
 def _buffer(values: Array | None, shape: tuple[int, ...]) -> Array | None:

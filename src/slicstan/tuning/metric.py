@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slicstan.engines.base import Array
+from slicstan.tuning.cost import step_cost
 
 _LARGEST_DENSE = 400
 _LARGEST_CHANGE = 100.0
@@ -82,8 +83,8 @@ def estimated(points: Array, gradients: Array, previous: Metric, kind: str | Non
 
 def is_dense_cheaper(slowdown: float, dimension: int, gradient_cost: float) -> bool:
     """Costs are in microseconds, as measured on stanli, which factorises a dense metric for every draw."""
-    steps, step_cost = 7, gradient_cost + 1 + 0.03 * dimension
-    return steps * (step_cost + 7e-4 * dimension**2) + 8e-5 * dimension**3 < steps * slowdown * step_cost
+    steps, step = 7, step_cost(gradient_cost, dimension)
+    return steps * (step + 7e-4 * dimension**2) + 8e-5 * dimension**3 < steps * slowdown * step
 
 
 def _dense(points: Array, gradients: Array, scales: Array) -> Metric | None:

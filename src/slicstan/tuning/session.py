@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from slicstan.engines.base import Draws, EngineFailure, Progress, Settings
-from slicstan.pipeline import Compiled
+from slicstan.pipeline import Compiled, advised
+from slicstan.rewrites.base import Advice
 from slicstan.tuning.target import Target, suited
 from slicstan.tuning.warmup import CAUTIOUS_TARGET, cautious, tuned, untuned
 
@@ -52,4 +53,4 @@ def chosen_centring(
             target = Target(program, centrings, inputs, settings.seed)
             tuned(target, replace(settings, warmup=None))
             return program, target.inputs
-    return compiled, inputs
+    return advised(compiled, Advice()), inputs

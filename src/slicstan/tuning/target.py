@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from slicstan.engines.base import Array, EngineFailure
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.pipeline import Compiled, advised
 from slicstan.rewrites.base import Advice, Centring
-from slicstan.rewrites.schedule import wants_advice
 from slicstan.tuning.centring import Latents, Pulls
+from slicstan.tuning.cost import gradient_cost
 
 _MOST_RESHAPES = 6
 _MOST_EXAMINED = 120
@@ -24,7 +25,7 @@ def stan_data(compiled: Compiled, inputs: Mapping[str, Any]) -> dict[str, Any]:
 
 def suited(compiled: Compiled, inputs: Mapping[str, Any]) -> tuple[Compiled, dict[str, Centring]]:
     """The program with the rewrites that suit these inputs, and what it leaves for a pilot to choose."""
-    if not wants_advice(compiled.context):
+    if not (compiled.options.optimize and compiled.interface.parameters):
         return compiled, {}
     advice = Advice(inputs, None if "tuning" in compiled.options.disable else {})
     return advised(compiled, advice), advice.centrings or {}
@@ -39,13 +40,15 @@ class Target:
         for centring in centrings.values():
             self.inputs |= _answer(centring, np.empty(0), np.empty(0))
         self.model = self._loaded(self.inputs)
-        self.gradient_cost = 0.01 * sum(np.size(self.inputs[v.name]) for v in program.interface.inputs)
-        """A rough guess, in microseconds."""
         self._names = {v.name: v.stan_name for v in (*program.interface.parameters, *program.interface.outputs)}
         sizes = {centring: self.model.size_of(self._names[centring.raw]) for centring in centrings.values()}
         self._sizes = {centring: size for centring, size in sizes.items() if size}
         self._pulls: Pulls | None = None
         self._reshapes = 0
+
+    @cached_property
+    def gradient_cost(self) -> float:
+        return gradient_cost(self.program.stan, self.inputs)
 
     def is_on(self, switch: str) -> bool:
         return switch not in self.program.options.disable

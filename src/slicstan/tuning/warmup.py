@@ -9,13 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from slicstan.engines.base import MAX_DEPTH, STANS_ADAPT_DELTA, STANS_WARMUP, Array, Plan, Settings, Trace
 from slicstan.tuning import laplace, steps
+from slicstan.tuning.cost import step_cost
 from slicstan.tuning.metric import Metric, draws_for_dense, estimated, is_dense_cheaper, scales_from
 from slicstan.tuning.target import Target
+from slicstan.tuning.thinning import thinning
 
 CAUTIOUS_TARGET = 0.95
 _USUAL_TARGET = 0.85
@@ -31,8 +35,14 @@ def tuned(target: Target, settings: Settings, report: Callable[[int], None] | No
     """The plan for the kept draws. `report` gets the number of iterations so far."""
     if not target.model.dimension:
         return Plan(warmup=0)
-    with np.errstate(all="ignore"):
+    # The matrices are small, and BLAS's idle threads would spin on the cores that the chains need.
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
         return _Warmup(target, settings, report).plan()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def untuned(target: Target, settings: Settings) -> Plan:
@@ -161,7 +171,14 @@ class _Warmup:
                 break
             if len(flat[0]) >= _LEAST_POOL and abs(np.log(self._step / step)) < 0.25:
                 break
-        return replace(self._fixed(metric), adapt_delta=target, starts=self._positions)
+        return replace(self._fixed(metric), adapt_delta=target, starts=self._positions, thin=self._thin(trace))
+
+    def _thin(self, last: Trace) -> int:
+        if not self._target.is_on("thinning") or last.points.shape[1] < _WINDOWS[0]:
+            return 1
+        chains = self._settings.chains
+        cost = last.statistics["n_leapfrog__"].mean() * step_cost(self._target.gradient_cost, self._dimension)
+        return thinning(1 - _least_jump(last.points), float(cost), chains * self._settings.draws, chains * self._spent)
 
     def _probe(self, metric: Metric, target: float) -> None:
         """Finds the step size roughly, on short paths."""
@@ -218,9 +235,14 @@ class _Warmup:
 
 def _least_ess(points: Array) -> float:
     """As if each coordinate were a first-order autoregression."""
-    spread = points.reshape(-1, points.shape[-1]).var(axis=0)
-    jump = float(np.nan_to_num(np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (2 * spread)).min())
+    jump = _least_jump(points)
     return int(points.shape[0] * points.shape[1]) * jump / max(2 - jump, 1.0)
+
+
+def _least_jump(points: Array) -> float:
+    """One less the largest correlation of a coordinate from one iteration to the next."""
+    spread = points.reshape(-1, points.shape[-1]).var(axis=0)
+    return float(np.nan_to_num(np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (2 * spread)).min())
 
 
 def _r_hat(points: Array) -> float:

@@ -58,4 +58,4 @@ def _changed(
     return body if is_ordered and is_assigned_once(after, decl) else None
 
 
-NON_CENTRING = Rewrite(_NAME, non_centre, takes_advice=True)
+NON_CENTRING = Rewrite(_NAME, non_centre)

@@ -1,0 +1,31 @@
+"""Gives NUTS at least three dimensions, by adding standard normal parameters that nothing reads.
+
+In one dimension every change of direction is a U-turn, so paths are short and a draw is worth under half as much.
+"""
+
+from __future__ import annotations
+
+from slicstan.analysis.sizes import SizeReader
+from slicstan.lowering.context import Context
+from slicstan.rewrites.base import Advice, Rewrite
+from slicstan.syntax import statements as st
+from slicstan.syntax.statements import Body, Decl, Role, TypeSpec
+from slicstan.types.build import call, integer
+
+_LEAST_DIMENSION = 3
+
+
+def pad(body: Body, context: Context, advice: Advice) -> Body:
+    if advice.inputs is None or advice.centrings is None:
+        return body
+    reader = SizeReader(body, advice.inputs)
+    sizes = [reader.of_shape(decl.spec.shape) for decl in reader.decls.values() if decl.role == Role.PARAMETER]
+    dimension = sum(_LEAST_DIMENSION if size is None else size for size in sizes)
+    if not 0 < dimension < _LEAST_DIMENSION:
+        return body
+    spec = TypeSpec("vector", (integer(_LEAST_DIMENSION - dimension),))
+    decl = Decl(context.names.fresh("sampler.padding"), spec, role=Role.PARAMETER, is_constant=True)
+    return st.Tilde(call("std_normal_lpdf", decl.var)), *body, st.Header(decl)
+
+
+PADDING = Rewrite("padding", pad)

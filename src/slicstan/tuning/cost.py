@@ -1,0 +1,68 @@
+"""What a gradient costs, in microseconds on stanli, to within a factor of three or so.
+
+It is read from the program and not timed, so that a seed gives the same draws on every run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from slicstan.analysis.linear import count_from
+from slicstan.analysis.shapes import ShapeFinder
+from slicstan.analysis.sizes import SizeReader
+from slicstan.stan.program import StanProgram
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.statements import Body
+
+_STEP, _ARITHMETIC, _FUNCTION, _MATRIX_ENTRY = 0.015, 0.003, 0.015, 0.001
+_OWN_FUNCTION, _SOLVER, _TURNS_OF_WHILE = 10.0, 300.0, 30
+
+
+def gradient_cost(program: StanProgram, inputs: Mapping[str, Any]) -> float:
+    return _Costs(program, inputs).of_body((*program.transformed_parameters, *program.model))
+
+
+def step_cost(gradient: float, dimension: int) -> float:
+    """Of one leapfrog step under a diagonal metric."""
+    return gradient + 1 + 0.03 * dimension
+
+
+class _Costs:
+    def __init__(self, program: StanProgram, inputs: Mapping[str, Any]) -> None:
+        self._sizes = SizeReader([stmt for _, body in program.blocks() for stmt in body], inputs)
+        self._shapes = ShapeFinder({name: decl.spec.shape for name, decl in self._sizes.decls.items()}, {})
+        self._longest = max((max(np.shape(value), default=1) for value in inputs.values()), default=1)
+
+    def of_body(self, body: Body) -> float:
+        total = 0.0
+        for stmt in body:
+            turns = self._size(count_from(stmt.first, stmt.last)) if isinstance(stmt, st.For) else 1
+            turns = _TURNS_OF_WHILE if isinstance(stmt, st.While) else turns
+            total += turns * max(map(self.of_body, stmt.bodies()), default=0)
+            roots = (stmt.value,) if isinstance(stmt, (st.Decl, st.Assign)) and stmt.value else stmt.expressions()
+            total += sum(self._of_step(part) for part in ex.subexpressions(*roots) if part.type.kind != "int")
+        return total
+
+    def _of_step(self, expr: Expr) -> float:
+        if not isinstance(expr, (ex.Binary, ex.Call, ex.Conditional)):
+            return 0.0
+        if isinstance(expr.children()[0] if expr.children() else None, ex.FunctionName):
+            return _SOLVER
+        shapes = [[self._size(size) for size in self._shapes.shape(part)] for part in (expr, *expr.children())]
+        largest = max(shapes, key=prod)
+        if isinstance(expr, ex.Call) and expr.is_user:
+            return _OWN_FUNCTION + prod(largest) * 10 * _FUNCTION
+        if isinstance(expr, ex.Call):
+            is_cubic = len(largest) == 2 and largest[0] == largest[1]
+            return _STEP + prod(largest) * (_FUNCTION + is_cubic * largest[-1] * _MATRIX_ENTRY if largest else 0)
+        return _STEP + prod(largest) * _ARITHMETIC
+
+    def _size(self, size: Expr) -> int:
+        known = self._sizes.of(size)
+        return self._longest if known is None else known
