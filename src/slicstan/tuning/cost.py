@@ -22,6 +22,7 @@ from slicstan.syntax.statements import Body
 
 _STEP, _ARITHMETIC, _FUNCTION, _MATRIX_ENTRY = 0.015, 0.003, 0.015, 0.001
 _OWN_FUNCTION, _SOLVER, _TURNS_OF_WHILE = 10.0, 300.0, 30
+_SHORT = 3
 
 
 def gradient_cost(program: StanProgram, inputs: Mapping[str, Any]) -> float:
@@ -54,7 +55,7 @@ class _Costs:
             return 0.0
         if isinstance(expr.children()[0] if expr.children() else None, ex.FunctionName):
             return _SOLVER
-        shapes = [[self._size(size) for size in self._shapes.shape(part)] for part in (expr, *expr.children())]
+        shapes = [self._shape(part) for part in (expr, *expr.children())]
         largest = max(shapes, key=prod)
         if isinstance(expr, ex.Call) and expr.is_user:
             return _OWN_FUNCTION + prod(largest) * 10 * _FUNCTION
@@ -62,6 +63,12 @@ class _Costs:
             is_cubic = len(largest) == 2 and largest[0] == largest[1]
             return _STEP + prod(largest) * (_FUNCTION + is_cubic * largest[-1] * _MATRIX_ENTRY if largest else 0)
         return _STEP + prod(largest) * _ARITHMETIC
+
+    def _shape(self, expr: Expr) -> list[int]:
+        """Of several sizes that the inputs do not show, just one is likely to be long."""
+        guesses = iter([self._longest])
+        known = map(self._sizes.of, self._shapes.shape(expr))
+        return [next(guesses, _SHORT) if size is None else size for size in known]
 
     def _size(self, size: Expr) -> int:
         known = self._sizes.of(size)

@@ -7,13 +7,17 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from slicstan.engines.base import Draws, EngineFailure, Progress, Settings
+from slicstan.engines.base import Draws, EngineFailure, Plan, Progress, Settings
 from slicstan.pipeline import Compiled, advised
 from slicstan.rewrites.base import Advice
+from slicstan.tuning.cost import step_cost
 from slicstan.tuning.target import Target, suited
 from slicstan.tuning.warmup import CAUTIOUS_TARGET, cautious, tuned, untuned
 
 _TOLERATED_DIVERGENCE = 0.001
+_MOST_RETRIES = 2
+_CHEAP_RUN = 400e3
+"""In microseconds of one core."""
 
 
 def tuned_draws(target: Target, settings: Settings, progress: Progress | None) -> Draws:
@@ -34,13 +38,23 @@ def tuned_draws(target: Target, settings: Settings, progress: Progress | None) -
         return target.model.sample(settings, progress, untuned(target, settings))
     plan = tuned(target, settings, warmed)
     draws = target.model.sample(settings, drawn if progress else None, plan)
-    is_ours = settings.adapt_delta is None and settings.warmup is None and plan.adapt_delta < CAUTIOUS_TARGET
-    if is_ours and draws.statistics["divergent__"].mean() > _TOLERATED_DIVERGENCE:
+    for _ in range(_MOST_RETRIES if settings.adapt_delta is None and settings.warmup is None else 0):
+        if not _deserves_retry(target, plan, draws):
+            break
         # A short warm-up can miss a sharp corner. The run that found it was then one more pilot.
         plan = cautious(plan, float(draws.statistics["accept_stat__"].mean()))
         del draws
-        return target.model.sample(settings, drawn if progress else None, plan)
+        draws = target.model.sample(settings, drawn if progress else None, plan)
     return draws
+
+
+def _deserves_retry(target: Target, plan: Plan, draws: Draws) -> bool:
+    share = float(draws.statistics["divergent__"].mean())
+    if not share:
+        return False
+    steps = plan.thin * float(draws.statistics["n_leapfrog__"].sum())
+    is_cheap = steps * step_cost(target.gradient_cost, target.model.dimension) < _CHEAP_RUN
+    return is_cheap or (share > _TOLERATED_DIVERGENCE and plan.adapt_delta < CAUTIOUS_TARGET)
 
 
 def chosen_centring(

@@ -80,7 +80,11 @@ class Target:
         return moved.reshape(points.shape)
 
     def _loaded(self, inputs: Mapping[str, Any]) -> StanliModel:
-        return StanliModel(self.program.listing.text, stan_data(self.program, inputs), self._seed, fast_math=True)
+        stan, data = self.program.listing.text, stan_data(self.program, inputs)
+        try:
+            return StanliModel(stan, data, self._seed, fast_math=True)
+        except EngineFailure:  # Its fused multiply-add refuses empty vectors.
+            return StanliModel(stan, data, self._seed, fast_math=False)
 
     def _latents(self, points: Array) -> Latents | None:
         shown = [[self._names[name] for name in centring.shown] for centring in self._sizes]

@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
 
 from slicstan.engines.base import MAX_DEPTH, STANS_ADAPT_DELTA, STANS_WARMUP, Array, Plan, Settings, Trace
 from slicstan.tuning import laplace, steps

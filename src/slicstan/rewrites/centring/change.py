@@ -152,7 +152,9 @@ class Change:
     def _in_turn(self, code: Writer, at: _Indices, means: Expr, factor: Expr) -> Expr:
         """A normal vector is a run of scalars, each with a location that depends on those before."""
         size = self._size(self._part(self._raw.var, at))
-        standard = code.declare("standard", TypeSpec("vector", (size,)), call("rep_vector", converted(ZERO, REAL), size))
+        standard = code.declare(
+            "standard", TypeSpec("vector", (size,)), call("rep_vector", converted(ZERO, REAL), size)
+        )
         with code.loop("k", size) as k:
             location = code.expression("m[k] + f[k] * u", m=means, f=factor, u=standard)
             element = _element(at, k)

@@ -127,8 +127,9 @@ def _densities_of(flow: Flow, context: Context, decl: Decl) -> Iterator[Prior]:
 
 
 def _terms(expr: Expr, context: Context) -> list[Expr]:
-    if isinstance(expr, ex.Binary) and expr.op == "+" and expr.left.type == expr.right.type == REAL:
-        return _terms(expr.left, context) + _terms(expr.right, context)
+    if isinstance(expr, ex.Binary) and expr.op in ("+", "-") and expr.left.type == expr.right.type == REAL:
+        right = _terms(expr.right, context) if expr.op == "+" else [ex.Unary("-", expr.right, type=REAL)]
+        return _terms(expr.left, context) + right
     is_formula = isinstance(expr, Call) and expr.is_user and is_repeatable(expr, context.effects)
     formula = as_formula(expr, context.functions) if isinstance(expr, Call) and is_formula else None
     return _terms(formula, context) if formula else [expr]
@@ -160,7 +161,8 @@ def _is_location_scale(flow: Flow, context: Context, decl: Decl, prior: Prior) -
 
 def _is_cholesky_factor(flow: Flow, context: Context, factor: Expr, at: Node) -> bool:
     while isinstance(factor, Var) and (value := at.values[factor.name].whole_value):
-        factor, at = value, at.values[factor.name]
+        at = at.values[factor.name]
+        factor = value
     if isinstance(factor, Call) and factor.name == "cholesky_decompose":
         return True
     return has_structure(Ranges(flow, context.functions), factor, at, "cholesky_factor_cov")
