@@ -17,7 +17,7 @@ from collections import Counter
 from support.engine import assert_engine_agrees, isolated, reason
 from support.generator import random_program
 from support.running import compiled_plainly
-from support.theorems import THEOREMS
+from support.theorems import THEOREMS, optimising_keeps_the_meaning
 
 FAILURES = ("a theorem fails", "the engine disagrees")
 
@@ -34,6 +34,8 @@ def check(seed, engine_every):
         compiled = compiled_plainly(source, infer_bounds=seed % 3 > 0)
         for theorem in THEOREMS:
             theorem(compiled, data)
+        if seed % 10 in (1, 2):
+            optimising_keeps_the_meaning(compiled, data, disable=("forward-sampling",) * (seed % 2))
     except Exception:
         return "a theorem fails", traceback.format_exc(limit=-3)[-700:]
     if seed % engine_every:

@@ -14,7 +14,7 @@ from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.types import INT, Level
 from slicstan.types.build import indexed_type
 from slicstan.types.signatures import promotes, stan_result
-from support.running import Inventing, SharedRandomness, assert_same_meaning
+from support.running import Inventing, SharedRandomness, assert_same_meaning, compiled_plainly, run_source, run_stan
 
 
 def types_are_preserved(compiled, data):
@@ -101,3 +101,19 @@ def meaning_is_preserved(compiled, data):
 
 
 THEOREMS = (types_are_preserved, nothing_flows_down, shreds_have_one_level, meaning_is_preserved)
+
+
+def optimising_keeps_the_meaning(compiled, data, *, disable=()):
+    """The optimiser accepts the same programs. If it keeps the parameters, it keeps the density up to a constant."""
+    options = {"optimize": True, "infer_bounds": compiled.options.infer_bounds, "disable": disable}
+    optimised = compiled_plainly(compiled.source.text, **options)
+    assert [v.name for v in optimised.interface.outputs] == [v.name for v in compiled.interface.outputs]
+    if optimised.listing.text == compiled.listing.text:
+        return
+    shreds_have_one_level(optimised, data)
+    stanli.stan_to_mir(optimised.listing.text)
+    if [v.name for v in optimised.interface.parameters] == [v.name for v in compiled.interface.parameters]:
+        runs = [run_source(compiled, data, seed) for seed in (0, 1)]
+        if all(expected and np.isfinite(expected.target) for expected, _ in runs):
+            gaps = [run_stan(optimised, data, point).target - expected.target for expected, point in runs]
+            np.testing.assert_allclose(*gaps, atol=1e-7)
