@@ -30,6 +30,7 @@ class Advice:
     """By public name."""
     centrings: dict[str, Centring] | None = None
     """Given if a pilot will run, for the rewrite to fill in."""
+    is_for_stanli: bool = False
 
 
 class Rewrite(NamedTuple):
@@ -38,3 +39,5 @@ class Rewrite(NamedTuple):
     """Gives back the very body that it got if it changes nothing."""
     takes_advice: bool = False
     """If so, `sample` compiles again, with advice, a program on which there is a decision under this name."""
+    is_done_by_stanli: bool = False
+    """As it loads a program, and sooner than we can."""

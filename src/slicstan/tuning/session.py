@@ -61,7 +61,7 @@ def chosen_centring(
     compiled: Compiled, inputs: Mapping[str, Any], settings: Settings
 ) -> tuple[Compiled, Mapping[str, Any]]:
     """A program and its inputs for another engine, centred as a pilot on stanli suggests, if one can run."""
-    program, centrings = suited(compiled, inputs)
+    program, centrings = suited(compiled, inputs, is_for_stanli=False)
     with suppress(EngineFailure):
         if centrings:
             target = Target(program, centrings, inputs, settings.seed)

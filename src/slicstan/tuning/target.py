@@ -23,11 +23,13 @@ def stan_data(compiled: Compiled, inputs: Mapping[str, Any]) -> dict[str, Any]:
     return {variable.stan_name: np.asarray(inputs[variable.name]).tolist() for variable in compiled.interface.inputs}
 
 
-def suited(compiled: Compiled, inputs: Mapping[str, Any]) -> tuple[Compiled, dict[str, Centring]]:
+def suited(
+    compiled: Compiled, inputs: Mapping[str, Any], *, is_for_stanli: bool = True
+) -> tuple[Compiled, dict[str, Centring]]:
     """The program with the rewrites that suit these inputs, and what it leaves for a pilot to choose."""
     if not (compiled.options.optimize and compiled.interface.parameters):
         return compiled, {}
-    advice = Advice(inputs, None if "tuning" in compiled.options.disable else {})
+    advice = Advice(inputs, None if "tuning" in compiled.options.disable else {}, is_for_stanli)
     return advised(compiled, advice), advice.centrings or {}
 
 

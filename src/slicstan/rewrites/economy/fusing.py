@@ -1,0 +1,110 @@
+"""Uses Stan's densities that take the link, or the whole linear predictor, in one step."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.effects import Effect
+from slicstan.analysis.elements import writes_between
+from slicstan.analysis.ranges import is_data
+from slicstan.lowering.context import Context, Decision
+from slicstan.rewrites.base import Advice
+from slicstan.rewrites.economy.facts import modelled
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Expr, converted, unconverted
+from slicstan.syntax.statements import Body, Stmt
+from slicstan.syntax.types import MATRIX, REAL, VECTOR
+from slicstan.types.build import ZERO, binary
+from slicstan.types.signatures import stan_result
+
+NAME = "fusing"
+# The position of the argument, the function that it is a call of, and the density that takes what that is given.
+_LINKS = {
+    "bernoulli_lpmf": (1, "inv_logit", "bernoulli_logit_lpmf"),
+    "binomial_lpmf": (2, "inv_logit", "binomial_logit_lpmf"),
+    "poisson_lpmf": (1, "exp", "poisson_log_lpmf"),
+    "neg_binomial_2_lpmf": (1, "exp", "neg_binomial_2_log_lpmf"),
+    "categorical_lpmf": (1, "softmax", "categorical_logit_lpmf"),
+}
+_GLMS = {
+    "normal_lpdf": "normal_id_glm_lpdf",
+    "bernoulli_logit_lpmf": "bernoulli_logit_glm_lpmf",
+    "poisson_log_lpmf": "poisson_log_glm_lpmf",
+    "neg_binomial_2_log_lpmf": "neg_binomial_2_log_glm_lpmf",
+}
+# The others are no faster there.
+_FASTER_ON_STANLI = ("neg_binomial_2_lpmf", "neg_binomial_2_log_lpmf")
+
+
+def fuse(body: Body, context: Context, advice: Advice) -> Body:
+    flow = context.flow(body)
+    known = _FASTER_ON_STANLI if advice.is_for_stanli else (*_LINKS, *_GLMS)
+    written: dict[Node, Stmt] = {}
+    for node in flow.statements:
+        stmt = node.stmt
+        if not (isinstance(stmt, (st.Tilde, st.AddTarget)) and isinstance(stmt.value, Call)):
+            continue
+        if not stmt.value.is_user and stmt.value.name in known and not node.effect & ~Effect.STEPS:
+            fuser = _Fuser(flow, node)
+            density = fuser.with_link(stmt.value)
+            density = fuser.as_glm(density) or density
+            if density is not stmt.value:
+                written[node] = replace(stmt, value=density)
+                context.decisions.append(Decision(NAME, stmt.span, f"This is now `{density.name[:-5]}`."))
+    return flow.rewritten(lambda node, stmt: (written.get(node, stmt),)) if written else body
+
+
+class _Fuser:
+    def __init__(self, flow: Flow, node: Node) -> None:
+        self._flow, self._node = flow, node
+        self._values = dict(node.values)
+
+    def with_link(self, density: Call) -> Call:
+        at, link, name = _LINKS.get(density.name, (0, "", ""))
+        match self._definition(density.args[at]):
+            case Call(function, (argument,), False) if function == link:
+                return _checked(density, name, (*density.args[:at], argument, *density.args[at + 1 :])) or density
+        return density
+
+    def as_glm(self, density: Call) -> Call | None:
+        if density.name not in _GLMS or density.args[0].type.axes != 1:
+            return None
+        terms = self._terms(density.args[1])
+        for at, term in enumerate(terms):
+            match term:
+                case ex.Binary("*", x, beta) if (x.type, beta.type) == (MATRIX, VECTOR) and self._is_data(x):
+                    alpha, *others = [*terms[:at], *terms[at + 1 :]] or [converted(ZERO, REAL)]
+                    for other in others:
+                        alpha = binary("+", alpha, other)
+                    y = converted(density.args[0], VECTOR) if density.name == "normal_lpdf" else density.args[0]
+                    return _checked(density, _GLMS[density.name], (y, x, alpha, beta, *density.args[2:]))
+        return None
+
+    def _terms(self, expr: Expr) -> list[Expr]:
+        whole = self._definition(expr) if expr.type == VECTOR else expr
+        if isinstance(whole, ex.Binary) and whole.type == VECTOR and whole.op in ("+", "*"):
+            return [*self._terms(whole.left), *self._terms(whole.right)] if whole.op == "+" else [whole]
+        return [expr]
+
+    def _definition(self, expr: Expr) -> Expr:
+        """Looks through a variable that the model reads only here, if its definition still means the same."""
+        expr, flow, node = unconverted(expr), self._flow, self._node
+        value = self._values[expr.name] if isinstance(expr, ex.Var) else None
+        if not (value and value.whole_value and not value.effect and value.parent is node.parent):
+            return expr
+        mentions = [each.mentions for each in modelled(flow) if each.values.get(value.variable or "") is value]
+        if sum(names.count(value.variable or "") for names in mentions) != 1:
+            return expr
+        if any(writes_between(flow, name, value.position, node.position) for name in value.values):
+            return expr
+        self._values |= value.values
+        return self._definition(value.whole_value)
+
+    def _is_data(self, expr: Expr) -> bool:
+        return is_data(expr, replace(self._node, values=self._values))
+
+
+def _checked(density: Call, name: str, args: tuple[Expr, ...]) -> Call | None:
+    return replace(density, name=name, args=args) if stan_result(name, tuple(arg.type for arg in args)) else None

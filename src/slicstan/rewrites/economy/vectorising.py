@@ -1,0 +1,96 @@
+"""Turns a loop over observations into vector statements.
+
+It acts on an outermost `for` loop whose turns do not depend on each other. What the loop does only for reporting stays
+in a loop. Densities in nested loops are left to stanli, which joins them across all the loops.
+"""
+
+from __future__ import annotations
+
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.effects import Effect
+from slicstan.analysis.levels import is_data_controlled
+from slicstan.analysis.linear import count_from
+from slicstan.analysis.ranges import Ranges
+from slicstan.analysis.sizes import SizeReader
+from slicstan.lowering.context import Context, Decision
+from slicstan.rewrites.base import Advice
+from slicstan.rewrites.economy.facts import modelled
+from slicstan.rewrites.economy.lanes import Lanes, NoVector, shift_of
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.statements import Body, Stmt
+from slicstan.syntax.types import Level
+
+NAME = "vectorising"
+_FEWEST_TURNS = 4
+
+
+def vectorise(body: Body, context: Context, advice: Advice) -> Body:
+    flow = context.flow(body)
+    loops = [node for node in flow.statements if isinstance(node.stmt, st.For) and not node.loops]
+    if not loops:
+        return body
+    needed, ranges, sizes = modelled(flow), Ranges(flow, context.functions), SizeReader(body, advice.inputs or {})
+    written: dict[Node, Body] = {}
+    for loop in loops:
+        assert isinstance(loop.stmt, st.For)
+        inside = flow.statements[loop.position + 1 : loop.end + 1]
+        wanted = {node for node in inside if node in needed}
+        turns = sizes.of(count_from(loop.stmt.first, loop.stmt.last))
+        if not any(node.level == Level.MODEL for node in wanted) or (turns is not None and turns < _FEWEST_TURNS):
+            continue
+        try:
+            rest = _rest(flow, loop, inside, wanted)
+            written[loop] = (*Lanes(ranges, context, loop, wanted).statements(), *rest)
+            context.decisions.append(Decision(NAME, loop.stmt.span, "This loop became vector statements."))
+        except NoVector as reason:
+            context.decisions.append(Decision(NAME, loop.stmt.span, f"This stays a loop, because {reason}.", False))
+
+    def rewritten(node: Node, stmt: Stmt) -> Body:
+        return written.get(node, (stmt,))
+
+    return flow.rewritten(rewritten) if written else body
+
+
+def _rest(flow: Flow, loop: Node, inside: list[Node], wanted: set[Node]) -> Body:
+    """The loop for the other statements, which runs after the vector ones. Checks that the turns are independent."""
+    assert isinstance(loop.stmt, st.For)
+    if loop.level != Level.DATA or not is_data_controlled(loop) or any(node.jumps for node in (loop, *inside)):
+        raise NoVector("it can end early, or its length depends on parameters")
+    if any(node.has_effect for node in inside) or any(node.effect & Effect.DRAWS for node in (loop, *wanted)):
+        raise NoVector("it prints, rejects or draws")
+    own = set(st.declared_variables([loop.stmt]))
+    changing = own | st.assigned_variables([loop.stmt])
+    if loop.has_effect or changing & loop.values.keys():
+        raise NoVector("it changes its own limits")
+    stores = {node for node in wanted if isinstance(node.stmt, st.Assign) and node.variable not in own}
+    for name in {node.variable or "" for node in stores}:
+        if not _has_own_elements(name, loop.stmt.index, inside, changing):
+            raise NoVector("one turn uses what another computes")
+    kept = {node for node in inside if node not in wanted}
+    pending = list(kept)
+    while pending:
+        node = pending.pop()
+        needs = [need for need in node.needs if need.variable in own or not need.variable]
+        fresh = {need for need in needs if need is not loop and need.position >= loop.position} - kept
+        kept |= fresh
+        pending += fresh
+    for store in stores:
+        last = next(node for node in (store, *store.ancestors()) if node.parent is loop).end
+        if any(store.variable in node.values and node.position <= last for node in kept):
+            raise NoVector("something reports a value before it is complete")
+    return flow.sliced(kept | {loop}, [loop]) if kept else ()
+
+
+def _has_own_elements(name: str, index: str, inside: list[Node], changing: set[str]) -> bool:
+    """Whether each turn touches just its own elements of a variable, as in `x[i + 1, k]`."""
+    roots = [root for node in inside if node.stmt for root in node.stmt.expressions()]
+    uses = [part for part in ex.subexpressions(*roots) if isinstance(part, ex.Index) and part.base == ex.Var(name)]
+    if len(uses) != ex.variables(*roots).count(name):
+        return False
+    shared: set[tuple[int, Expr]] = set(enumerate(uses[0].indices))
+    for use in uses:
+        shared &= set(enumerate(use.indices))
+    shifts = [shift_of(subscript, index) for _, subscript in shared]
+    return any(shift and not changing.intersection(ex.variables(shift)) for shift in shifts)
