@@ -38,7 +38,6 @@ CHANGED = {
 WRITTEN_NON_CENTRED = {
     "shifted": "vector[N] z ~ std_normal(); vector[N] a = m + s * z;",
     "in a loop": "vector[N] z ~ normal(0, 1); vector[N] a; for (n in 1:N) a[n] = z[n] * s + m;",
-    "by a factor": f"{FACTOR} vector[N] z ~ std_normal(); vector[N] a = L * z;",
 }
 LEFT = {
     "fixed scale": "vector[N] a ~ normal(m, 2);",

@@ -24,7 +24,7 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, converted, unconverted
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
-from slicstan.syntax.types import MATRIX, REAL, VECTOR
+from slicstan.syntax.types import REAL, VECTOR
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
 from slicstan.types.writer import Writer
 
@@ -67,14 +67,10 @@ class Change:
     def through_link(self, link: Link) -> Body:
         """The parameter keeps its density, and is itself what the raw one is shrunk to."""
         code, whole = self._preamble, self._decl.var
-        self._declare_shown(*[link.scale.type.is_scalar] * 2)
-        if link.scale.type == MATRIX:
-            size = self._decl.spec.shape[0]
-            _assign(code, whole, self._in_turn(code, (), call("rep_vector", converted(ZERO, REAL), size), link.scale))
-        else:
-            with code.each_element(self._spec.array_sizes) as at:
-                location, scale = self._named(code, at, link.location, link.scale)
-                _assign(code, indexed(whole, *at), self._standard(code, at, location, scale))
+        self._declare_shown(True, True)
+        with code.each_element(self._spec.array_sizes) as at:
+            location, scale = self._named(code, at, link.location, link.scale)
+            _assign(code, indexed(whole, *at), self._standard(code, at, location, scale))
         return self._assembled(link.anchor, {})
 
     def _assembled(self, anchor: Node, written: dict[Node, Body]) -> Body:

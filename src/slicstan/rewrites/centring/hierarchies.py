@@ -15,9 +15,9 @@ from slicstan.analysis.validity import has_structure
 from slicstan.lowering.context import Context
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Var, unconverted
+from slicstan.syntax.expressions import Call, Expr, Var
 from slicstan.syntax.statements import Decl
-from slicstan.syntax.types import MATRIX, REAL, VECTOR, Level
+from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, constant
 
 # The location and the scale are the last two arguments of each.
@@ -44,7 +44,6 @@ class Link(NamedTuple):
     anchor: Node
     location: Expr
     scale: Expr
-    """A scalar, or a Cholesky factor."""
 
 
 def priors_of(flow: Flow, context: Context, decl: Decl) -> list[Prior]:
@@ -189,11 +188,7 @@ def _links(flow: Flow, context: Context, decl: Decl, node: Node) -> Iterator[Lin
         for factor, other in (product.children(), product.children()[::-1]):
             if ex.root_variable(_unwrapped(factor)) != Var(decl.name) or is_data(other, node):
                 continue
-            if other.type == MATRIX and factor is product.right and unconverted(factor) == Var(decl.name):
-                is_always_run = node is anchor and product.op == "*" and factor.type == VECTOR
-                if is_always_run and isinstance(other, Var) and _is_cholesky_factor(flow, context, other, node):
-                    yield Link(anchor, ZERO, other)
-            elif scale := known_before(other):
+            if scale := known_before(other):
                 whole = users.get(id(product))
                 siblings = whole.children() if isinstance(whole, ex.Binary) and whole.op == "+" else ()
                 location = next(filter(None, [known_before(part) for part in siblings if part is not product]), ZERO)

@@ -20,7 +20,7 @@ from slicstan.syntax.expressions import Call, Expr, Var, converted, unconverted
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, TypeSpec
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Level
-from slicstan.types.build import ONE, binary, call, constant, indexed
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
 from slicstan.types.signatures import stan_result
 
 _RANGE = INT.array()
@@ -161,7 +161,12 @@ class Lanes:
 
     def _vector(self, expr: Expr) -> Expr:
         """A vector for a real, and an array for an int."""
-        return self._lanes(expr) if self._varies(expr) else self._spread(self._uniform(expr))
+        if self._varies(expr):
+            return self._lanes(expr)
+        if expr.type == REAL and not is_data(expr, self._at):
+            # stanli sees that this is linear in the parameter, but not that `rep_vector` is.
+            return binary("+", self._uniform(expr), self._spread(converted(ZERO, REAL)))
+        return self._spread(self._uniform(expr))
 
     def _spread(self, value: Expr) -> Expr:
         return call("rep_array" if value.type == INT else "rep_vector", value, self._count)
