@@ -5,11 +5,12 @@ from __future__ import annotations
 from slicstan.analysis.dataflow import Flow
 from slicstan.discrete.refusals import Intractable
 from slicstan.discrete.summing import sum_out
-from slicstan.discrete.supports import with_fixed_bounds
+from slicstan.discrete.supports import integers, with_fixed_bounds
 from slicstan.errors import SlicStanError
 from slicstan.forward.claims import Claims, is_required
 from slicstan.forward.sampling import sample_forward
 from slicstan.lowering.context import Context
+from slicstan.lowering.drawn_integers import with_compiled_uses
 from slicstan.lowering.staging import parameters
 from slicstan.lowering.summands import apart
 from slicstan.syntax import statements as st
@@ -46,9 +47,11 @@ class Unknowns:
         def leads(decl: Decl) -> bool:
             return self._draws_all or is_required(decl) or (moves_reals and _is_beyond_hmc(decl))
 
+        has_integers = bool(integers(self._context.flow(body)))
         body, obstacles = sample_forward(body, self._context, self._claims, leads, _is_beyond_hmc)
         _require_drawn(self._context.flow(body), obstacles)
-        return sum_out(body, self._context, obstacles)
+        body = sum_out(body, self._context, obstacles)
+        return with_compiled_uses(body, self._context) if has_integers else body
 
 
 def _is_beyond_hmc(decl: Decl) -> bool:
