@@ -67,6 +67,11 @@ PROGRAMS = {
         for (n in 1:N) { z[n] ~ bernoulli(0.2 + 0.5 * a[g[n]]); y[n] ~ normal(z[n] + m, 1); }""",
         {"a": BIT, "z": BIT},
     ),
+    "nested_with_a_shift": (
+        """int[K] a ~ bernoulli(p); int[N] z ~ bernoulli(0.3);
+        for (n in 2:N) y[n] ~ normal(z[n - 1] + a[g[n]], 1);""",
+        {"a": BIT, "z": BIT},
+    ),
     "two_per_row": (
         """int[2] a ~ bernoulli(p); int[2] z ~ bernoulli(0.3);
         for (n in 1:2) y[n] ~ normal(a[n] - 2 * z[n], 1);""",

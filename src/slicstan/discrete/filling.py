@@ -203,7 +203,8 @@ class Filling:
 
     def _addition(self, placed: Placed, choice: Choice, values: Mapping[str, Expr], term: Expr) -> Stmt:
         shape = self._bucket.shape
-        site = [ex.substituted(index, values) for index in placed.site]
+        site = list(map(self._tabulator.readable, placed.site) if placed.factor.message else placed.site)
+        site = [ex.substituted(index, values) for index in site]
         if self._is_clamped(placed):
             inside = map(self._indices.is_inside, placed.site, shape)
             site = [

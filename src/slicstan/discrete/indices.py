@@ -96,6 +96,9 @@ class Indices:
         below, above = distance(low, ONE), distance(self.final(size), high)
         return below is not None and above is not None and -below <= form.constant <= above
 
+    def declared_shape(self, variable: Var) -> tuple[Expr, ...]:
+        return self._flow.decls[variable.name].spec.shape
+
     def final(self, expr: Expr) -> Expr:
         """An expression that is read at the end of the program, such as the size of a parameter."""
         end = Node(st.Perform(expr), len(self._flow.statements))

@@ -11,7 +11,7 @@ from slicstan.analysis.linear import total
 from slicstan.discrete.indices import Indices
 from slicstan.discrete.scopes import Access
 from slicstan.discrete.supports import States
-from slicstan.syntax.expressions import Expr, converted
+from slicstan.syntax.expressions import Expr, Index, Var, converted
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import TypeSpec
 from slicstan.syntax.types import REAL
@@ -73,7 +73,13 @@ class Tabulator:
         return call("log_sum_exp", self.by_state(slots[0], choice, lambda c: self.summed_over(slots[1:], c, score)))
 
     def within(self, index: Expr, size: Expr) -> Expr:
-        return index if self.indices.is_inside(index, size) else clamped(index, size)
+        return self.readable(index) if self.indices.is_inside(index, size) else clamped(self.readable(index), size)
+
+    def readable(self, index: Expr) -> Expr:
+        """For a site that no factor reads, `group[n + 1]` may not exist. Any other element of `group` will do."""
+        if not (isinstance(index, Index) and isinstance(index.base, Var) and index.type.is_scalar):
+            return index.map(self.readable)
+        return indexed(index.base, *map(self.within, index.indices, self.indices.declared_shape(index.base)))
 
 
 def clamped(index: Expr, size: Expr) -> Expr:

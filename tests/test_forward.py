@@ -1,0 +1,156 @@
+"""Forward sampling: each generator against SciPy, and the conditions under which a parameter may leave HMC."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit, softmax
+
+from slicstan import Model, SlicStanError
+from slicstan.lowering.staging import parameters
+from slicstan.syntax.names import stem
+
+DRAWS = 4000
+REALS = {
+    "std_normal()": stats.norm(),
+    "student_t(4, 1, 2)": stats.t(4, 1, 2),
+    "cauchy(1, 2)": stats.cauchy(1, 2),
+    "gumbel(1, 2)": stats.gumbel_r(1, 2),
+    "double_exponential(1, 2)": stats.laplace(1, 2),
+    "lognormal(1, 2)": stats.lognorm(2, scale=np.e),
+    "gamma(3, 2)": stats.gamma(3, scale=0.5),
+    "inv_gamma(3, 2)": stats.invgamma(3, scale=2),
+    "weibull(3, 2)": stats.weibull_min(3, scale=2),
+    "uniform(1, 3)": stats.uniform(1, 2),
+    "beta_proportion(0.25, 8)": stats.beta(2, 6),
+    "inv_chi_square(5)": stats.invgamma(2.5, scale=0.5),
+    "scaled_inv_chi_square(5, 2)": stats.invgamma(2.5, scale=10),
+    "rayleigh(2)": stats.rayleigh(scale=2),
+    "frechet(3, 2)": stats.invweibull(3, scale=2),
+    "loglogistic(2, 3)": stats.fisk(3, scale=2),
+    "pareto(2, 3)": stats.pareto(3, scale=2),
+    "pareto_type_2(1, 2, 3)": stats.lomax(3, 1, 2),
+    "exp_mod_normal(1, 2, 3)": stats.exponnorm(1 / 6, 1, 2),
+    "skew_normal(1, 2, 3)": stats.skewnorm(3, 1, 2),
+    "skew_double_exponential(1, 2, 0.2)": stats.laplace_asymmetric(0.5, 1, 2.5),
+    "normal(1, 2) T[0, 2]": stats.truncnorm(-0.5, 0.5, 1, 2),
+    "normal(0, 1) T[9, ]": stats.truncnorm(9, np.inf),
+    "normal(0, 1) T[, -9]": stats.truncnorm(-np.inf, -9),
+    "normal(1, 2) T[1, ]": stats.halfnorm(1, 2),
+    "exponential(2) T[10, 11]": stats.truncexpon(2, 10, 0.5),
+}
+INTS = {
+    "bernoulli_logit(1)": stats.bernoulli(expit(1)).pmf,
+    "binomial_logit(5, 1)": stats.binom(5, expit(1)).pmf,
+    "beta_binomial(5, 2, 3)": stats.betabinom(5, 2, 3).pmf,
+    "neg_binomial(3, 2)": stats.nbinom(3, 2 / 3).pmf,
+    "neg_binomial_2_log(1, 2)": stats.nbinom(2, 2 / (2 + np.e)).pmf,
+    "beta_neg_binomial(3, 6, 2)": stats.betanbinom(3, 6, 2).pmf,
+    "yule_simon(3)": stats.yulesimon(3).pmf,
+    "discrete_range(2, 5)": stats.randint(2, 6).pmf,
+    "hypergeometric(4, 5, 6)": stats.hypergeom(11, 5, 4).pmf,
+    "categorical_logit([0, 1, 2])": stats.rv_discrete(values=([1, 2, 3], softmax([0, 1, 2]))).pmf,
+    "ordered_logistic(1, [0, 2])": stats.rv_discrete(values=([1, 2, 3], np.diff([0, *expit([-1, 1]), 1]))).pmf,
+    "poisson(2) T[1, 3]": stats.rv_discrete(values=([1, 2, 3], [0.375, 0.375, 0.25])).pmf,
+    "poisson(2) T[12, ]": lambda k: stats.poisson.pmf(k, 2) * (k >= 12) / stats.poisson.sf(11, 2),
+}
+
+
+def drawn(source, data=None, **options):
+    model = Model(source, **options)
+    assert "parameters {" not in model.stan
+    return model.sample(data, seed=1, chains=1, draws=DRAWS)
+
+
+def test_each_real_distribution_is_drawn_from():
+    fit = drawn("".join(f"real x{at} ~ {text};" for at, text in enumerate(REALS)))
+    for at, (text, law) in enumerate(REALS.items()):
+        assert stats.kstest(fit[f"x{at}"], law.cdf).pvalue > 1e-4, text
+
+
+def test_each_integer_distribution_is_drawn_from():
+    fit = drawn("".join(f"int k{at} ~ {text};" for at, text in enumerate(INTS)))
+    values = np.arange(30)
+    for at, (text, mass) in enumerate(INTS.items()):
+        shares = (fit[f"k{at}"][:, None] == values).mean(axis=0)
+        np.testing.assert_allclose(shares, mass(values), atol=0.03, err_msg=text)
+
+
+def test_joint_distributions_have_their_moments():
+    fit = drawn(
+        """matrix[2, 2] S = [[2, 1], [1, 3]];
+        vector[2] a ~ multi_normal_prec([1, 2], inverse(S)); vector[2] t ~ multi_student_t(30, [1, 2], S);
+        matrix[2, 2] W ~ wishart(5, S); matrix[2, 2] V ~ inv_wishart(13, S);
+        matrix[3, 3] R ~ lkj_corr(2); simplex[3] p; ordered[3] o ~ normal(0, 1); real angle ~ von_mises(1, 2);"""
+    )
+    scale = np.array([[2, 1], [1, 3]])
+    np.testing.assert_allclose(np.cov(fit["a"].T), scale, atol=0.2)
+    np.testing.assert_allclose(np.cov(fit["t"].T), scale * 30 / 28, atol=0.25)
+    np.testing.assert_allclose(fit["W"].mean(axis=0), 5 * scale, atol=0.5)
+    np.testing.assert_allclose(fit["V"].mean(axis=0), scale / 10, atol=0.01)
+    for row, column in ((0, 1), (0, 2), (1, 2)):
+        assert stats.kstest(fit["R"][:, row, column], stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > 1e-4
+    assert stats.kstest(fit["p"][:, 2], stats.beta(1, 2).cdf).pvalue > 1e-4
+    assert stats.kstest(stats.norm.cdf(fit["o"][:, 2]), stats.beta(3, 1).cdf).pvalue > 1e-4
+    assert stats.kstest(fit["angle"], stats.vonmises(2, 1).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "real[3] x; x[1] ~ normal(0, 1); for (t in 2:3) x[t] ~ normal(x[t - 1], 1); real last = x[3];",
+        "real[3] x; for (t in 1:3) x[t] ~ normal(t > 1 ? x[t - 1] : 0, 1); real last = x[3];",
+        "real a; real b; real last ~ normal(b, 1); b ~ normal(a, 1); a ~ normal(0, 1);",
+        "real step(real from) { real to ~ normal(from, 1); return to; } real last = step(step(step(0)));",
+        "real last = 0; for (t in 1:3) { real e ~ normal(0, 1); last += e; }",
+        "vector[3] e; target += normal_lpdf(e | 0, 1); real last = sum(e);",
+        "matrix[1, 3] e; to_vector(e) ~ std_normal(); real last = sum(e);",
+        "real a; real m = a; real last ~ normal(m, sqrt(2)); m = 100; a ~ normal(0, 1);",
+    ],
+)
+def test_parents_come_first_in_any_spelling(source):
+    assert stats.kstest(drawn(source)["last"], stats.norm(0, np.sqrt(3)).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("source", "staying"),
+    [
+        ("real a ~ normal(0, 1); a ~ normal(2, 1); real b ~ normal(a, 1);", ["a"]),
+        ("real a ~ normal(0, 1); real b; 2 * b ~ normal(a, 1);", ["a", "b"]),
+        ("real a ~ normal(0, 1); real<lower=0> b ~ normal(a, 1);", ["a", "b"]),
+        ("real<lower=0> a ~ normal(0, 1); real<lower=0> b ~ normal(0, a);", []),
+        ("real a ~ normal(0, 1); real<lower=0> b ~ normal(a, 1) T[0, ];", []),
+        ("real a ~ normal(0, 1); real model b ~ normal(a, 1);", ["a", "b"]),
+        ("real mine_lpdf(real x) { return -x * x; } real a ~ mine();", ["a"]),
+        ('real a ~ normal(0, 1); if (a < 0) reject("no");', ["a"]),
+        (
+            "real a ~ normal(0, 1); real b; if (a > 0) b ~ normal(0, 1); else b ~ normal(0, 2); b ~ cauchy(0, 1);",
+            ["a", "b"],
+        ),
+        ("real a ~ normal(0, 1); real b ~ normal(0, a - 1);", ["a"]),
+        ("real a; real b; a ~ normal(b, 1); b ~ normal(a / 2, 1);", ["a", "b"]),
+        ("real[2] a; for (i in 1:2) a[1] ~ normal(0, 1); a[2] ~ normal(0, 1);", ["a"]),
+        ("data real y; real a ~ normal(0, 1); y ~ normal(a, 1); real b ~ normal(a, 1);", ["a"]),
+    ],
+)
+def test_only_what_integrates_to_a_constant_leaves_hmc(source, staying):
+    body, context = Model(source)._compiled.core
+    assert list(map(stem, parameters(context.flow(body)))) == staying
+
+
+def test_a_users_distribution_is_drawn_with_its_generator():
+    fit = drawn(
+        """real shifted_lpdf(real x, real m) { return normal_lpdf(x | m + 1, 1); }
+        real shifted_rng(real m) { return normal_rng(m + 1, 1); }
+        real x ~ shifted(2);"""
+    )
+    assert stats.kstest(fit["x"], stats.norm(3).cdf).pvalue > 1e-4
+
+
+def test_an_unbounded_count_is_drawn_without_the_optimiser_too():
+    fit = Model("real rate ~ gamma(4, 1); int k ~ poisson(rate);", optimize=False).sample(seed=1)
+    assert fit["k"].var() == pytest.approx(8, rel=0.15)
+
+
+def test_a_genquant_parameter_that_cannot_be_drawn_is_refused():
+    with pytest.raises(SlicStanError, match="`a` is `genquant`, but it cannot be drawn"):
+        Model("real genquant a; a ~ normal(0, 1); a ~ normal(1, 1);")
