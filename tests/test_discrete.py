@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
-
-from slicstan import Model, SlicStanError
-from slicstan.discrete.refusals import Intractable
-from slicstan.sampling.run import stan_data
 from support.discrete_generator import discrete_program
 from support.discrete_programs import DATA, HEAD, PROGRAMS
 from support.engine import loaded
 from support.enumeration import assert_summed_exactly, brute_force
 from support.running import compiled_plainly
+
+from slicstan import Model, SlicStanError
+from slicstan.discrete.refusals import Intractable
+from slicstan.sampling.run import stan_data
 
 INPUTS = {name: np.array(value) for name, value in DATA.items()}
 

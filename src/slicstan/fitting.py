@@ -9,6 +9,7 @@ from dataclasses import asdict, fields, replace
 
 import numpy as np
 
+from slicstan.call_sites import tracing_errors
 from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Progress, Settings
@@ -36,7 +37,8 @@ def fit(
         names = [*inputs.gaps, *[v.name for v in program.interface.outputs if not imputation.is_own(v.name)]]
         _require_outputs(only, names)
         program = _variant(compiled, inputs, imputation, only)
-    outputs, statistics = sample(program, imputation.inputs if inputs.gaps else inputs.values, settings, progress)
+    with tracing_errors():
+        outputs, statistics = sample(program, imputation.inputs if inputs.gaps else inputs.values, settings, progress)
     whole = Fit(imputation.outputs(outputs), statistics, settings.seed, origin)
     if only is None:
         return whole
@@ -63,7 +65,7 @@ def _variant(
         return body if only is None else restricted(body, context, only)
 
     try:
-        return compile_source(compiled.source, compiled.options, variant)
+        return compile_source(compiled.source, compiled.options, variant, is_draft=True)
     except SlicStanError as error:
         # The program compiled as written, so a failure after the rewrite is due to the missing values.
         if imputation.is_done:

@@ -6,13 +6,15 @@ import operator
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 from slicstan.errors import SamplingWarning, SlicStanError, did_you_mean, raise_all
 from slicstan.files import PathLike, read_source
 from slicstan.import_paths import FileLoader
-from slicstan.pipeline import Options, compile_source
+from slicstan.pipeline import Compiled, Options, advised, compile_source
+from slicstan.rewrites.base import Advice
 from slicstan.rewrites.schedule import SWITCHES
 from slicstan.source import Source
 
@@ -50,7 +52,11 @@ class Model:
             raise SlicStanError("`Model` takes a program's text.", hint=f"Use `Model.from_file({source!r})`.")
         text = Source(source) if isinstance(source, str) else source
         options = Options(optimize, infer_bounds, _switches(disable))
-        self._compiled = compile_source(text, options, loader=FileLoader(text, include_paths))
+        self._draft = compile_source(text, options, loader=FileLoader(text, include_paths), is_draft=True)
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return advised(self._draft, Advice()) if self._draft.options.optimize else self._draft
 
     @classmethod
     def from_file(cls, path: PathLike, **options: Any) -> Self:
@@ -115,10 +121,10 @@ class Model:
             None if adapt_delta is None else _acceptance(adapt_delta),
             None if max_depth is None else whole_number("max_depth", max_depth, 1, 30),
         )
-        inputs = read_inputs(self._compiled, data)
+        inputs = read_inputs(self._draft, data)
         wanted = None if only is None else _names(only)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
-            fit = fitting.fit(self._compiled, inputs, settings, wanted, advance)
+            fit = fitting.fit(self._draft, inputs, settings, wanted, advance)
         for problem in fit._problems:
             warnings.warn(problem, SamplingWarning, stacklevel=2)
         return fit

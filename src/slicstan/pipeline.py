@@ -67,8 +67,14 @@ class Compiled:
 
 @with_deep_stack
 def compile_source(
-    source: Source, options: Options, variant: Variant | None = None, *, loader: Loader = load_bundled
+    source: Source,
+    options: Options,
+    variant: Variant | None = None,
+    *,
+    loader: Loader = load_bundled,
+    is_draft: bool = False,
 ) -> Compiled:
+    """A draft has the inputs and outputs, but no rewrites yet. Sampling does its own, to suit the data."""
     context = Context(Names())
     main = source if isinstance(source, Module) else Module(source)
     with tracing_errors():
@@ -79,7 +85,7 @@ def compile_source(
         body = lower_arrays(variant(body, context) if variant else body, context)
         elaborated = check_levels(body, context)
         core = _core(elaborated, context, options)
-        return _finished(main, options, checked, elaborated, (core, context), Advice())
+        return _finished(main, options, checked, elaborated, (core, context), None if is_draft else Advice())
 
 
 @with_deep_stack
@@ -90,10 +96,15 @@ def advised(compiled: Compiled, advice: Advice, options: Options | None = None) 
 
 
 def _finished(
-    source: Module, options: Options, checked: Program, elaborated: Body, core: tuple[Body, Context], advice: Advice
+    source: Module,
+    options: Options,
+    checked: Program,
+    elaborated: Body,
+    core: tuple[Body, Context],
+    advice: Advice | None,
 ) -> Compiled:
     body, context = core[0], core[1].copy()
-    if options.optimize:
+    if options.optimize and advice:
         body = rewrite(body, context, advice, options.disable)
     body = avoid_engine_faults(keep_versions(body, context), context)
     stan = to_blocks(shred(body, context), context, _profiles(checked))

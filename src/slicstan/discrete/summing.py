@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import reduce
 
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.elementwise import density_call
@@ -12,7 +13,7 @@ from slicstan.discrete.factors import spread, with_rejections_as_factors
 from slicstan.discrete.filling import Filling
 from slicstan.discrete.impossible import IS_POSSIBLE, Guards
 from slicstan.discrete.inlining import inlined
-from slicstan.discrete.plan import Bucket, Factor, Placed, Planner
+from slicstan.discrete.plan import MOST_STATES, Bucket, Factor, Placed, Planner
 from slicstan.discrete.refusals import unbounded
 from slicstan.discrete.scopes import Scopes
 from slicstan.discrete.supports import States, integers, with_common_ranges
@@ -22,9 +23,12 @@ from slicstan.forward.claims import SIDES
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.simplify import simplify
 from slicstan.lowering.staging import RepeatedDraw, Stages, depending_on, ready_for_staging
-from slicstan.syntax.expressions import Expr, subexpressions
+from slicstan.syntax.expressions import Expr, converted, subexpressions
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, TypeSpec
+from slicstan.syntax.types import REAL
+from slicstan.types.build import binary
+from slicstan.types.writer import Writer
 
 TOPIC = "summing-out"
 
@@ -85,6 +89,7 @@ def _summed(analysis: _Analysis, context: Context, states: Mapping[str, States])
     steps = []
     for bucket in planner.plan(factors):
         code.span = states[bucket.variables[0]].decl.span
+        _require_few_states(code, bucket, states)
         steps.append(Elimination(tabulator, bucket, _tables(tabulator, analysis, bucket, messages)))
         messages[bucket] = steps[-1].sum_out()
         context.decisions += [
@@ -100,6 +105,16 @@ def _summed(analysis: _Analysis, context: Context, states: Mapping[str, States])
         code.span = states[bucket.variables[0]].decl.span
         step.draw_back()
     return analysis.stages.assembled(code.body)
+
+
+def _require_few_states(code: Writer, bucket: Bucket, states: Mapping[str, States]) -> None:
+    """A product of numbers of states that the data fix is checked when the data are known."""
+    slots = [states[slot.variable] for slot in bucket.slots()]
+    if sum(each.known_count is None for each in slots) > 1:
+        names = " and ".join(dict.fromkeys(stem(each.decl.name) for each in slots))
+        count = reduce(lambda a, b: binary("*", a, b), [converted(each.number, REAL) for each in slots])
+        text = f"The joint states of {names} pass the enumeration limit of {MOST_STATES:,}. Give them narrower bounds."
+        code(f'if (count > {MOST_STATES}) reject("{text}");', count=count)
 
 
 def _constant_part(tabulator: Tabulator, analysis: _Analysis, factors: list[Factor]) -> Expr:

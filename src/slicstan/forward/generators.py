@@ -40,10 +40,10 @@ for (i in 1:K) {
 _INVERSE_WISHART = "tcrossprod({} * inverse(L)')"
 # Best and Fisher (1979).
 _VON_MISES = f"""real tau = 1 + sqrt(1 + 4 * square(b)); real rho = (tau - sqrt(2 * tau)) / (2 * b);
-real r = b < 1e-5 ? 1 / b + b : (1 + square(rho)) / (2 * rho); real f = 0; real room = -1;
-while (room < 0) {{
+real r = b < 1e-5 ? 1 / b + b : (1 + square(rho)) / (2 * rho); real f; int is_kept = 0;
+while (!is_kept) {{
   real z = cos(pi() * {_U}); f = (1 + r * z) / (r + z);
-  room = log(b * (r - f) / {_U}) + 1 - b * (r - f);
+  is_kept = log(b * (r - f) / {_U}) + 1 >= b * (r - f);
 }}
 x = a + (2 * bernoulli_rng(0.5) - 1) * acos(f);"""
 

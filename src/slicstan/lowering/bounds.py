@@ -17,6 +17,7 @@ from slicstan.analysis.linear import are_equal, difference, total
 from slicstan.analysis.terms import always_evaluated, as_formula, summands
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.counted_cover import CountedCover
+from slicstan.stan.printer import shown
 from slicstan.syntax.expressions import (
     Call,
     Expr,
@@ -155,7 +156,7 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
     for (side, constraint), parts in alike.items():
         if not _is_known(flow, spec.modifier(side), constraint, side) and (first := _covering(flow, decl, parts)):
             found[side].append(constraint)
-            _record(context, decl, first)
+            _record(context, decl, first, side, constraint)
     if keywords := found.get("keyword"):
         return _structured(spec, str(keywords[0]), has_floor=integer(0) in found["lower"])
     limits = dict(spec.modifiers)
@@ -184,7 +185,7 @@ def _with_widest(
                 counted.require(decl, checked := places)
         if pool:
             limits[side] = _tightest(_SIDES[side == "lower"], list(dict.fromkeys(b for _, b in limited)), spec)
-            _record(context, decl, pool[0])
+            _record(context, decl, pool[0], side, limits[side])
     return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
 
 
@@ -216,10 +217,11 @@ def _with_branches_joined(uses: list[_Use]) -> list[_Use]:
     return found
 
 
-def _record(context: Context, decl: Decl, use: _Use) -> None:
-    role = "the support of" if use.is_support else "an argument of"
-    text = f"`{stem(decl.name)}` is constrained by {role} `{use.call.name.removesuffix('_lpdf')}`."
-    decision = Decision("bounds", decl.span, text.replace("_lpmf`", "`"))
+def _record(context: Context, decl: Decl, use: _Use, side: str, constraint: Expr | str) -> None:
+    found = constraint if isinstance(constraint, str) else f"{side}={shown(constraint, stem)}"
+    role = "the support of" if use.is_support else "being an argument of"
+    name = stem(use.call.name).removesuffix("_lpdf").removesuffix("_lpmf")
+    decision = Decision("bounds", decl.span, f"`{stem(decl.name)}` gets `{found}` from {role} `{name}`.")
     context.decisions += [decision] if decision not in context.decisions[-2:] else []
 
 
