@@ -1,8 +1,8 @@
 """The same model, with the missing elements of some inputs as unknowns.
 
 Such an input becomes an output, filled from two new inputs: the observed values, and which ones are missing.
-Where each missing element has one distribution and nothing reads it earlier, it is made by that statement: drawn if
-the density does not depend on it, and a parameter otherwise. In any other case it is a parameter from the start.
+Where each missing element has one distribution and nothing reads it earlier, it is a parameter of that statement,
+which forward sampling can draw. In any other case it is a parameter from the start.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import Effect, is_repeatable
+from slicstan.analysis.elementwise import repeated_arguments, without_glm
 from slicstan.analysis.levels import is_data_controlled, levelled_flow
 from slicstan.analysis.linear import are_equal
 from slicstan.engines.base import Array
@@ -41,7 +42,6 @@ from slicstan.syntax.types import INT, Level
 from slicstan.types.build import ONE, binary, indexed
 from slicstan.types.writer import Writer
 from slicstan.variants.counting import distribution_counts, statements_on
-from slicstan.variants.elementwise import draw, varying_arguments, without_glm
 from slicstan.variants.outcomes import density_of, modelled_place
 
 Refusal = Callable[[str, Array, str, str], SlicStanError]
@@ -96,6 +96,7 @@ class Imputation:
         for name, unknowns in self._unknowns.items():
             parts = [outputs.pop(unknown) for unknown in unknowns if unknown in outputs]
             gaps = self._gaps[name]
+            parts = [part[:, :, gaps] if part.shape[2:] == gaps.shape else part for part in parts]
             if name not in outputs and len(parts) == 1 and parts[0][0, 0].size == gaps.sum():
                 outputs[name] = np.broadcast_to(self._given[name], parts[0].shape[:2] + gaps.shape).copy()
                 outputs[name][:, :, gaps] = parts[0].reshape(*parts[0].shape[:2], -1)
@@ -119,11 +120,15 @@ class _Filling:
         scope = Scope.LOCAL if self._start.parent else Scope.TOP
         code.add([self.observed, self.mask, Decl(decl.name, self.observed.spec, scope=scope, span=decl.span)])
         code.assign(decl.var, self.observed.var)
-        if is_once and not self._start.parent and all(map(self._can_split, self._nodes)) and not self._is_read_early():
-            is_leaf = not self._informs_density()
-            return {self._start: code.body} | {node: self._split(node, is_leaf) for node in self._nodes}
+        is_split = is_once and not self._start.parent and all(map(self._can_split, self._nodes))
+        is_discrete = decl.spec.type.kind == "int"
+        if is_split and not self._is_read_early() and not (is_discrete and self._informs_density()):
+            return {self._start: code.body} | {node: self._split(node) for node in self._nodes}
+        # Summing out follows indices, so each integer, missing or not, gets a parameter in its own place.
+        whole = self._parameter(code, self._bounded) if is_discrete else None
         with code.each_element(decl.spec.shape) as indices, code.when(indexed(self.mask.var, *indices)):
-            code.assign(indexed(decl.var, *indices), self._unknown(code, self._bounded, indices))
+            value = indexed(whole, *indices) if whole else self._unknown(code, self._bounded, indices)
+            code.assign(indexed(decl.var, *indices), value)
         return {self._start: code.body}
 
     def _fresh(self, suffix: str) -> str:
@@ -133,8 +138,10 @@ class _Filling:
 
     def _unknown(self, code: Writer, spec: TypeSpec, indices: list[Expr]) -> Var:
         limits = tuple((side, indexed(limit, *indices) if limit.type.axes else limit) for side, limit in spec.modifiers)
-        own = TypeSpec("int" if spec.type.kind == "int" else "real", modifiers=limits)
-        decl = Decl(self._fresh("missing"), own, role=Role.PARAMETER, is_constant=True, span=self._decl.span)
+        return self._parameter(code, TypeSpec("int" if spec.type.kind == "int" else "real", modifiers=limits))
+
+    def _parameter(self, code: Writer, spec: TypeSpec) -> Var:
+        decl = Decl(self._fresh("missing"), spec, role=Role.PARAMETER, is_constant=True, span=self._decl.span)
         code.add([decl])
         self.unknowns.append(stem(decl.name))
         return decl.var
@@ -148,6 +155,7 @@ class _Filling:
         is_fixed = is_data_controlled(node) and all(value.level == Level.DATA for value in node.reads(*indices))
         value = node.stmt.expressions()[0]
         has_vector_limit = isinstance(value, Truncated) and any(e and e.type.axes for e in (value.lower, value.upper))
+        repeated = repeated_arguments(without_glm(density, self._context.writer()))
         bounds = variables(*[limit for _, limit in self._decl.spec.modifiers])
         return (
             is_plain
@@ -155,7 +163,8 @@ class _Filling:
             and not has_vector_limit
             and all(name in self._flow.decls and self._flow.decls[name].is_constant for name in bounds)
             and is_repeatable(value, self._context.effects)
-            and varying_arguments(without_glm(density, self._context.writer())) is not None
+            and (0 in repeated if place.type.axes else not repeated)
+            and place.type.axes <= 1
         )
 
     def _readers(self) -> list[Node]:
@@ -192,12 +201,12 @@ class _Filling:
         roots = [n for n in flow.statements if n.is_density or n.effect & Effect.REJECTS or n.variable in pinned]
         return not needed_by(roots).isdisjoint(self._readers())
 
-    def _split(self, node: Node, is_leaf: bool) -> Body:
+    def _split(self, node: Node) -> Body:
         stmt, place, density = node.stmt, modelled_place(node.stmt), density_of(node.stmt)
         assert isinstance(stmt, (st.Tilde, st.AddTarget)) and place and density
         code, shapes = self._context.writer(stmt.span), self._context.shapes(self._flow)
         plain = without_glm(density, code)
-        varying, args = varying_arguments(plain) or [], list(plain.args)
+        varying, args = repeated_arguments(plain)[1:], list(plain.args)
 
         def term(left: Expr, *pick: Expr) -> Expr:
             picked = [indexed(arg, *pick) if at in varying else arg for at, arg in enumerate(args)]
@@ -208,12 +217,9 @@ class _Filling:
             return replace(stmt.value, density=new) if isinstance(stmt.value, Truncated) else new
 
         def make(indices: list[Expr], *pick: Expr) -> None:
-            element = indexed(self._decl.var, *indices)
-            value = draw(term(element, *pick), self._spec_at(indices), code, shapes) if is_leaf else None
-            if value is None:
-                value = self._unknown(code, self._decl.spec, indices)
-                code.add([replace(stmt, value=term(value, *pick))])
-            code.assign(element, converted(value, element.type))
+            value = self._unknown(code, self._decl.spec, indices)
+            code.add([replace(stmt, value=term(value, *pick))])
+            code.assign(indexed(self._decl.var, *indices), value)
 
         def either(indices: list[Expr], *pick: Expr) -> None:
             with code.when(indexed(self.mask.var, *indices)):
@@ -242,11 +248,6 @@ class _Filling:
         with code.loop("m", code["count"]) as m:
             make(_element(place, indexed(unseen, m)), indexed(unseen, m))
         return code.body
-
-    def _spec_at(self, indices: list[Expr]) -> TypeSpec:
-        return self._decl.spec.map(
-            lambda size: size, lambda limit: indexed(limit, *indices) if limit.type.axes else limit
-        )
 
     def _positions(self, code: Writer, place: Expr, size: Expr) -> tuple[Expr, Expr]:
         """Those of the observed elements of a vector, and those of the missing."""
