@@ -147,7 +147,9 @@ class Reader:
             if name not in self.flow.declared_at:
                 return self._stored(value, indices)
             sizes = self._declared_sizes(name)
-            return self._stored(value, tuple(map(self.facts.within, indices, sizes)))
+            found = self._stored(value, tuple(map(self.facts.within, indices, sizes)))
+            is_opaque = isinstance(found, ex.Index) and not isinstance(found.base, Var)
+            return self._kept(variable, indices) if lasts and is_opaque else found
         except NoFormula:
             return self._kept(variable, indices) if lasts else indexed(self._passing(variable, value), *indices)
 

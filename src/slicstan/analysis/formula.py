@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Node
-from slicstan.syntax.expressions import Expr, Var, subexpressions
+from slicstan.syntax.expressions import Binary, Conditional, Expr, Var, subexpressions
 from slicstan.types.build import constant
 
 MOST_UNROLLED = 4
@@ -75,6 +75,12 @@ def mentions(expr: Expr, names: Container[str]) -> bool:
 def varies(expr: Expr, indices: Container[str]) -> bool:
     """Whether a formula can change with some indices, or from one run of its statement to the next."""
     return any(type(part) is Passing or (type(part) is Var and part.name in indices) for part in subexpressions(expr))
+
+
+def is_computable(formula: Expr) -> bool:
+    """Whether each of its sums can be computed ahead of it, which a test that protects one forbids."""
+    is_lazy = isinstance(formula, Conditional) or (isinstance(formula, Binary) and formula.op in ("&&", "||"))
+    return not has_node(formula, Sum) if is_lazy else all(map(is_computable, formula.children()))
 
 
 def has_node(expr: Expr, kind: type[Expr]) -> bool:

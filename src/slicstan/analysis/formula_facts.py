@@ -7,7 +7,7 @@ from functools import cached_property
 
 from slicstan.analysis.coverage import resolved
 from slicstan.analysis.dataflow import Flow, Node, needed_by
-from slicstan.analysis.formula import Axis, Passing, Within, mentions, unchecked
+from slicstan.analysis.formula import Axis, Passing, Sum, Within, has_node, mentions, unchecked
 from slicstan.analysis.intervals import POSITIVE
 from slicstan.analysis.linear import Linear, difference, linear
 from slicstan.analysis.ranges import Ranges
@@ -15,7 +15,7 @@ from slicstan.analysis.shapes import Functions
 from slicstan.syntax.expressions import Call, Expr, Index, Literal, Var, root_variable, subexpressions, variables
 from slicstan.syntax.statements import Role
 from slicstan.syntax.types import INT, Level
-from slicstan.types.build import ONE, int_var
+from slicstan.types.build import ONE, ZERO, int_var
 
 _DEEPEST = 8
 
@@ -47,6 +47,12 @@ class Facts:
     def parameters_behind(self, *formulas: Expr) -> set[str]:
         values = [self.flow.final[name] for name in variables(*formulas) if name in self.unknowns]
         return {node.variable for node in needed_by(values) if node.variable and self.is_parameter(node.variable)}
+
+    def element_of(self, name: str, formula: Expr) -> tuple[Expr, ...] | None:
+        """The indices, if a formula is one element of a variable and they are data."""
+        base, indices = (formula.base, formula.indices) if isinstance(formula, Index) else (formula, ())
+        is_known = all(self.is_data(index) and not has_node(index, Sum) for index in indices)
+        return indices if base == Var(name) and formula.type.is_scalar and is_known else None
 
     def indexes_table(self, formula: Expr, axis: Axis) -> bool:
         """Whether an axis runs along one of several axes of a parameter."""
@@ -99,7 +105,7 @@ class Facts:
         """Whether it can be computed even if its statement never runs."""
         for part in subexpressions(formula):
             match part:
-                case Within() | Passing() | Call(is_user=True):
+                case Within() | Passing() | Sum() | Call(is_user=True):
                     return False
                 case Index(Var(name), indices):
                     checked = map(self.within, indices, self.flow.decls[name].spec.shape)
@@ -129,6 +135,11 @@ class Facts:
             if side == "lower":
                 return self.canonical(axis.first)
             return self._bare_size(axis.last) if axis.first == ONE else self.canonical(axis.last)
+        if side == "lower" and term in self.flow.declared_sizes and not self._declared_limit(term, side):
+            return ZERO
+        return self._declared_limit(term, side)
+
+    def _declared_limit(self, term: Expr, side: str) -> Expr | None:
         root = root_variable(term)
         decl = self.flow.decls.get(root.name) if root else None
         limit = decl.spec.modifier(side) if decl and decl.role == Role.INPUT else None

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from slicstan.analysis.formula import Axis, NoFormula, Within, mentions, varies
+from slicstan.analysis.formula import Axis, NoFormula, Sum, Within, mentions, varies
 from slicstan.analysis.linear import Linear, linear, total
 from slicstan.analysis.shapes import is_elementwise
 from slicstan.rewrites.conjugacy.workshop import Workshop
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr, Var
-from slicstan.syntax.types import INT, REAL, VECTOR
+from slicstan.syntax.types import INT, MATRIX, REAL, VECTOR
 from slicstan.types.build import binary, call, indexed
 
 
@@ -49,8 +49,22 @@ class Columns:
                 return call("pow", self.reals(left), ex.converted(self.reals(right), REAL))
             case ex.Call(name, (operand,), False) if is_elementwise(name) and formula.type == REAL:
                 return call(name, self.reals(operand))
+            case Sum(axis, body):
+                return self._matrix_product(axis, ex.unconverted(body))
         selection = self._selection(formula)
         return selection if selection.type == VECTOR else call("to_vector", selection)
+
+    def _matrix_product(self, axis: Axis, body: Expr) -> Expr:
+        inner = Columns(self._shop, axis, self._values)
+        factors = body.children() if isinstance(body, ex.Binary) and body.op == "*" else ()
+        for entry, weight in (factors, factors[::-1]) if factors else ():
+            if isinstance(entry, ex.Index) and entry.base.type == MATRIX and not varies(weight, self._names):
+                is_whole = self.is_all(entry.indices[0], entry.base, 0) and inner.is_all(
+                    entry.indices[1], entry.base, 1
+                )
+                if is_whole and (weights := inner.reals(weight)).type.axes:
+                    return binary("*", entry.base, weights)
+        raise NoFormula
 
     def ints(self, formula: Expr) -> Expr:
         """An array."""

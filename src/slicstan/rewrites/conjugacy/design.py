@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 
 from slicstan.analysis.affine import Product, Term, over, times
 from slicstan.analysis.formula import Axis
 from slicstan.analysis.linear import count_from, total
+from slicstan.rewrites.conjugacy.columns import between, quotient
 from slicstan.rewrites.conjugacy.normals import Normal
 from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.tables import Entry, Table, one_axis
 from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, flat_position
 from slicstan.syntax.expressions import Expr, RowLiteral, Unary, converted
 from slicstan.syntax.types import REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, call, constant
+from slicstan.types.build import ONE, ZERO, call, constant, indexed
 
 _Key = tuple[Product, Axis | None]
 
@@ -81,6 +82,14 @@ class Design:
                 table.divide(matrix, normal.known_scale, place)
             start = total(start, table.size)
         return matrix, height
+
+    def assign_shared(self, values: Expr, units: Mapping[str, Expr] | None = None) -> None:
+        """From the values of the columns, which hold some latents times their units."""
+        for name, shape in self.shapes.items():
+            first = total(self.starts[name], ONE)
+            own = indexed(values, between(first, total(self.starts[name], element_count(shape))) if shape else first)
+            value = quotient(own, units[name]) if units and name in units else own
+            self.shop.assign_flat(self.shop.facts.flow.decls[name], value)
 
     def offset(self, normal: Normal) -> Expr | None:
         entries = [Entry(times(t.coefficient, t.multiplier.expression()), None, t.sums) for t in normal.offsets]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
@@ -23,6 +23,10 @@ from slicstan.syntax.expressions import Binary, Call, Expr, subexpressions, subs
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import binary, call, int_var, integer, negation
+
+
+class Unfit(Exception):
+    """Says why a pass leaves a parameter alone."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,13 @@ class Family(NamedTuple):
     def args(self) -> tuple[Expr, ...]:
         return tuple(map(unconverted, self.term.children()))
 
+    def is_prior_of(self, decl: Decl, facts: Facts) -> bool:
+        """Whether it has one row for each element of a parameter, in order, with arguments that do not read it."""
+        indices = facts.element_of(decl.name, self.args[0])
+        if indices is None or decl.name in facts.parameters_behind(*self.args[1:]):
+            return False
+        return self.rows.cover(facts, indices, decl.spec.shape)
+
 
 class Densities:
     _last: ClassVar[tuple[Body, Context, Densities] | None] = None
@@ -105,6 +116,29 @@ class Densities:
             found = reachable([self.flow.final[parameter]], self._users) if parameter in self.flow.final else ()
             self._dependent[parameter] = sorted(filter(_shapes_posterior, found), key=lambda node: node.position)
         return self._dependent[parameter]
+
+    def linked(self, names: Sequence[str]) -> Iterator[list[str]]:
+        """Some parameters, in sets that share no density."""
+        pending = list(names)
+        while pending:
+            found, nodes = [pending.pop(0)], set[Node]()
+            for name in found:
+                nodes.update(node for node in self.reading(name) if node.is_density)
+                found += (others := [other for other in pending if not nodes.isdisjoint(self.reading(other))])
+                pending = [other for other in pending if other not in others]
+            yield sorted(found, key=names.index)
+
+    def all_families(self, parameter: str, *, allows_rejections: bool = False) -> list[Family]:
+        """Those of every statement through which a parameter shapes the posterior."""
+        found = []
+        for node in self.reading(parameter):
+            if isinstance(node.stmt, st.Header):
+                raise Unfit("the declaration of another parameter depends on it")
+            if node.is_density or not allows_rejections:
+                if (families := self.families(node)) is None:
+                    raise Unfit("a statement that depends on it is not a plain sum of densities")
+                found += families
+        return found
 
     def families(self, node: Node) -> list[Family] | None:
         """Those that are not constant. None unless they are all that the statement does."""

@@ -115,18 +115,7 @@ class Marginal:
         else:
             columns = self._diagonal() if len(self.parts) > 1 else self._spherical()
         values = self._shop.named("latents", binary("*", self.basis, columns), self._p)
-        self.assign_shared(values)
-
-    def assign_shared(self, values: Expr) -> None:
-        for name, shape in self.design.shapes.items():
-            start, unit = self.design.starts[name], self._block.units.get(name)
-            own = between(total(start, ONE), total(start, element_count(shape))) if shape else total(start, ONE)
-            value = quotient(indexed(values, own), self._value(unit)) if unit else indexed(values, own)
-            decl = self._shop.facts.flow.decls[name]
-            if shape:
-                self._shop.assign_flat(decl, value)
-            else:
-                self._shop.code.assign(decl.var, value)
+        self.design.assign_shared(values, {name: self._value(unit) for name, unit in self._block.units.items() if unit})
 
     def _add_normalisers(self) -> None:
         """The logs of the scales, and the Jacobians of the units."""

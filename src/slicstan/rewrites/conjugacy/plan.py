@@ -80,14 +80,8 @@ class Planner:
         for name, readers in reading.items():
             if any(isinstance(node.stmt, st.Header) and node.stmt.decl.name not in latents for node in readers):
                 raise _Decline([name], "the declaration of another parameter depends on it")
-        pending = list(latents)
-        while pending:
-            names, nodes = [pending.pop(0)], set[Node]()
-            for name in names:
-                nodes.update(node for node in reading[name] if node.is_density)
-                names += (linked := [other for other in pending if not nodes.isdisjoint(reading[other])])
-                pending = [other for other in pending if other not in linked]
-            names.sort(key=latents.index)
+        for names in self._densities.linked(latents):
+            nodes = {node for name in names for node in reading[name] if node.is_density}
             yield self._block(names, self._normals(names, sorted(nodes, key=lambda node: node.position)))
 
     def _normals(self, names: list[str], nodes: list[Node]) -> list[Normal]:

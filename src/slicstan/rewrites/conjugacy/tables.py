@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.formula import Axis, NoFormula, Passing, mentions, varies
+from slicstan.analysis.formula import Axis, NoFormula, Passing, Sum, mentions, varies
 from slicstan.analysis.invariance import can_fail, safe_size
 from slicstan.analysis.linear import count_from, difference, total
 from slicstan.rewrites.conjugacy.columns import ALL, Columns, between
@@ -78,6 +78,11 @@ class Table:
         self.add(result, entries)
         return result
 
+    def number_or_reals(self, name: str, formula: Expr) -> Expr:
+        if varies(formula, self._indices) or not self._shop.facts.is_safe(formula):
+            return self.reals(name, [Entry(formula)])
+        return self._shop.named(name, ex.converted(self._shop.realised(formula), REAL))
+
     def _whole_column(self, entries: Sequence[Entry], axis: Axis) -> Expr | None:
         try:
             first, *others = [Columns(self._shop, axis, {}).reals(entry.value) for entry in entries]
@@ -122,10 +127,23 @@ class Table:
             for entry in scattered:
                 with self._loops(entry.sums, values) as inner:
                     column = [self._shop.realised(entry.column, inner)] if entry.column else []
-                    self._increase(indexed(target, row, *column), self._shop.realised(entry.value, inner))
+                    self._increase(indexed(target, row, *column), self._computed(entry.value, inner))
 
         if scattered:
             self._each_numbered_row([part for entry in scattered for part in entry.formulas()], start or ZERO, add_row)
+
+    def _computed(self, formula: Expr, values: Values) -> Expr:
+        """For one row, with a loop for each sum."""
+
+        def summed(part: Expr) -> Expr:
+            if not isinstance(part, Sum):
+                return part.map(summed)
+            result = self._code.declare("total", TypeSpec("real"), ex.converted(ZERO, REAL))
+            with self._loops([part.axis], values) as inner:
+                self._increase(result, self._computed(part.body, inner))
+            return result
+
+        return self._shop.realised(summed(formula), values)
 
     def _add_whole(self, target: Expr, entry: Entry, start: Expr | None) -> None:
         if not self._axis or any(varies(part, self._indices) for part in entry.formulas()[1:]):
@@ -133,6 +151,10 @@ class Table:
         if block := self._block(entry, self._axis):
             self._increase(indexed(target, self.place(start), block[0]), block[1])
             return
+        if len(entry.sums) == 1 and not entry.column and not start:
+            with suppress(NoFormula):
+                self._increase(target, Columns(self._shop, self._axis, {}).reals(Sum(entry.sums[0], entry.value)))
+                return
         with self._loops(entry.sums, {}) as values:
             column = [self._shop.realised(entry.column, values)] if entry.column else []
             value = Columns(self._shop, self._axis, values).reals(entry.value)

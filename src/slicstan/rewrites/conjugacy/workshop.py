@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.formula import Passing, Within, varies
+from slicstan.analysis.formula import NoFormula, Passing, Sum, Within, varies
 from slicstan.analysis.invariance import can_fail, safe_size
 from slicstan.lowering.context import Context, call_of
 from slicstan.lowering.staging import Stages
@@ -43,6 +43,7 @@ class Workshop:
         self.code = context.writer()
         self._ahead = context.writer()
         self._positions: dict[Expr, Expr] = {}
+        self._headers: list[st.Header] = []
         self._functions: dict[str, Function] = {}
 
     def start(self, span: Span) -> None:
@@ -50,7 +51,14 @@ class Workshop:
         self.code.span = self._ahead.span = span
 
     def assembled(self) -> Body:
-        return self.stages.assembled((*self._ahead.body, *self.code.body))
+        return *self.stages.assembled((*self._ahead.body, *self.code.body)), *self._headers
+
+    def parameter(self, name: str, size: Expr) -> Expr:
+        """A new vector for HMC to move."""
+        spec, span = TypeSpec("vector", (size,)), self.code.span
+        decl = Decl(self.context.names.fresh(name), spec, role=st.Role.PARAMETER, is_constant=True, span=span)
+        self._headers.append(st.Header(decl, span=span))
+        return decl.var
 
     def expression(self, text: str, /, **bound: Expr) -> Expr:
         return self.code.expression(text, **bound)
@@ -76,6 +84,8 @@ class Workshop:
         """A formula as code, given its indices and passing values."""
         if isinstance(formula, (Var, Passing)):
             return values.get(formula, formula) if values else formula
+        if isinstance(formula, Sum):
+            raise NoFormula
         if not isinstance(formula, Within):
             return formula.map(lambda part: self.realised(part, values))
         if not isinstance(self.facts.within(formula.index, formula.size), Within):
@@ -112,6 +122,9 @@ class Workshop:
     def assign_flat(self, variable: Decl, values: Expr) -> None:
         """From a vector of its elements, the last index fastest."""
         shape = variable.spec.shape
+        if not shape:
+            self.code.assign(variable.var, indexed(values, ONE) if values.type.axes else values)
+            return
         if len(shape) == 1:
             self.code.assign(variable.var, as_type(values, variable.spec.type))
             return

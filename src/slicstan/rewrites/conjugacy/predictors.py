@@ -1,0 +1,59 @@
+"""The linear predictor of a family of densities, whatever its distribution and link."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from slicstan.analysis.affine import NotAffine, over
+from slicstan.analysis.formula import Sum, has_node
+from slicstan.analysis.formula_facts import Facts
+from slicstan.rewrites.conjugacy.families import Family
+from slicstan.rewrites.conjugacy.normals import Normal, from_residual
+from slicstan.syntax.expressions import Call, Expr, Literal, unconverted
+from slicstan.syntax.types import REAL
+from slicstan.types.build import ONE, binary, call, integer
+
+# The location and the scale are the last two arguments of each.
+LOCATION_SCALE = ("normal", "student_t", "cauchy", "logistic", "double_exponential", "gumbel")
+_LINKS = ("inv_logit", "Phi", "Phi_approx", "inv_cloglog", "exp")
+_HALF, _TWO = Literal("0.5", type=REAL), integer(2)
+
+
+def predictor(family: Family, facts: Facts, chosen: Collection[str]) -> Normal:
+    """As rows of a least-squares problem. Their `known_scale` is a rough guess at the noise of each."""
+
+    def behind(*formulas: Expr) -> set[str]:
+        return facts.parameters_behind(*formulas).intersection(chosen)
+
+    args = family.args
+    reading = [arg for arg in args if behind(arg)]
+    if not family.name or not all(arg.type.is_scalar for arg in reading):
+        raise NotAffine(behind(family.term))
+    is_observed = facts.is_data(args[0])
+    if family.name in LOCATION_SCALE and not is_observed:
+        formula, rest = binary("-", args[0], args[-2]), (*args[1:-2], args[-1])
+    elif reading and (is_observed or family.name == "std_normal"):
+        formula, rest = reading[0], tuple(reading[1:])
+    else:
+        raise NotAffine(behind(family.term))
+    if behind(*rest):
+        raise NotAffine(behind(*rest))
+    if is_observed and isinstance(formula, Call) and formula.name in _LINKS and not formula.is_user:
+        formula = unconverted(formula.args[0])
+    rows = from_residual(family, formula, facts, chosen, is_observed=is_observed)
+    return Normal(family, is_observed, rows.latents, rows.others, rows.offsets, _noise(family, facts))
+
+
+def _noise(family: Family, facts: Facts) -> Expr:
+    name, args = family.name, family.args
+
+    def is_known(formula: Expr) -> bool:
+        return formula.type.is_scalar and facts.is_data(formula) and not has_node(formula, Sum)
+
+    if name in (*LOCATION_SCALE, "lognormal") and is_known(args[-1]):
+        return args[-1]
+    if name in ("binomial", "binomial_logit") and is_known(args[1]):
+        return over(_TWO, call("sqrt", binary("+", args[1], _HALF)))
+    if name in ("poisson", "poisson_log") and is_known(args[0]):
+        return call("inv_sqrt", binary("+", args[0], _HALF))
+    return _TWO if name.startswith(("bernoulli", "ordered")) else ONE
