@@ -124,7 +124,9 @@ class Facts:
     def _is_never_negative(self, form: Linear, depth: int = 0) -> bool:
         if not form.terms:
             return form.constant >= 0
-        for term, factor in form.terms.items() if depth < _DEEPEST else ():
+        # The limits of an index or an element can cancel a size, so those go first.
+        terms = sorted(form.terms.items(), key=lambda item: item[0] in self.flow.declared_sizes)
+        for term, factor in terms if depth < _DEEPEST else ():
             if limit := self._limit(term, "lower" if factor > 0 else "upper"):
                 least = form.plus(Linear({term: factor}, 0), -1).plus(linear(limit), factor)
                 return self._is_never_negative(least, depth + 1)
@@ -135,12 +137,10 @@ class Facts:
             if side == "lower":
                 return self.canonical(axis.first)
             return self._bare_size(axis.last) if axis.first == ONE else self.canonical(axis.last)
-        if side == "lower" and term in self.flow.declared_sizes and not self._declared_limit(term, side):
-            return ZERO
-        return self._declared_limit(term, side)
-
-    def _declared_limit(self, term: Expr, side: str) -> Expr | None:
         root = root_variable(term)
         decl = self.flow.decls.get(root.name) if root else None
-        limit = decl.spec.modifier(side) if decl and decl.role == Role.INPUT else None
+        if not decl or decl.role != Role.INPUT:
+            return None
+        is_size = side == "lower" and term in self.flow.declared_sizes
+        limit = decl.spec.modifier(side) or (ZERO if is_size else None)
         return self.canonical(limit) if limit and limit.type == INT else None

@@ -19,10 +19,12 @@ from slicstan.lowering.staging import RepeatedDraw, parameters
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.families import Densities, Family, Unfit, is_free, observes
 from slicstan.rewrites.conjugacy.normals import Normal
+from slicstan.rewrites.conjugacy.payoff import is_left_to_metric
 from slicstan.rewrites.conjugacy.predictors import LOCATION_SCALE, predictor
 from slicstan.rewrites.conjugacy.sizes import Sizes
 from slicstan.rewrites.conjugacy.tables import Entry, Table
 from slicstan.rewrites.conjugacy.workshop import Workshop, listed
+from slicstan.source import NOWHERE
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr, Var
 from slicstan.syntax.names import stem
@@ -30,6 +32,7 @@ from slicstan.syntax.statements import Body, Decl, Tilde
 from slicstan.types.build import binary, call, constant
 
 HIERARCHICAL_CENTRING = "hierarchical-centring"
+_MOST_FOR_METRIC = 100
 
 
 class _Effect(NamedTuple):
@@ -44,6 +47,10 @@ def absorb_fixed_effects(body: Body, context: Context, advice: Advice) -> Body:
     unknowns = parameters(context.flow(body))
     names = [name for name, decl in unknowns.items() if is_free(decl) and decl.spec.type.axes == 1]
     if not names or len(unknowns) < 3 or not observes(body, context, ("",)):
+        return body
+    if is_left_to_metric(context.flow(body), advice, _MOST_FOR_METRIC):
+        text = "No effect takes in others: with so few parameters, a tuned metric does the same for less."
+        context.decisions.append(Decision(HIERARCHICAL_CENTRING, NOWHERE, text, is_applied=False))
         return body
     densities = Densities.of(body, context)
     sizes, effects = Sizes(densities.flow, advice), list[_Effect]()

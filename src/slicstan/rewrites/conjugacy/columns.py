@@ -47,7 +47,7 @@ class Columns:
                 return quotient(self.reals(left), self.reals(right))
             case ex.Binary("^", left, right) | ex.Call("pow", (left, right)) if not varies(right, self._names):
                 return call("pow", self.reals(left), ex.converted(self.reals(right), REAL))
-            case ex.Call(name, (operand,), False) if is_elementwise(name) and formula.type == REAL:
+            case ex.Call(name, (operand,), False) if name == "abs" or (is_elementwise(name) and formula.type == REAL):
                 return call(name, self.reals(operand))
             case Sum(axis, body):
                 return self._matrix_product(axis, ex.unconverted(body))

@@ -107,9 +107,7 @@ def _latent(densities: Densities, decl: Decl, pair: _Beta | _Gamma) -> Latent:
         elif family.name in pair.priors and family.is_prior_of(decl, facts):
             priors.append(family)
         else:
-            raise Unfit(
-                f"it enters a density that is neither a {pair.priors[0]} prior of all of it nor that of a count"
-            )
+            raise Unfit(f"one of its densities is neither a {pair.priors[0]} prior of all of it nor that of a count")
     if len(priors) > 1 or not counts or not (priors or isinstance(pair, _Beta)):
         raise Unfit("it needs one prior, and observed counts")
     prior = priors[0] if priors else None

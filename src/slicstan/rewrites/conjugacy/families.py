@@ -13,13 +13,12 @@ from slicstan.analysis.effects import Effect
 from slicstan.analysis.formula import Axis, NoFormula, Passing, has_node, varies
 from slicstan.analysis.formula_facts import Facts
 from slicstan.analysis.levels import is_data_controlled
-from slicstan.analysis.ranges import is_data
 from slicstan.lowering.context import Context
 from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.staging import parameters, ready_for_staging
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Call, Expr, subexpressions, substituted, unconverted
+from slicstan.syntax.expressions import Binary, Call, Expr, root_variable, subexpressions, substituted, unconverted
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import binary, call, int_var, integer, negation
@@ -207,12 +206,18 @@ def observes(body: Body, context: Context, prefixes: tuple[str, ...]) -> bool:
     def is_wanted(part: Expr) -> bool:
         return type(part) is Call and part.name.startswith(prefixes) and part.name.endswith(("_lpdf", "_lpmf"))
 
+    def is_parameter(outcome: Expr) -> bool:
+        root = root_variable(unconverted(outcome))
+        return root is not None and root.name in unknowns
+
+    flow = context.flow(body)
+    unknowns = parameters(flow)
     for function in context.functions.values():
         if any(map(is_wanted, subexpressions(*st.all_expressions(function.body)))):
             return True
     return any(
-        is_wanted(part) and is_data(part.children()[0], node)
-        for node in context.flow(body).statements
+        is_wanted(part) and not is_parameter(part.children()[0])
+        for node in flow.statements
         if node.level == Level.MODEL and node.stmt
         for part in subexpressions(*node.stmt.expressions())
     )

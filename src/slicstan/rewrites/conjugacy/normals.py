@@ -9,7 +9,7 @@ from slicstan.analysis.affine import Expansion, NotAffine, Product, Term, factor
 from slicstan.analysis.formula import Sum, has_node, varies
 from slicstan.analysis.formula_facts import Facts
 from slicstan.rewrites.conjugacy.families import Family, Rows
-from slicstan.syntax.expressions import Expr
+from slicstan.syntax.expressions import Expr, Index, Var
 from slicstan.types.build import ONE, ZERO, binary, call
 
 NAMES = ("normal", "std_normal", "lognormal")
@@ -56,7 +56,12 @@ def as_normal(family: Family, facts: Facts, latents: Collection[str]) -> Normal:
     if in_scale := facts.parameters_behind(scale).intersection(latents):
         raise NotAffine(in_scale)
     residual = binary("-", mean, outcome) if is_observed else binary("-", outcome, mean)
-    return with_scale(from_residual(family, residual, facts, latents, is_observed=is_observed), scale, facts)
+    normal = from_residual(family, residual, facts, latents, is_observed=is_observed)
+    if not isinstance(outcome, (Var, Index)):
+        # As in `y - x * b ~ normal(0, s)`, an outcome with data in it is a residual.
+        known = [term.coefficient for term in normal.others if not term.multiplier]
+        normal = replace(normal, is_observed=is_observed or any(varies(part, family.rows.indices) for part in known))
+    return with_scale(normal, scale, facts)
 
 
 def from_residual(

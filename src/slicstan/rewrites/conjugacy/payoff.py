@@ -13,17 +13,17 @@ _MOST_PARAMETERS, _MOST_NUMBERS = 40, 20_000
 _LARGEST_VALUE, _MOST_DEVIATIONS = 1e6, 1e4
 
 
-def is_left_to_metric(flow: Flow, advice: Advice) -> bool:
+def is_left_to_metric(flow: Flow, advice: Advice, most_parameters: int) -> bool:
     """Whether a tuned dense metric will do all that a linear change of variables could."""
     if advice.inputs is None or advice.centrings is None:
         return False
     dimension = Sizes(flow, advice).of_all(parameters(flow))
-    return dimension is not None and dimension <= _MOST_PARAMETERS and all(map(_is_tame, advice.inputs.values()))
+    return dimension is not None and dimension <= most_parameters and all(map(_is_tame, advice.inputs.values()))
 
 
 def is_small_regression(flow: Flow, advice: Advice) -> bool:
     """Fixed priors, unknown noise and a few rows for each coefficient: writing the integral takes longer than HMC."""
-    if not is_left_to_metric(flow, advice):
+    if not is_left_to_metric(flow, advice, _MOST_PARAMETERS):
         return False
     sizes, unknowns = Sizes(flow, advice), parameters(flow)
     inputs = [sizes.of_all([name]) or 0 for name in sizes.inputs]

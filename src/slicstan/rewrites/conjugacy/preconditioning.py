@@ -28,6 +28,7 @@ from slicstan.types.build import constant
 
 PRECONDITIONING = "preconditioning"
 _MOST_COEFFICIENTS, _FEW_COEFFICIENTS, _LARGEST_DESIGN = 500, 50, 10**7
+_MOST_FOR_METRIC = 400
 # The ridge keeps the basis invertible whatever the design.
 _ROWS = "append_row(x[:, :k], diag_matrix(1e-10 * (1 + sqrt(columns_dot_self(x[:, :k])'))))"
 
@@ -36,8 +37,8 @@ def precondition(body: Body, context: Context, advice: Advice) -> Body:
     flow = context.flow(body)
     if not any(map(is_free, parameters(flow).values())) or not observes(body, context, ("",)):
         return body
-    if is_left_to_metric(flow, advice):
-        text = "No predictor is preconditioned: with so few parameters, the tuned metric does the same for less."
+    if is_left_to_metric(flow, advice, _MOST_FOR_METRIC):
+        text = "No predictor is preconditioned: for these sizes and values, a tuned metric does the same for less."
         context.decisions.append(Decision(PRECONDITIONING, NOWHERE, text, is_applied=False))
         return body
     densities = Densities.of(body, context)
@@ -63,9 +64,12 @@ def _written(densities: Densities, context: Context, blocks: list[Block]) -> Bod
         design = Design(shop, block)
         count = design.latent_count
         rows = shop.expression(_ROWS, x=design.stacked(block.normals)[0], k=count)
-        lower = shop.expression("r'", r=shop.triangular_factor(rows, count))
+        # Reversed, the triangle is lower, for which the engine's gradient is quick.
+        lower = shop.expression(
+            "r[reverse(i), reverse(i)]", r=shop.triangular_factor(rows, count), i=shop.positions(count)
+        )
         lower, whitened = shop.named("root", lower, count, count), shop.parameter("whitened", count)
-        values = shop.expression("mdivide_right_tri_low(z', lower)'", z=whitened, lower=lower)
+        values = shop.expression("reverse(mdivide_left_tri_low(lower, z))", z=whitened, lower=lower)
         design.assign_shared(shop.named("coefficients", values, count))
     shop.code.add(shop.stages.replay(readers).body())
     return shop.assembled()

@@ -30,6 +30,7 @@ def predictor(family: Family, facts: Facts, chosen: Collection[str]) -> Normal:
     if not family.name or not all(arg.type.is_scalar for arg in reading):
         raise NotAffine(behind(family.term))
     is_observed = facts.is_data(args[0])
+    formula: Expr
     if family.name in LOCATION_SCALE and not is_observed:
         formula, rest = binary("-", args[0], args[-2]), (*args[1:-2], args[-1])
     elif reading and (is_observed or family.name == "std_normal"):
@@ -53,7 +54,7 @@ def _noise(family: Family, facts: Facts) -> Expr:
     if name in (*LOCATION_SCALE, "lognormal") and is_known(args[-1]):
         return args[-1]
     if name in ("binomial", "binomial_logit") and is_known(args[1]):
-        return over(_TWO, call("sqrt", binary("+", args[1], _HALF)))
+        return over(_TWO, call("sqrt", binary("+", call("abs", args[1]), _HALF)))
     if name in ("poisson", "poisson_log") and is_known(args[0]):
-        return call("inv_sqrt", binary("+", args[0], _HALF))
+        return call("inv_sqrt", binary("+", call("abs", args[0]), _HALF))
     return _TWO if name.startswith(("bernoulli", "ordered")) else ONE
