@@ -124,6 +124,7 @@ GAUSSIAN = {
     ),
     "reassigned mean": ("c b", _B + "vector[N] e = X * b; y ~ normal(e, s); e = 2 * e + c; x ~ normal(e, s); e *= s;"),
     "integer division": ("c", _S + "real c ~ normal(0, 1); for (n in 1:N) y[n] ~ normal(c * (n %/% 3) + c / 2, s);"),
+    "read and ignored": ("c", _S + "real c ~ normal(0, 1); y ~ normal(c, s); x ~ normal([1, c][1], 2);"),
     "repeated": ("c", _S + "real c ~ normal(0, 1); for (k in 1:K) y ~ normal(c, s);"),
     "two priors": ("c", _S + "real c ~ normal(0, 1); c ~ normal(3, s); v ~ normal(c, s);"),
     "transformed": ("c", _S + "real<offset=2, multiplier=s> c ~ normal(2, s); y ~ normal(c, 1);"),

@@ -4,12 +4,12 @@ from slicstan.rewrites.base import Rewrite
 from slicstan.rewrites.conjugacy import absorbing, counts, gaussian, preconditioning
 
 INTEGRATING: tuple[Rewrite, ...] = (
-    Rewrite(gaussian.LATENTS, gaussian.integrate_gaussian_latents, takes_advice=True),
+    Rewrite(gaussian.LATENTS, gaussian.integrate_gaussian_latents),
     Rewrite(counts.BETA_BINOMIAL, counts.integrate_probabilities),
     Rewrite(counts.GAMMA_POISSON, counts.integrate_rates),
 )
 PRECONDITIONING: tuple[Rewrite, ...] = (
-    Rewrite(absorbing.HIERARCHICAL_CENTRING, absorbing.absorb_fixed_effects, takes_advice=True),
-    Rewrite(preconditioning.PRECONDITIONING, preconditioning.precondition, takes_advice=True),
-    Rewrite(gaussian.STATISTICS, gaussian.use_sufficient_statistics, takes_advice=True),
+    Rewrite(absorbing.HIERARCHICAL_CENTRING, absorbing.absorb_fixed_effects),
+    Rewrite(preconditioning.PRECONDITIONING, preconditioning.precondition),
+    Rewrite(gaussian.STATISTICS, gaussian.use_sufficient_statistics),
 )

@@ -54,7 +54,7 @@ def absorb_fixed_effects(body: Body, context: Context, advice: Advice) -> Body:
         return body
     densities = Densities.of(body, context)
     sizes, effects = Sizes(densities.flow, advice), list[_Effect]()
-    for name in sorted(names, key=lambda name: -(sizes.of_parameter(name) or 0)):
+    for name in sorted(names, key=lambda name: -(sizes.of_variable(name) or 0)):
         with suppress(Unfit, NotAffine):
             effect = _effect(densities, unknowns[name])
             # One statement serves one effect, so that no shift reads another's result.

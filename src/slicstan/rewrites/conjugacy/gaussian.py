@@ -81,7 +81,10 @@ def _written(densities: Densities, context: Context, blocks: list[Block]) -> Bod
     if not blocks:
         return None
     late = [name for block in blocks for name in block.names]
-    shop = Workshop(densities, context, late, {normal.family.node for block in blocks for normal in block.normals})
+    spent = {normal.family.node for block in blocks for normal in block.normals}
+    # A statement can read a latent and yet add only a constant.
+    spent |= {node for name in late for node in densities.reading(name)}
+    shop = Workshop(densities, context, late, spent)
     try:
         for block in blocks:
             shop.start(next(normal for normal in block.normals if normal.is_observed).family.span)

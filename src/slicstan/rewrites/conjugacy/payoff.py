@@ -26,7 +26,7 @@ def is_small_regression(flow: Flow, advice: Advice) -> bool:
     if not is_left_to_metric(flow, advice, _MOST_PARAMETERS):
         return False
     sizes, unknowns = Sizes(flow, advice), parameters(flow)
-    inputs = [sizes.of_all([name]) or 0 for name in sizes.inputs]
+    inputs = [sizes.of_variable(name) or 0 for name in sizes.inputs]
     free = {name for name, decl in unknowns.items() if is_free(decl)}
 
     def behind(node: Node, *parts: Expr) -> set[str | None]:

@@ -142,7 +142,7 @@ class Planner:
 
     def _require_affordable(self, block: Block) -> None:
         """Shared latents cost a dense design once, and perhaps a dense system in each gradient."""
-        sizes = {name: self._sizes.of_parameter(name) for name in block.shared}
+        sizes = {name: self._sizes.of_variable(name) for name in block.shared}
         for normal in block.normals:
             for term in normal.latents:
                 is_factor = any(varies(index, normal.rows.indices) for index in term.indices)
