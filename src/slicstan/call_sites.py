@@ -73,7 +73,9 @@ def tracing_errors(program: Program | None = None) -> Iterator[None]:
     except SlicStanError as first:
         for error in (first, *first.others):
             noted = {note.span for note in error.notes}
-            way = [note for note in _way_to(error.span, program) if note.span not in noted]
+            # An error at run time has the calls of the functions that were not inlined.
+            start = [error.span, *[note.span for note in error.notes if note.text.startswith("in this call")]][-1]
+            way = [note for note in _way_to(start, program) if note.span not in noted]
             error.notes += tuple(way if len(way) <= _MOST_NOTES else [*way[: _MOST_NOTES - 1], way[-1]])
             is_unknown = error.cause.startswith(("There is no function called", "There is no distribution called"))
             if is_unknown and (module := module_defining(error.span.text)):
