@@ -1,20 +1,23 @@
 """Three models made from the library, against the same models written out in Stan, on synthetic data.
 
-Run `python benchmarks/library.py [ROUNDS]`. Both sides have the same parameters, which is checked, and Stan's default
-settings, so a step of the sampler is worth the same on each. The measure is steps per second of CPU time, from source
-text to 4 x 1,000 draws: it counts the compiler, and leaves out the luck of adaptation.
+    python benchmarks/library.py [--fits]
+
+Both sides have the same parameters and gradient, which is checked, so a step of the sampler is worth the same on each.
+The first ratio is of steps per second of CPU time, from source text to about 120,000 steps at -O0: it counts the
+compiler, and leaves out the luck of adaptation. `--fits` adds whole fits, each side with its own defaults, as the
+least bulk ESS of Stan's parameters per second of CPU time.
 """
 
 import json
-import statistics
 import sys
 import time
 import warnings
 from pathlib import Path
 
+import arviz
 import numpy as np
 import stanli
-from timing import machine, timed
+from timing import machine, side_by_side, timed
 
 from slicstan import Model
 
@@ -48,23 +51,36 @@ def require_same_model(ours, theirs, data):
     np.testing.assert_allclose(*[engine.log_prob_grad(point)[1] for engine in engines], rtol=1e-7, atol=1e-7)
 
 
-def steps_from_library(source, data, seed):
-    fit = Model(source, optimize=False).sample(data, seed=seed, progress=False)
-    return fit._statistics["n_leapfrog__"].sum()
-
-
-def steps_from_stan(stan, data, seed):
-    fit = stanli.Model(stan_code=stan, data=data).sample(chains=4, seed=seed, refresh=0)
-    fit.summary()  # `Model.sample` also computes the diagnostics.
+def take_steps(stan, data):
+    """With a fixed, short step, nearly every draw takes all the steps that its depth allows."""
+    settings = {"step_size": 1e-3, "max_depth": 7, "adapt_engaged": False, "init_radius": 0, "refresh": 0}
+    fit = stanli.Model(stan_code=stan, data=data).sample(chains=1, warmup=0, samples=1000, seed=1, **settings)
     return fit.sampler_stats[..., stanli.SAMPLER_COLUMNS.index("n_leapfrog__")].sum()
 
 
-def speed(sample, *arguments):
-    seconds, steps = timed(lambda: sample(*arguments), time.process_time)
-    return steps / seconds
+def ratio_of_steps(source, stan, data):
+    steps = {}
+    works = {
+        "library": lambda: steps.update(library=take_steps(Model(source, optimize=False).stan, data)),
+        "stan": lambda: steps.update(stan=take_steps(stan, data)),
+    }
+    seconds = side_by_side(works, 5, warm_up=0, clock=time.process_time)
+    return (steps["library"] / seconds["library"]) / (steps["stan"] / seconds["stan"])
 
 
-def main(rounds):
+def ratio_of_fits(source, stan, data, seed):
+    names = [variable.name for variable in Model(source, optimize=False)._compiled.interface.parameters]
+
+    def speed(sample):
+        seconds, fit = timed(sample, time.process_time)
+        scalars = np.concatenate([np.reshape(fit[name], (4, 1000, -1)) for name in names], axis=2).transpose(2, 0, 1)
+        return min(arviz.ess(draws) for draws in scalars if draws.std() > 1e-9) / seconds
+
+    ours = speed(lambda: Model(source).sample(data, seed=seed, progress=False))
+    return ours / speed(lambda: stanli.Model(stan_code=stan, data=data).sample(chains=4, seed=seed, refresh=0))
+
+
+def main(with_fits):
     warnings.simplefilter("ignore")
     random, ratios = np.random.default_rng(0), []
     cases = {
@@ -78,18 +94,13 @@ def main(rounds):
         model = Model(source, optimize=False)
         data = model.stan_data(given)
         require_same_model(model.stan, stan, data)
-        model.sample(data, chains=1, draws=10, warmup=10, progress=False)  # Imports what sampling needs.
-        pairs = [
-            (speed(steps_from_library, source, data, seed), speed(steps_from_stan, stan, data, seed))
-            for seed in range(1, rounds + 1)
-        ]
-        each = [ours / theirs for ours, theirs in pairs]
-        ratios.append(statistics.median(each))
-        ours, theirs = map(statistics.median, zip(*pairs, strict=True))
-        spread = f"{min(each):.2f} to {max(each):.2f}"
-        print(f"{name}: {ours:,.0f} steps a second, Stan {theirs:,.0f}, ratio {ratios[-1]:.2f} ({spread})", flush=True)
+        ratios.append(ratio_of_steps(source, stan, data))
+        print(f"{name}: the same steps at {ratios[-1]:.2f} times Stan's speed", flush=True)
+        if with_fits:
+            low, middle, high = sorted(ratio_of_fits(source, stan, data, seed) for seed in (1, 2, 3))
+            print(f"{name}: whole fits at {middle:.2f} times Stan's speed ({low:.2f} to {high:.2f})", flush=True)
     return int(min(ratios) < LEAST_RATIO)
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 5))
+    sys.exit(main("--fits" in sys.argv[1:]))
