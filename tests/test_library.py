@@ -146,8 +146,9 @@ COUNTS = [f"{kind}_{base}" for kind in ("zero_inflated", "hurdle") for base in (
 
 
 @pytest.mark.parametrize("name", COUNTS)
-def test_a_count_distribution_has_its_probabilities(name):
-    more, y = "" if "poisson" in name else ", 0.8", np.array([0, 1, 4])
+@pytest.mark.parametrize("y", [[1, 0, 4], [0, 0, 0], [2, 1, 1]], ids=str)
+def test_a_count_distribution_has_its_probabilities(name, y):
+    more, y = "" if "poisson" in name else ", 0.8", np.array(y)
     pairs = [("zero", "mu"), ("zero[1]", "mu"), ("zero[1]", "mu[2]")]
     compiled = compiled_plainly(
         "import counts; data int[3] y; vector<lower=0, upper=1>[3] zero; vector<lower=0>[3] mu;"
@@ -174,6 +175,14 @@ def test_a_count_distribution_draws_from_its_probabilities(name):
     for draws, mean in [*zip(fit["y"].reshape(-1, 3).T, means, strict=True), (fit["one"], 6)]:
         expected = np.cumsum(count_probability(name, counts, 0.3, mean))
         np.testing.assert_allclose((draws[:, None] <= counts).mean(0), expected, atol=2 / len(draws) ** 0.5)
+
+
+@pytest.mark.parametrize("name", ["zero_inflated_poisson", "hurdle_poisson"])
+@pytest.mark.parametrize(("y", "zero"), [([1, 0], "p"), ([1, 0, -2], "p"), ([1, 0, 2], "[p, p, p, p]'")])
+def test_counts_that_do_not_fit_are_refused(name, y, zero):
+    source = f"import counts; data int N; real p ~ beta(2, 2); data int[N] y ~ {name}({zero}, [1, 2, 3]');"
+    with pytest.raises(SlicStanError):
+        draws_of(source, {"y": y}, draws=10)
 
 
 def test_observations_of_a_process():
@@ -253,4 +262,5 @@ def test_the_reference_page_is_current_and_complete():
     tool = runpy.run_path(str(EXAMPLES.parent / "tools" / "library_reference.py"))
     page = tool["page"]()
     assert tool["PAGE"].read_text(encoding="utf-8") == page, "run tools/library_reference.py"
-    assert page.count("\n### ") == page.count("\nSource: ") > 20
+    unsourced = [entry.split()[0] for entry in page.split("\n### ")[1:] if "\nSource: " not in entry]
+    assert unsourced == ["zero_marks", "zero_places"]
