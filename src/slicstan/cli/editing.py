@@ -1,0 +1,65 @@
+"""The commands that editors call."""
+
+from __future__ import annotations
+
+import codecs
+
+import click
+
+from slicstan.cli.options import include_option
+from slicstan.cli.reporting import report
+from slicstan.errors import SlicStanError
+from slicstan.files import decode, is_legacy_text, read_bytes, write_text
+from slicstan.source import Source
+
+
+@click.command("format")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@click.option("-w", "--write", is_flag=True, help="Change the files, and print nothing.")
+@click.option("--check", is_flag=True, help="Name the files that would change, and exit with 1 if there are any.")
+@click.pass_context
+def format_command(context: click.Context, files: tuple[str, ...], write: bool, check: bool) -> None:
+    """Print a program in the standard layout."""
+    if write and (check or "-" in files):
+        raise click.UsageError(f"--write does not go with {'--check' if check else 'standard input'}.")
+    if len(files) > 1 and not (write or check):
+        raise click.UsageError("Several files need --write or --check.")
+    failed = False
+    for path in files:
+        try:
+            failed |= not _format(path, write, check)
+        except SlicStanError as error:
+            report(str(error))
+            failed = True
+    context.exit(int(failed))
+
+
+def _format(path: str, write: bool, check: bool) -> bool:
+    from slicstan.editor.formatting import formatted
+
+    content, name = read_bytes(path), "<stdin>" if path == "-" else path
+    original = decode(content, name)
+    source = Source(original, name)
+    text = formatted(source)
+    if not (write or check):
+        click.echo(text.encode(), nl=False)
+    elif text != source.text:
+        if check:
+            click.echo(name)
+            return False
+        if is_legacy_text(content) or b"\0" in content:
+            cause = f"`{name}` is not UTF-8, so writing it could change its comments."
+            raise SlicStanError(cause, hint="Save it as UTF-8 first.")
+        mark = "\ufeff" * content.startswith(codecs.BOM_UTF8)
+        write_text(path, mark + (text.replace("\n", "\r\n") if "\r\n" in original else text))
+    return True
+
+
+@click.command()
+@include_option
+@click.option("--stdio", is_flag=True, hidden=True, expose_value=False)  # Some editors always pass it.
+def lsp(include_paths: tuple[str, ...]) -> None:
+    """Run the language server on standard input and output."""
+    from slicstan.editor.server import serve
+
+    serve(include_paths)

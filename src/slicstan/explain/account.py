@@ -1,0 +1,119 @@
+"""All that `explain` tells of a compiled program, as data. The text, the JSON and the editor are views of it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from slicstan.analysis.dataflow import Flow
+from slicstan.analysis.levels import levelled_flow
+from slicstan.analysis.places import modelled_variable
+from slicstan.explain.placement import EVERY_GRADIENT, Placement, in_order, users_place
+from slicstan.explain.reasons import Reason, Reasons
+from slicstan.explain.warnings import Doubt, doubts
+from slicstan.lowering.context import Decision
+from slicstan.pipeline import Compiled
+from slicstan.rewrites.schedule import wants_advice
+from slicstan.source import Source, Span
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl, Role, Scope, walk
+from slicstan.syntax.types import Level
+
+_BY_COST = (Level.DATA, Level.GENQUANT, Level.MODEL)
+
+
+class Variable(NamedTuple):
+    name: str
+    type: str
+    role: str
+    """`input`, `observed`, `parameter` or `assigned`."""
+    level: Level
+    blocks: list[str]
+    """Empty if the Stan has no such variable, because nothing needs it or its value stands in its place."""
+    span: Span
+    """In the main file, where a call from there declares it."""
+    reason: Reason | None
+    """If it is computed for every gradient."""
+
+
+class Account(NamedTuple):
+    source: Source
+    lines: dict[int, list[str]]
+    """The blocks of each line that is in any."""
+    variables: list[Variable]
+    bounds: list[Decision]
+    rewrites: list[Decision]
+    depends_on_data: bool
+    """Whether sampling may choose other rewrites, once it sees the data."""
+    doubts: list[Doubt]
+
+
+def account_of(compiled: Compiled) -> Account:
+    flow, placement = levelled_flow(compiled.elaborated, compiled.context.effects), Placement(compiled)
+    placed = [decision._replace(span=users_place(decision.span)) for decision in compiled.context.decisions]
+    decisions = sorted(dict.fromkeys(placed), key=lambda decision: decision.span.start)
+    variables = [*_variables(compiled, flow, placement), *_of_kept_functions(compiled, flow, placement)]
+    lines = placement.lines
+    for variable in variables:
+        lines[variable.span.line].update(variable.blocks)
+    return Account(
+        compiled.source,
+        {line: in_order(blocks) for line, blocks in sorted(lines.items()) if blocks},
+        sorted(variables, key=lambda variable: variable.span.start),
+        [decision for decision in decisions if decision.topic == "bounds"],
+        [decision for decision in decisions if decision.topic != "bounds"],
+        compiled.options.optimize and wants_advice(compiled.context),
+        doubts(compiled, flow, placement),
+    )
+
+
+def _variables(compiled: Compiled, flow: Flow, placement: Placement) -> Iterator[Variable]:
+    """An assigned variable of an inlined function stands once, for all the calls."""
+    reasons, interface = Reasons(flow, placement), compiled.interface
+    homes = {each.name: each.block for each in (*interface.outputs, *interface.parameters)}
+    observed = {modelled_variable(flow, node) for node in flow.statements if node.is_density}
+    copies: dict[tuple[Span, str], list[Decl]] = defaultdict(list)
+    for decl in flow.decls.values():
+        if decl.role != Role.ASSIGNED or (decl.scope != Scope.COMPILER and decl.span.source is compiled.source):
+            copies[decl.span, stem(decl.name)].append(decl)
+    for (span, name), decls in copies.items():
+        first, blocks = decls[0], placement.of_variable(decls[0])
+        role = "observed" if first.role == Role.INPUT and first.name in observed else first.role.value
+        if first.role == Role.PARAMETER:
+            blocks = {homes[name]} if name in homes else blocks
+        elif first.role == Role.INPUT:
+            blocks = {"data", *blocks} if len(decls) > 1 else {"data"}  # The second is the copy that is assigned.
+        elif first.is_output and name in homes:
+            blocks = {homes[name], *blocks}
+        level = _level_in(blocks) if blocks else max((_level_of(d, flow, reasons) for d in decls), key=_BY_COST.index)
+        reason = None
+        if level == Level.MODEL and first.role != Role.PARAMETER:
+            reason = reasons.of(max(decls, key=lambda decl: _BY_COST.index(_level_of(decl, flow, reasons))))
+        yield Variable(name, str(first.spec.type), role, level, in_order(blocks), users_place(span), reason)
+
+
+def _of_kept_functions(compiled: Compiled, flow: Flow, placement: Placement) -> Iterator[Variable]:
+    """A function that stays one runs whole, in each block that calls it."""
+    inlined = {decl.span for decl in flow.decls.values()}
+    for function in compiled.checked.functions:
+        for decl in walk(function.body) if function.span.source is compiled.source else ():
+            is_own = isinstance(decl, Decl) and decl.scope == Scope.FUNCTION and decl.span not in inlined
+            if is_own and isinstance(decl, Decl) and (blocks := placement.of_variable(decl)):
+                level, text = _level_in(blocks), f"The model calls its function, `{stem(function.name)}`."
+                reason = Reason(text, []) if level == Level.MODEL else None
+                yield Variable(
+                    stem(decl.name), str(decl.spec.type), "assigned", level, in_order(blocks), decl.span, reason
+                )
+
+
+def _level_in(blocks: set[str]) -> Level:
+    if blocks & EVERY_GRADIENT or "parameters" in blocks:
+        return Level.MODEL
+    return Level.GENQUANT if "generated quantities" in blocks else Level.DATA
+
+
+def _level_of(decl: Decl, flow: Flow, reasons: Reasons) -> Level:
+    """The cheapest that the flow of the source allows."""
+    level = max(value.level for value in (flow.declared_at[decl.name], *flow.writes.get(decl.name, ())))
+    return Level.GENQUANT if level == Level.MODEL and not reasons.is_needed(decl) else level

@@ -1,0 +1,48 @@
+"""What is allowed in a program, but is often a mistake. Each check stays silent where it cannot tell."""
+
+from __future__ import annotations
+
+import re
+
+from slicstan.analysis.dataflow import Flow
+from slicstan.analysis.levels import levelled_flow
+from slicstan.depth import with_deep_stack
+from slicstan.explain.placement import Placement, users_place
+from slicstan.explain.warnings.densities import missing_jacobians, missing_priors
+from slicstan.explain.warnings.doubt import Doubt
+from slicstan.explain.warnings.jumps import jumps
+from slicstan.explain.warnings.slips import integer_divisions, unassigned_reads, unused_inputs
+from slicstan.library import bundled_path
+from slicstan.pipeline import Compiled
+
+__all__ = ["Doubt", "doubts", "doubts_about"]
+
+_ALLOWANCE = re.compile(r"//\s*allow:([\w\s,-]*)")
+
+
+@with_deep_stack
+def doubts_about(compiled: Compiled) -> list[Doubt]:
+    return doubts(compiled, levelled_flow(compiled.elaborated, compiled.context.effects), Placement(compiled))
+
+
+def doubts(compiled: Compiled, flow: Flow, placement: Placement) -> list[Doubt]:
+    """In the order of the source. A function's lines count once, however often it is called."""
+    found = [
+        *missing_priors(flow),
+        *unused_inputs(compiled.checked),
+        *unassigned_reads(flow),
+        *integer_divisions(compiled.checked),
+        *missing_jacobians(flow, compiled.context.functions),
+        *jumps(flow, compiled.context.functions, placement),
+    ]
+    distinct = {(doubt.span, doubt.cause): doubt for doubt in found if _is_wanted(doubt)}
+    return sorted(distinct.values(), key=lambda doubt: users_place(doubt.span).start)
+
+
+def _is_wanted(doubt: Doubt) -> bool:
+    source = doubt.span.source
+    if not source.text or bundled_path(source):
+        return False
+    line = source.text.find("\n", doubt.span.end)
+    allowances = _ALLOWANCE.findall(source.text[doubt.span.start : None if line < 0 else line])
+    return doubt.kind not in " ".join(allowances).replace(",", " ").split()

@@ -1,0 +1,137 @@
+"""Warnings about what the density leaves out: a prior, or a Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
+from slicstan.analysis.elementwise import density_call
+from slicstan.analysis.shapes import Functions
+from slicstan.analysis.terms import as_formula
+from slicstan.explain.warnings.doubt import Doubt
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl, Role, TypeSpec
+from slicstan.syntax.types import Level
+from slicstan.types.signatures import CONDITIONED_SUFFIXES
+
+_COMPACT = "simplex unit_vector corr_matrix cholesky_factor_corr column_stochastic_matrix row_stochastic_matrix".split()
+_LINEAR = """add subtract minus sum mean cumulative_sum to_vector to_row_vector to_matrix to_array_1d to_array_2d
+head tail segment row col block sub_row sub_col diagonal transpose reverse append_row append_col append_array rep_vector
+rep_row_vector rep_array rep_matrix get_real get_imag""".split()
+_PRODUCTS = """* .* multiply elt_multiply dot_product rows_dot_product columns_dot_product diag_pre_multiply
+diag_post_multiply csr_matrix_times_vector""".split()
+_QUOTIENTS = "/ ./ divide elt_divide mdivide_right mdivide_right_tri_low mdivide_right_spd".split()
+_LEFT_QUOTIENTS = "\\ mdivide_left mdivide_left_tri_low mdivide_left_spd".split()
+
+
+def real_parameters(flow: Flow) -> list[Node]:
+    decls = [decl for decl in flow.decls.values() if decl.role == Role.PARAMETER and not decl.spec.type.has_int]
+    return [flow.declared_at[decl.name] for decl in decls]
+
+
+def missing_priors(flow: Flow) -> Iterator[Doubt]:
+    """Any term may be a prior for what it reads, but for the arguments of a distribution."""
+    terms = [node for node in flow.statements if node.is_density]
+    with_prior, needed = _outcomes(terms), needed_by(terms)
+    for node in real_parameters(flow):
+        decl = node.stmt
+        if isinstance(decl, Decl) and node not in with_prior and not _is_bounded(decl.spec):
+            name, hint = stem(decl.name), "Give it one with `~`. If it is an input, write `data` before it."
+            if node in needed:
+                yield Doubt("no-prior", decl.span, f"The parameter `{name}` has no prior, so it is flat.", hint)
+            else:
+                cause = f"The parameter `{name}` has no prior and is not in the density, so the posterior is improper."
+                yield Doubt("no-prior", decl.span, cause, hint)
+
+
+def _is_bounded(spec: TypeSpec) -> bool:
+    """If so, a flat prior is a proper one."""
+    return spec.keyword in _COMPACT or bool(spec.modifier("lower") and spec.modifier("upper"))
+
+
+def _outcomes(terms: Iterable[Node]) -> set[Node]:
+    """The values that reach the terms other than as an argument of a distribution."""
+    found: set[Node] = set()
+    pending = list(terms)
+    while pending:
+        node = pending.pop()
+        if node not in found:
+            found.add(node)
+            pending += node.inherits
+            parts = [node.stmt.value] if isinstance(node.stmt, (st.Assign, st.Tilde, st.AddTarget)) else []
+            while parts:
+                part = parts.pop()
+                is_distribution = isinstance(part, ex.Call) and stem(part.name).endswith(CONDITIONED_SUFFIXES)
+                parts += part.children()[:1] if is_distribution or isinstance(part, ex.Truncated) else part.children()
+                pending += [node.values[part.name]] if isinstance(part, ex.Var) else []
+    return found
+
+
+def missing_jacobians(flow: Flow, functions: Functions) -> Iterator[Doubt]:
+    """Any other term in the same parameters, if it is not a distribution's, may be the Jacobian."""
+    parameters = real_parameters(flow)
+    moving, linearity = reachable(parameters, dependants(flow.nodes)), _Linearity(functions)
+    densities = {
+        node: density_call(node.stmt.expressions()[0]) for node in flow.statements if node.is_density and node.stmt
+    }
+    adjusted = _outcomes(node for node, density in densities.items() if density is None).intersection(parameters)
+    for node, density in densities.items():
+        if density is None or not stem(density.name).endswith("_lpdf"):
+            continue
+        outcome = density.args[0]
+        reads = node.reads(outcome)
+        if moving.isdisjoint(reads) or linearity.has_plain_part(outcome, node) or needed_by(reads) & adjusted:
+            continue
+        text = " ".join(outcome.span.text.split())
+        cause = f"`{text}` is a non-linear function of parameters, and its distribution has no Jacobian."
+        hint = "Make it the parameter and compute the others from it, or add the log Jacobian with `jacobian +=`."
+        yield Doubt("no-jacobian", outcome.span, cause, hint)
+
+
+class _Linearity:
+    """A sum needs no Jacobian if one part is a fixed multiple of a variable, as in `y[t] - rho * y[t - 1]`."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+        self._known: dict[Node, bool] = {}
+
+    def has_plain_part(self, expr: Expr, at: Node) -> bool:
+        match expr:
+            case ex.Var(name):
+                return self._of_value(at.values[name])
+            case ex.Call(is_user=True):
+                formula = as_formula(expr, self._functions)
+                return formula is None or self.has_plain_part(formula, at)
+            case ex.Binary(name) | ex.Call(name):
+                return any(self.has_plain_part(part, at) for part in self._linear_in(name, expr.children(), at))
+            case ex.Index(base):
+                return self.has_plain_part(base, at)
+            case ex.Conditional(_, then, otherwise):
+                return self.has_plain_part(then, at) or self.has_plain_part(otherwise, at)
+        return any(self.has_plain_part(part, at) for part in expr.children())
+
+    def _linear_in(self, operation: str, operands: tuple[Expr, ...], at: Node) -> Iterable[Expr]:
+        if operation in ("+", "-", *_LINEAR):
+            return operands
+        varying = [each for each in operands if any(value.level > Level.DATA for value in at.reads(each))]
+        if operation in _PRODUCTS and len(varying) <= 1:
+            return varying or operands
+        top = operands[:1] if operation in _QUOTIENTS else operands[1:] if operation in _LEFT_QUOTIENTS else ()
+        return top if all(each is top[0] for each in varying if top) else ()
+
+    def _of_value(self, value: Node) -> bool:
+        if value not in self._known:
+            self._known[value] = False
+            stmt = value.stmt
+            if isinstance(stmt, Decl):
+                is_plain = stmt.role != Role.ASSIGNED and not stmt.spec.type.has_int
+            elif isinstance(stmt, st.Assign):
+                is_observed = value.level == Level.DATA and bool(value.values) and not stmt.place.type.has_int
+                is_plain = is_observed or self.has_plain_part(stmt.value, value)
+            else:
+                is_plain = False
+            self._known[value] = is_plain or any(map(self._of_value, value.inherits))
+        return self._known[value]

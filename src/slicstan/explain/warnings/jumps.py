@@ -1,0 +1,119 @@
+"""The warning that the density jumps as a parameter moves, which HMC's gradient cannot see."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
+from slicstan.analysis.shapes import Functions
+from slicstan.explain.placement import EVERY_GRADIENT, Placement
+from slicstan.explain.warnings.continuity import sides_meet
+from slicstan.explain.warnings.densities import real_parameters
+from slicstan.explain.warnings.doubt import Doubt
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.statements import Body
+from slicstan.types.build import ZERO
+
+_ORDERINGS = ("<", "<=", ">", ">=")
+_STEPS = ("step", "int_step")
+_ROUNDINGS = ("floor", "ceil", "round", "trunc", "fmod")
+_HINT = "The sampler's gradient does not see that. Make it smooth, as with `inv_logit`, or use an int parameter."
+
+
+def jumps(flow: Flow, functions: Functions, placement: Placement) -> Iterator[Doubt]:
+    terms = [node for node in flow.statements if node.is_density and node.stmt]
+    kept = [node for node in terms if node.stmt and placement.of_statement(node.stmt.span) & EVERY_GRADIENT]
+    pending = [(flow, real_parameters(flow), kept)]
+    seen: set[tuple[str, tuple[bool, ...]]] = set()
+    for inner, sources, results in pending:
+        moving, needed = reachable(sources, dependants(inner.nodes)), needed_by(results)
+        for node in [node for node in inner.statements if node in moving and node in needed]:
+            for expr in ex.subexpressions(*node.stmt.expressions() if node.stmt else ()):
+                if isinstance(expr, ex.Call) and expr.is_user:
+                    moves = tuple(_moves([arg], node, moving) for arg in expr.args)
+                    if any(moves) and (expr.name, moves) not in seen:
+                        seen.add((expr.name, moves))
+                        pending.append(_entered(functions[expr.name], moves, flow))
+                elif _is_switch(expr) and _moves(expr.children(), node, moving) and _is_jump(expr, node, inner):
+                    text = " ".join(expr.span.text.split())
+                    cause = f"`{text}` depends on a parameter, so the density can jump as that parameter moves."
+                    yield Doubt("discontinuity", expr.span, cause, _HINT)
+
+
+def _entered(function: st.Function, moves: tuple[bool, ...], outer: Flow) -> tuple[Flow, list[Node], list[Node]]:
+    flow = Flow(function.body, outer.effects)
+    names = {argument.name for argument, is_moving in zip(function.arguments, moves, strict=True) if is_moving}
+    given = [node for node in flow.nodes if node.position < 0 and node.variable in names]
+    return flow, given, [node for node in flow.statements if isinstance(node.stmt, st.Return)]
+
+
+def _moves(operands: Iterable[Expr], at: Node, moving: set[Node]) -> bool:
+    """An int that moves has jumped before."""
+    reals = [operand for operand in operands if ex.unconverted(operand).type.kind != "int"]
+    return any(at.values.get(name) in moving for name in ex.variables(*reals))
+
+
+def _is_switch(expr: Expr) -> bool:
+    if isinstance(expr, ex.Call):
+        return expr.name in (*_STEPS, *_ROUNDINGS)
+    return isinstance(expr, ex.Binary) and expr.op in _ORDERINGS
+
+
+def _is_jump(switch: Expr, node: Node, flow: Flow) -> bool:
+    """A loop's test is most often one of convergence, and a branch that rules values out is a wall, as a bound is."""
+    stmt = node.stmt
+    if isinstance(stmt, st.While):
+        return False
+    if isinstance(switch, ex.Call) and switch.name in _ROUNDINGS:
+        return True
+    if isinstance(stmt, st.If):
+        if any(map(_ends_or_rules_out, stmt.bodies())):
+            return False
+        value = _as_value(stmt, _following(node, flow))
+    else:
+        value = stmt.value if isinstance(stmt, (st.Assign, st.Tilde, st.AddTarget, st.Return)) else None
+    left, right = (*switch.children(), ZERO)[:2]
+    return value is None or not sides_meet(value, switch, left, right)
+
+
+def _ends_or_rules_out(body: Body) -> bool:
+    match body[-1:]:
+        case (st.Message("reject" | "fatal_error") | st.Jump("break"),):
+            return True
+        case (st.AddTarget(ex.Call("negative_infinity")) | st.Return(ex.Call("negative_infinity" | "not_a_number")),):
+            return True
+    return False
+
+
+def _following(node: Node, flow: Flow) -> Body:
+    siblings = node.parent.children[node.arm] if node.parent else flow.top
+    return tuple(other.stmt for other in siblings if other.position == node.end + 1 and other.stmt)
+
+
+def _as_value(branch: st.If, following: Body) -> Expr | None:
+    """What an `if` assigns, adds or returns, as one `?:`, if each side is one statement that does the same thing."""
+    leaves = [stmt for stmt in st.walk([branch]) if not isinstance(stmt, st.If)]
+    first = leaves[0] if leaves else None
+
+    def value(body: Body) -> Expr | None:
+        match body, first:
+            case (st.If(test, then, otherwise),), _:
+                sides = value(then), value(otherwise)
+                return sides[0] and sides[1] and ex.Conditional(test, sides[0], sides[1])
+            case (st.Assign(place, assigned),), st.Assign(same) if place == same:
+                return assigned
+            case (st.Tilde(term) | st.AddTarget(term),), st.Tilde() | st.AddTarget():
+                return term
+            case (st.Return(result),), st.Return():
+                return result
+            case (), st.Assign(place):
+                return place
+            case (), st.Tilde() | st.AddTarget():
+                return ZERO
+            case (), st.Return() if following and isinstance(following[0], st.Return):
+                return following[0].value
+        return None
+
+    return value((branch,))

@@ -1,0 +1,137 @@
+"""Warnings about plain code: unused inputs, reads before assignment, and integer division."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain
+
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.explain.warnings.doubt import Doubt
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl, Program, Role, Scope, Stmt
+from slicstan.syntax.types import INT, REAL
+from slicstan.types.build import constant
+from slicstan.types.signatures import stan_result
+
+_SIZE_QUERIES = ("size", "rows", "cols", "dims", "num_elements")
+
+
+def _statements(program: Program) -> list[Stmt]:
+    return list(st.walk(chain(program.body, *[function.body for function in program.functions])))
+
+
+def unused_inputs(program: Program) -> Iterator[Doubt]:
+    statements = _statements(program)
+    used = set(ex.variables(*[expr for stmt in statements for expr in stmt.expressions()]))
+    for decl in statements:
+        if isinstance(decl, Decl) and decl.role == Role.INPUT and decl.name not in used:
+            cause = f"The input `{stem(decl.name)}` is never used."
+            yield Doubt("unused-input", decl.span, cause, "Use it, or remove it.")
+
+
+def unassigned_reads(flow: Flow) -> Iterator[Doubt]:
+    reported: set[str] = set()
+    for node in flow.statements:
+        if node.stmt is None or isinstance(node.stmt, st.Check):
+            continue
+        stmt = node.stmt
+        roots = (stmt.value, *ex.index_expressions(stmt.place)) if isinstance(stmt, st.Assign) else stmt.expressions()
+        for read in _certain_reads(roots):
+            decl = flow.decls.get(read.name)
+            if not decl or decl.role != Role.ASSIGNED or decl.scope == Scope.COMPILER or read.name in reported:
+                continue
+            if (when := _when_unassigned(node.values[read.name], node)) is not None:
+                reported.add(read.name)
+                cause = f"`{stem(read.name)}` is read before it has a value{when}."
+                yield Doubt("unassigned", read.span, cause, "Give it one where it is declared.")
+
+
+def _certain_reads(roots: tuple[Expr, ...]) -> Iterator[ex.Var]:
+    """Not of a size alone, of a slice that may be empty, or of an operand that may be skipped."""
+    pending = list(roots)
+    while pending:
+        match expr := pending.pop():
+            case ex.Var():
+                yield expr
+            case ex.Call(name, args) if name in _SIZE_QUERIES or name in ("head", "tail", "segment"):
+                pending += args[1:]
+            case ex.Index(_, indices) if not all(index.type.is_scalar for index in indices):
+                pending += indices
+            case ex.Conditional() | ex.Binary("&&" | "||"):
+                pending += expr.children()[:1]
+            case _:
+                pending += expr.children()
+
+
+def _when_unassigned(value: Node, reader: Node) -> str | None:
+    """The end of a sentence, or None unless some run surely reads nothing."""
+    when = ""
+    while value.stmt is None and value.inherits:
+        loop = next((loop for loop in (*reader.loops, reader) if loop.position == value.position), None)
+        if loop and _runs_in_first_round(reader, loop):
+            value, when = value.inherits[0], " in the loop's first round"
+        else:
+            return None if loop else _when_skipped(value, reader)
+    return when if isinstance(value.stmt, Decl) else None
+
+
+def _runs_in_first_round(reader: Node, loop: Node) -> bool:
+    """An inner loop counts only if nothing in the outer one decides its length."""
+    inner = [node for node in reader.ancestors() if node is not loop and loop.contains(node)]
+    is_fixed = all(value.position < loop.position for node in inner for value in node.values.values())
+    skips = [jump for each in reader.loops for jump in each.jumps if loop.position < jump.position < reader.position]
+    return is_fixed and not skips and all(isinstance(node.stmt, st.For) for node in inner)
+
+
+def _when_skipped(merge: Node, reader: Node) -> str | None:
+    """After an `if` that assigns a variable on one side only."""
+    for arm, (assigned, other) in enumerate((merge.inherits, merge.inherits[::-1]) * (len(merge.inherits) == 2)):
+        branch = assigned.parent
+        if branch and isinstance(branch.stmt, st.If) and assigned.whole_value and isinstance(other.stmt, Decl):
+            skipped = branch.stmt.bodies()[1 - arm]
+            leaves = st.always_exits(skipped) or any(st.own_jumps(skipped))
+            is_beside = reader.parent is branch.parent is other.parent and reader.arm == branch.arm == other.arm
+            if is_beside and not leaves and constant(branch.stmt.test) is None:
+                return f" if the condition on line {branch.stmt.span.line} is {'true' if arm else 'false'}"
+    return None
+
+
+def integer_divisions(program: Program) -> Iterator[Doubt]:
+    """Only where a real would do: in a size, an index or an int variable, rounding is what was meant."""
+    for expr in ex.subexpressions(*[root for stmt in _statements(program) for root in _summed(stmt)]):
+        for operand in _taken_as_real(expr):
+            for division in _divisions(operand):
+                cause = f"`{' '.join(division.span.text.split())}` divides two ints, so it drops the fraction."
+                hint = "Make one side real, as in `1.0 * a / b`, or write `%/%` if that is meant."
+                yield Doubt("integer-division", division.span, cause, hint)
+
+
+def _summed(stmt: Stmt) -> tuple[Expr, ...]:
+    """Its expressions, with what it adds to the density as a real."""
+    return (ex.converted(stmt.value, REAL),) if isinstance(stmt, st.AddTarget) else stmt.expressions()
+
+
+def _taken_as_real(expr: Expr) -> list[Expr]:
+    call = expr.density if isinstance(expr, ex.Truncated) else expr
+    if call.type.kind == "int":
+        return []
+    if isinstance(call, ex.Call) and not call.is_user:
+        types = [arg.type for arg in call.args]
+        ints = [at for at, base in enumerate(types) if base == INT]
+        return [call.args[at] for at in ints if stan_result(call.name, (*types[:at], REAL, *types[at + 1 :]))]
+    return list(expr.children()) if isinstance(expr, (ex.Binary, ex.Convert, ex.RowLiteral)) else []
+
+
+def _divisions(expr: Expr) -> Iterator[Expr]:
+    if expr.type != INT:
+        return
+    if isinstance(expr, ex.Binary) and expr.op == "/":
+        top, bottom = constant(expr.left), constant(expr.right)
+        if bottom != 1 and (top is None or not bottom or top % bottom):
+            yield expr
+    elif isinstance(expr, ex.Unary) or (isinstance(expr, ex.Binary) and expr.op in ("+", "-", "*")):
+        for operand in expr.children():
+            yield from _divisions(operand)
