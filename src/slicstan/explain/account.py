@@ -14,7 +14,6 @@ from slicstan.explain.reasons import Reason, Reasons
 from slicstan.explain.warnings import Doubt, doubts
 from slicstan.lowering.context import Decision
 from slicstan.pipeline import Compiled
-from slicstan.rewrites.schedule import wants_advice
 from slicstan.source import Source, Span
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Decl, Role, Scope, walk
@@ -63,7 +62,7 @@ def account_of(compiled: Compiled) -> Account:
         sorted(variables, key=lambda variable: variable.span.start),
         [decision for decision in decisions if decision.topic == "bounds"],
         [decision for decision in decisions if decision.topic != "bounds"],
-        compiled.options.optimize and wants_advice(compiled.context),
+        compiled.options.optimize and bool(compiled.interface.parameters and compiled.interface.inputs),
         doubts(compiled, flow, placement),
     )
 

@@ -27,13 +27,15 @@ def doubts_about(compiled: Compiled) -> list[Doubt]:
 
 def doubts(compiled: Compiled, flow: Flow, placement: Placement) -> list[Doubt]:
     """In the order of the source. A function's lines count once, however often it is called."""
+    functions = compiled.core[1].functions
+    flows = [flow, *[Flow(function.body, flow.effects) for function in functions.values()]]
     found = [
         *missing_priors(flow),
         *unused_inputs(compiled.checked),
-        *unassigned_reads(flow),
+        *[doubt for each in flows for doubt in unassigned_reads(each)],
         *integer_divisions(compiled.checked),
-        *missing_jacobians(flow, compiled.context.functions),
-        *jumps(flow, compiled.context.functions, placement),
+        *missing_jacobians(flow, functions),
+        *jumps(flow, functions, placement),
     ]
     distinct = {(doubt.span, doubt.cause): doubt for doubt in found if _is_wanted(doubt)}
     return sorted(distinct.values(), key=lambda doubt: users_place(doubt.span).start)

@@ -1,0 +1,212 @@
+"""The language server, on standard input and output."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from lsprotocol import types as lsp
+from pygls.lsp.server import LanguageServer
+from pygls.uris import from_fs_path, to_fs_path
+
+from slicstan import __version__
+from slicstan.depth import with_deep_stack
+from slicstan.editor import features
+from slicstan.editor.document import Document
+from slicstan.editor.formatting import formatted
+from slicstan.errors import Note, SlicStanError
+from slicstan.explain.placement import users_place
+from slicstan.imports import Module
+from slicstan.library import bundled_path
+from slicstan.source import Source, Span
+
+_Handler = TypeVar("_Handler", bound=Callable[..., Any])
+_PAUSE_SECONDS = 0.2
+"""How long typing must stop before the program is compiled."""
+_HANDLERS: list[tuple[str, Any, Callable[..., Any]]] = []
+
+
+class Server(LanguageServer):
+    def __init__(self, include_paths: Sequence[str]) -> None:
+        super().__init__("slicstan", __version__, text_document_sync_kind=lsp.TextDocumentSyncKind.Full)
+        self._include_paths = include_paths
+        self._documents: dict[str, Document] = {}
+        self._changes = 0
+        for method, options, handler in _HANDLERS:
+            self.feature(method, options)(handler)
+
+    def document(self, uri: str) -> Document:
+        if uri not in self._documents:
+            unsaved = {
+                os.path.realpath(_name(other)): each.source for other, each in self.workspace.text_documents.items()
+            }
+            source = Source(self.workspace.get_text_document(uri).source, _name(uri))
+            self._documents[uri] = Document(source, self._include_paths, unsaved)
+        return self._documents[uri]
+
+    async def changed(self) -> None:
+        """Any open file may import the one that changed, so all are checked again."""
+        self._documents.clear()
+        self._changes = mine = self._changes + 1
+        await asyncio.sleep(_PAUSE_SECONDS)
+        for uri, text in list(self.workspace.text_documents.items()) if mine == self._changes else ():
+            self.text_document_publish_diagnostics(
+                lsp.PublishDiagnosticsParams(uri, self._diagnostics(uri), text.version)
+            )
+
+    @with_deep_stack
+    def _diagnostics(self, uri: str) -> list[lsp.Diagnostic]:
+        document, severity = self.document(uri), lsp.DiagnosticSeverity
+        found = [(each.span, each.message, each.notes, severity.Error, None) for each in document.errors]
+        doubts = document.account.doubts if document.account else []
+        return [
+            self._diagnostic(document, *each)
+            for each in (*found, *[(each.span, each.message, (), severity.Warning, each.kind) for each in doubts])
+        ]
+
+    def _diagnostic(
+        self,
+        document: Document,
+        span: Span,
+        message: str,
+        notes: Sequence[Note],
+        severity: lsp.DiagnosticSeverity,
+        code: str | None,
+    ) -> lsp.Diagnostic:
+        """One in an imported file stands at the call or the import that leads there."""
+        ways = [span, users_place(span), *[note.span for note in reversed(notes)], *_imports_of(span)]
+        place = next((each for each in ways if each.source.name == document.source.name), Span(document.source, 0, 0))
+        if span.source.text and place is not span:
+            message = f"In {span.source.name}, line {span.line}: {message}"
+            notes = [Note(span, "it is here"), *notes]
+        related = [
+            lsp.DiagnosticRelatedInformation(self.location(note.span), note.text.rstrip(":"))
+            for note in notes
+            if note.span.source.text
+        ]
+        return lsp.Diagnostic(
+            self.range(place), message, severity, code, source="slicstan", related_information=related
+        )
+
+    def at(self, params: lsp.HoverParams | lsp.DefinitionParams | lsp.CompletionParams) -> tuple[Document, int]:
+        document, (line, units) = (
+            self.document(params.text_document.uri),
+            (params.position.line, params.position.character),
+        )
+        lines = document.source.lines
+        text = lines[line] if line < len(lines) else ""
+        units = min(units, self.workspace.position_codec.client_num_units(text))
+        column = self.workspace.position_codec.position_from_client_units([text], lsp.Position(0, units)).character
+        return document, min(sum(len(each) + 1 for each in lines[:line]) + column, len(document.source.text))
+
+    def position(self, source: Source, offset: int) -> lsp.Position:
+        line, column = source.position(offset)
+        return lsp.Position(
+            line - 1, self.workspace.position_codec.client_num_units(source.text[offset - column + 1 : offset])
+        )
+
+    def range(self, span: Span) -> lsp.Range:
+        """A source that was blanked to parse has the places of the text, but not its wide characters."""
+        source = next(
+            (each.source for each in self._documents.values() if each.source.name == span.source.name), span.source
+        )
+        return lsp.Range(self.position(source, span.start), self.position(source, span.end))
+
+    def location(self, span: Span) -> lsp.Location:
+        name = span.source.name
+        uri = next((uri for uri in self.workspace.text_documents if _name(uri) == name), None)
+        return lsp.Location(
+            uri or from_fs_path(os.path.abspath(bundled_path(span.source) or name)) or name, self.range(span)
+        )
+
+
+def _name(uri: str) -> str:
+    """A file that was never saved has no folder, so it imports from the working one."""
+    return to_fs_path(uri) or re.sub(r"[/\\]", " ", uri)
+
+
+def _imports_of(span: Span) -> list[Span]:
+    imports = []
+    while place := span.source.imported_at if isinstance(span.source, Module) else None:
+        imports.append(place)
+        span = place
+    return imports
+
+
+def _handles(method: str, options: Any = None) -> Callable[[_Handler], _Handler]:
+    def register(handler: _Handler) -> _Handler:
+        _HANDLERS.append((method, options, handler))
+        return handler
+
+    return register
+
+
+@_handles(lsp.TEXT_DOCUMENT_DID_OPEN)
+@_handles(lsp.TEXT_DOCUMENT_DID_CHANGE)
+@_handles(lsp.TEXT_DOCUMENT_DID_SAVE)
+@_handles(lsp.WORKSPACE_DID_CHANGE_WATCHED_FILES)
+async def _changed(ls: Server, params: object) -> None:
+    await ls.changed()
+
+
+@_handles(lsp.TEXT_DOCUMENT_DID_CLOSE)
+async def _closed(ls: Server, params: lsp.DidCloseTextDocumentParams) -> None:
+    ls.text_document_publish_diagnostics(lsp.PublishDiagnosticsParams(params.text_document.uri, []))
+    await ls.changed()
+
+
+@_handles(lsp.TEXT_DOCUMENT_HOVER)
+def _hover(ls: Server, params: lsp.HoverParams) -> lsp.Hover | None:
+    text = with_deep_stack(features.hover)(*ls.at(params))
+    return lsp.Hover(_markdown(text)) if text else None
+
+
+@_handles(lsp.TEXT_DOCUMENT_DEFINITION)
+def _definition(ls: Server, params: lsp.DefinitionParams) -> list[lsp.Location]:
+    return [ls.location(span) for span in with_deep_stack(features.definitions)(*ls.at(params))]
+
+
+@_handles(lsp.TEXT_DOCUMENT_COMPLETION, lsp.CompletionOptions(trigger_characters=["~"]))
+def _completion(ls: Server, params: lsp.CompletionParams) -> list[lsp.CompletionItem]:
+    return [
+        lsp.CompletionItem(
+            label,
+            kind=lsp.CompletionItemKind[kind],
+            detail=detail or None,
+            documentation=_markdown(text) if text else None,
+        )
+        for label, kind, detail, text in with_deep_stack(features.completions)(*ls.at(params))
+    ]
+
+
+@_handles(lsp.TEXT_DOCUMENT_INLAY_HINT)
+def _inlay_hints(ls: Server, params: lsp.InlayHintParams) -> list[lsp.InlayHint]:
+    document = ls.document(params.text_document.uri)
+    hints = [
+        lsp.InlayHint(
+            ls.position(document.source, at), level, lsp.InlayHintKind.Type, None, _markdown(text), False, True
+        )
+        for at, level, text in with_deep_stack(features.hints)(document)
+    ]
+    return [hint for hint in hints if params.range.start.line <= hint.position.line <= params.range.end.line]
+
+
+@_handles(lsp.TEXT_DOCUMENT_FORMATTING)
+def _formatting(ls: Server, params: lsp.DocumentFormattingParams) -> list[lsp.TextEdit] | None:
+    source = ls.document(params.text_document.uri).source
+    try:
+        text = formatted(source)
+    except SlicStanError:
+        return None  # The diagnostics show why.
+    return [] if text == source.text else [lsp.TextEdit(ls.range(Span(source, 0, len(source.text))), text)]
+
+
+def _markdown(text: str) -> lsp.MarkupContent:
+    return lsp.MarkupContent(lsp.MarkupKind.Markdown, text)
+
+
+def serve(include_paths: Sequence[str]) -> None:
+    Server(include_paths).start_io()

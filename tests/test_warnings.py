@@ -1,0 +1,88 @@
+"""Each warning on programs that have the fault, and on near ones that do not."""
+
+import pytest
+
+from slicstan import Model
+from slicstan.explain.warnings import doubts_about
+
+AB = "real a ~ normal(0, 1), b ~ normal(0, 1); data real y; y ~ normal(a + b, 1);"
+FAULTY = [
+    ("no-prior", "real mu;", "real mu; data real y ~ normal(mu, 1);"),
+    ("no-prior", "real<lower=0> s;", "real<lower=0> s; data real y; real v = 2 * s; target += normal_lpdf(y | 0, v);"),
+    ("no-prior", "real x;", "real x; real z = 2 * x;"),
+    ("no-prior", "real e;", "real f() { real e; return e; } data real y ~ normal(f(), 1);"),
+    ("unused-input", "data int n;", "data int n;" + AB),
+    ("unassigned", "s", AB + "real s; real t = s + a; s = 1;"),
+    ("unassigned", "s", AB + "real s; for (i in 1:3) s += a;"),
+    ("unassigned", "x", AB + "vector[3] x; for (i in 2:3) x[i] = x[i - 1] + a;"),
+    ("unassigned", "s", AB + "real s; if (y > 0) s = 1; real t = s;"),
+    ("unassigned", "s", AB + "real f(real x) { real s; s += x; return s; } real t = f(a);"),
+    ("integer-division", "1 / 2", AB + "real h = 1 / 2;"),
+    ("integer-division", "n / 3", AB + "data int n; real h = a * (1 + n / 3);"),
+    ("integer-division", "1 / n", AB + "data int n; a ~ normal(0, sqrt(1 / n));"),
+    ("integer-division", "-n / 2", AB + "data int n; target += -n / 2 * log(a * a);"),
+    ("no-jacobian", "log(s)", "real<lower=0> s; log(s) ~ normal(0, 1);"),
+    ("no-jacobian", "s", "real u; real s = exp(u); s ~ gamma(2, 2);"),
+    ("no-jacobian", "a * b", AB + "target += normal_lpdf(a * b | 0, 1);"),
+    ("no-jacobian", "(y - a) / exp(b)", AB + "(y - a) / exp(b) ~ std_normal();"),
+    ("discontinuity", "a > 0", AB + "if (a > 0) y ~ normal(1, 1); else y ~ normal(2, 1);"),
+    ("discontinuity", "y < a", AB + "real m = y < a ? b : 2 * b; y ~ normal(m, 1);"),
+    ("discontinuity", "step(a)", AB + "y ~ normal(b * step(a), 1);"),
+    ("discontinuity", "floor(a)", AB + "y ~ normal(floor(a), 1);"),
+    ("discontinuity", "x > 1", AB + "real f(real x) { if (x > 1) return 0; return x; } y ~ normal(f(a), 1);"),
+]
+SOUND = [
+    "real<lower=0, upper=1> p; simplex[2] w; data int y ~ bernoulli(p * w[1]);",
+    "real x; target += -x ^ 2;",
+    "matrix[2, 2] m; to_vector(m) ~ std_normal();",
+    "real own_lpdf(real x) { return -abs(x); } real x ~ own();",
+    "data int n; data vector[n] x; real m ~ normal(size(x), 1);",
+    AB + "real s; if (y > 0) s = 1; else s = 2; real t = s;",
+    AB + 'real s; if (y > 0) s = 1; else reject("no"); real t = s;',
+    AB + "real s; if (y > 0) s = 1; if (y > 1) y ~ normal(s, 1);",
+    AB + "vector[3] x; for (i in 1:size(x)) x[i] = i == 1 ? a : x[i - 1];",
+    AB + "vector[3] x; for (i in 1:3) { real s = a; for (j in 1:i - 1) s += x[j]; x[i] = s; }",
+    AB + "vector[3] x; for (i in 1:3) x[i] = a + sum(x[1:i - 1]);",
+    AB + "data int n; int half = n / 2; vector[n / 2] v = rep_vector(a, n / 2); real w = v[n / 4] + 4 / 2 + n %/% 2;",
+    "real<lower=0> s; log(s) ~ normal(0, 1); target += -log(s);",
+    "real<lower=0> s; log(s) ~ normal(0, 1); jacobian += -log(s);",
+    "vector[3] x; x[2:] - x[:2] ~ normal(0, 1); sum(x) / 3 ~ normal(0, 1);",
+    AB + "real e = y - a * b; e ~ normal(0, 1); log(y) ~ normal(a, 1);",
+    AB + "y ~ normal(a > b ? a : b, 1); y ~ normal((y > a) * (y - a), 1);",
+    AB + "real r = a - y; if (abs(r) < 1) target += -0.5 * r ^ 2; else target += 0.5 - abs(r);",
+    AB + "real f(real x) { if (x < 0) return -x; return x; } y ~ normal(f(a), 1);",
+    AB + "real f(real x) { return x > 0; } y ~ normal(f(y) * a, 1);",
+    AB + 'if (a > 5) reject("far"); int is_up = a > 0;',
+    AB + "int<2> z ~ categorical([0.5, 0.5]'); y ~ normal(z > 1 ? a : b, 1);",
+    AB + "real later ~ normal(a > 0, 1);",
+    "real mu; // allow: no-prior\ndata real y ~ normal(mu, 1);",
+]
+
+
+def doubts(source, **options):
+    return doubts_about(Model(source, **options)._compiled)
+
+
+@pytest.mark.parametrize(("kind", "place", "source"), FAULTY)
+def test_a_fault_gets_its_warning_at_its_place(kind, place, source):
+    assert [(doubt.kind, doubt.span.text) for doubt in doubts(source)] == [(kind, place)]
+
+
+@pytest.mark.parametrize("source", SOUND)
+def test_a_sound_program_gets_none(source):
+    assert doubts(source) == []
+
+
+def test_an_allowance_is_for_one_kind_and_one_line():
+    found = doubts("real a; // allow: unused-input\nreal b; // allow: unassigned, no-prior\nreal c;")
+    assert [doubt.span.line for doubt in found] == [1, 3]
+    assert "improper" in found[0].cause
+
+
+def test_a_warning_is_shown_as_an_error_is():
+    (doubt,) = doubts("real half =\n  1 / 2;")
+    assert str(doubt).splitlines()[:3] == [
+        "<model>:2:3: warning: `1 / 2` divides two ints, so it drops the fraction. [integer-division]",
+        "    2 |   1 / 2;",
+        "      |   ^^^^^",
+    ]
