@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 from pygments import token
+from support.generator import random_program
 
 from slicstan.cli.editing import format_command
 from slicstan.editor.formatting import WIDTH, formatted
 from slicstan.editor.highlighting import SlicStanLexer
 from slicstan.source import Source
 from slicstan.syntax.lexer import tokenize
-from support.generator import random_program
 
 ROOT = Path(__file__).parent.parent
 TIDY = """\

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import stanli
 from scipy import interpolate, special, stats
+from support.engine import on_engine, values_at
+from support.running import compiled_plainly, run_source
 
 from slicstan import Model, SlicStanError
 from slicstan.fitting import recompiled
 from slicstan.library import module_names
-from support.engine import on_engine, values_at
-from support.running import compiled_plainly, run_source
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 X = np.array([0.0, 0.3, 0.35, 1.1, 1.9, 2.0])

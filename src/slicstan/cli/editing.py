@@ -6,6 +6,7 @@ import codecs
 
 import click
 
+from slicstan import __version__
 from slicstan.cli.options import include_option
 from slicstan.cli.reporting import report
 from slicstan.errors import SlicStanError
@@ -60,6 +61,6 @@ def _format(path: str, write: bool, check: bool) -> bool:
 @click.option("--stdio", is_flag=True, hidden=True, expose_value=False)  # Some editors always pass it.
 def lsp(include_paths: tuple[str, ...]) -> None:
     """Run the language server on standard input and output."""
-    from slicstan.editor.server import serve
+    from slicstan.editor.server import Server
 
-    serve(include_paths)
+    Server(__version__, include_paths).start_io()

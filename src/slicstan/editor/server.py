@@ -12,7 +12,6 @@ from lsprotocol import types as lsp
 from pygls.lsp.server import LanguageServer
 from pygls.uris import from_fs_path, to_fs_path
 
-from slicstan import __version__
 from slicstan.depth import with_deep_stack
 from slicstan.editor import features
 from slicstan.editor.document import Document
@@ -30,8 +29,8 @@ _HANDLERS: list[tuple[str, Any, Callable[..., Any]]] = []
 
 
 class Server(LanguageServer):
-    def __init__(self, include_paths: Sequence[str]) -> None:
-        super().__init__("slicstan", __version__, text_document_sync_kind=lsp.TextDocumentSyncKind.Full)
+    def __init__(self, version: str, include_paths: Sequence[str]) -> None:
+        super().__init__("slicstan", version, text_document_sync_kind=lsp.TextDocumentSyncKind.Full)
         self._include_paths = include_paths
         self._documents: dict[str, Document] = {}
         self._changes = 0
@@ -206,7 +205,3 @@ def _formatting(ls: Server, params: lsp.DocumentFormattingParams) -> list[lsp.Te
 
 def _markdown(text: str) -> lsp.MarkupContent:
     return lsp.MarkupContent(lsp.MarkupKind.Markdown, text)
-
-
-def serve(include_paths: Sequence[str]) -> None:
-    Server(include_paths).start_io()
