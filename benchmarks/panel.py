@@ -7,6 +7,7 @@ A figure is the least bulk ESS over the original's parameters, divided by the wa
 import argparse
 import json
 import multiprocessing
+import os
 import tempfile
 import time
 import warnings
@@ -15,55 +16,70 @@ from pathlib import Path
 from statistics import geometric_mean, median
 
 import stanli
-from posteriors import Posterior, disagreement, statistics, with_reference_draws
+from posteriors import Posterior, disagreement, has_mixed, statistics, with_reference_draws
+from rivals import CHAINS, DRAWS, RIVALS
 
 import slicstan
+from slicstan.engines import stanli_engine
 
 PANEL = Path(__file__).with_name("panel.txt").read_text().split()
 BASELINES = {"written": (False, "diag_e"), "fast": (True, "diag_e"), "dense": (True, "dense_e")}
 TITLES = {"written": "as written", "fast": "`fast_math`", "dense": "`fast_math`, dense", "slicstan": "SlicStan"}
-CHAINS, DRAWS = 4, 1000
+TITLES |= {"nutpie": "nutpie, low rank", "numpyro": "NumPyro"}
+_METHODS = "also nutpie and numpyro; slicstan-A+B switches A and B off"
 _FIRST_MODEL = "data { real y; } parameters { real m; } model { y ~ normal(m, 1); }"
 
 
-def run_stan(stan, data, seed, method):
+def busy_time():
+    """Wall time on an idle machine, nearly, even on a busy one: CPU time, with the chains' shared among the cores."""
+    own = time.thread_time()
+    return own + (time.process_time() - own) / min(CHAINS, os.cpu_count())
+
+
+def run_stan(stan, data, seed, method, clock):
     """Each runner gives the seconds, the divergences, and a function from a variable's name to its draws."""
     fast_math, metric = BASELINES[method]
-    start = time.perf_counter()
+    start = clock()
     fit = stanli.Model(stan_code=stan, data=data, fast_math=fast_math).sample(seed=seed, metric=metric, refresh=0)
-    return time.perf_counter() - start, int(fit.divergences.sum()), fit.draws
+    return clock() - start, int(fit.divergences.sum()), fit.draws
 
 
-def run_slicstan(stan, data, seed, method):
+def run_slicstan(stan, data, seed, method, clock):
     """`slicstan-a+b` is SlicStan with `a` and `b` switched off."""
     source, disabled = slicstan.from_stan(stan), method.partition("-")[2].replace("+", " ")
-    start = time.perf_counter()
+    stanli_engine.compiled.cache_clear()  # Each seed pays for compiling.
+    start = clock()
     fit = slicstan.Model(source, disable=disabled).sample(data, seed=seed)
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     return seconds, fit.divergences, lambda name: (values := fit[name]).reshape(CHAINS, DRAWS, *values.shape[1:])
 
 
 def _warm_up():
     """Neither side pays for its imports."""
     warnings.simplefilter("ignore")
-    run_stan(_FIRST_MODEL, {"y": 0}, 1, "written")
-    run_slicstan(_FIRST_MODEL, {"y": 0}, 1, "slicstan")
+    run_stan(_FIRST_MODEL, {"y": 0}, 1, "written", time.perf_counter)
+    run_slicstan(_FIRST_MODEL, {"y": 0}, 1, "slicstan", time.perf_counter)
 
 
 _posterior = cache(Posterior)
 
 
-def measure(folder, name, method, seed, reference):
+def measure(folder, name, method, seed, reference, clock):
     posterior = _posterior(folder, name)
-    runner = run_stan if method in BASELINES else run_slicstan
-    seconds, divergences, draws = runner(posterior.stan, posterior.data, seed, method)
+    if method in RIVALS:
+        seconds, divergences, draws = RIVALS[method](posterior, seed, clock)
+    else:
+        runner = run_stan if method in BASELINES else run_slicstan
+        seconds, divergences, draws = runner(posterior.stan, posterior.data, seed, method, clock)
     own = statistics({variable: draws(variable) for variable in posterior.parameters})
     ess = min(values["ess_bulk"] for values in own.values() if values["sd"] > 0)
     result = {"rate": ess / seconds, "seconds": seconds, "ess": ess, "divergences": divergences}
     if reference:
         others = {column.partition("[")[0] for column in reference} - set(posterior.parameters)
+        others = set() if method in RIVALS else others
         found = own | (statistics({variable: draws(variable) for variable in others}) if others else {})
         result["error"], result["worst"] = disagreement(found, reference)
+        result["is_judged"] = has_mixed(reference)
     return result
 
 
@@ -97,7 +113,7 @@ def rate(runs):
 
 
 def is_wrong(runs):
-    return any(run.get("error", 0) > 1 for run in runs)
+    return any(run.get("error", 0) > 1 and run["is_judged"] for run in runs)
 
 
 def cell(runs):
@@ -136,6 +152,7 @@ def details(name, method, runs):
         run.get("failure") or "{seconds:.3f} s, ESS {ess:.0f}, {divergences} divergent".format(**run) for run in runs
     ]
     error, worst = max((run.get("error", 0), run.get("worst", "")) for run in runs)
+    worst += ", but the reference has not mixed" * (not all(run.get("is_judged", True) for run in runs))
     return f"{name} {method}: {cell(runs)} [{'; '.join(parts)}]" + f" error {error:.2f} ({worst})" * bool(worst)
 
 
@@ -144,9 +161,10 @@ def arguments():
     parser.add_argument("folder", type=Path, help="posteriordb's posterior_database")
     parser.add_argument("posteriors", nargs="*", help="names, or parts of names in the panel; by default, the panel")
     parser.add_argument("--references", action="store_true", help="every posterior that has reference draws")
-    parser.add_argument("--methods", default="written,fast,dense,slicstan", help="slicstan-A+B switches A and B off")
+    parser.add_argument("--methods", default="written,fast,dense,slicstan", help=_METHODS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=40, help="seconds for one run")
+    parser.add_argument("--cpu", action="store_true", help="go by CPU time, for a machine that is not idle")
     parser.add_argument("--unchecked", action="store_true", help="do not compare with the reference")
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "slicstan-references")
     parser.add_argument("--results", type=Path, help="a JSON file that keeps each run; what it holds is not run again")
@@ -159,14 +177,14 @@ def main():
     names = with_reference_draws(given.folder) if given.references else names or PANEL
     methods = given.methods.split(",")
     results = json.loads(given.results.read_text()) if given.results and given.results.exists() else {}
-    worker = Worker(given.limit)
+    worker, clock = Worker(given.limit), busy_time if given.cpu else time.perf_counter
     for name in names:
         reference = None if given.unchecked else Posterior(given.folder, name).reference(given.cache)
         for method in methods:
             runs = results.setdefault(name, {}).setdefault(method, [])
             # After a run that passed the limit, the other seeds are not worth the wait.
             while len(runs) < given.seeds and not (len(runs) == 1 and "failure" in runs[0]):
-                runs.append(worker.measure(given.folder, name, method, len(runs) + 1, reference))
+                runs.append(worker.measure(given.folder, name, method, len(runs) + 1, reference, clock))
             print(details(name, method, runs), flush=True)
             if given.results:
                 given.results.write_text(json.dumps(results))

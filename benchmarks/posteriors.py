@@ -13,6 +13,7 @@ STATISTICS = ("mean", "mcse_mean", "sd", "mcse_sd", "ess_bulk", "r_hat")
 LONG_RUN = {"chains": 4, "warmup": 1000, "samples": 10_000, "delta": 0.95, "seed": 2718}
 # A difference counts when it passes this share of a standard deviation, and this many standard errors besides.
 SLACK, STANDARD_ERRORS = 0.05, 4
+LARGEST_R_HAT = 1.01
 
 
 def _unzipped(path):
@@ -75,6 +76,11 @@ def statistics(variables):
             columns.append(values[(..., *index)])
     summary = stanli.Fit(names, np.stack(columns, axis=-1), None, 10, 0).summary()
     return {name: {key: float(getattr(summary, key)[at]) for key in STATISTICS} for at, name in enumerate(names)}
+
+
+def has_mixed(reference):
+    """A long run of a centred hierarchy may never enter the funnel, and is then no judge."""
+    return all(values["r_hat"] < LARGEST_R_HAT for values in reference.values() if values["sd"] > 0)
 
 
 def disagreement(found, reference):

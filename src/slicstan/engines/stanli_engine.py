@@ -32,7 +32,7 @@ class StanliModel:
         try:
             with _global_state, warnings.catch_warnings(record=True) as notes:
                 warnings.simplefilter("always")
-                self._model = stanli.Model(mir=_compiled(stan, fast_math), data=data, seed=seed, fast_math=fast_math)
+                self._model = stanli.Model(mir=compiled(stan, fast_math), data=data, seed=seed, fast_math=fast_math)
         except RuntimeError as error:
             raise EngineFailure("load", str(error)) from None
         for note in notes:
@@ -146,7 +146,7 @@ class StanliModel:
 
 
 @lru_cache(maxsize=4)
-def _compiled(stan: str, fast_math: bool) -> str:
+def compiled(stan: str, fast_math: bool) -> str:
     """A pilot run loads one program several times, and so does a study of many data sets."""
     return str(stanli.stan_to_mir(stan, fast_math=fast_math))
 

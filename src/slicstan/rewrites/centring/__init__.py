@@ -19,7 +19,7 @@ from slicstan.syntax.statements import Body, Decl
 
 _NAME = "non-centring"
 # Each parameter costs a pass over the program.
-_MOST_PARAMETERS = 40
+_MOST_EXAMINED, _MOST_PARAMETERS = 100, 20
 
 
 def non_centre(body: Body, context: Context, advice: Advice) -> Body:
@@ -27,7 +27,7 @@ def non_centre(body: Body, context: Context, advice: Advice) -> Body:
         context.decisions.append(Decision(_NAME, decl.span, f"`{stem(decl.name)}` {text}.", is_applied))
 
     tried = 0
-    for decl in parameters(context.flow(body)).values():
+    for decl in list(parameters(context.flow(body)).values())[:_MOST_EXAMINED]:
         flow = context.flow(body)
         priors = priors_of(flow, context, decl)
         link = None if priors else link_of(flow, context, decl)
