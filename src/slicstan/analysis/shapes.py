@@ -9,11 +9,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache, reduce
 
-from slicstan.analysis.cost import node_count
 from slicstan.analysis.linear import count_from, total
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Expr
+from slicstan.syntax.expressions import Expr, has_more_nodes
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer, member
 from slicstan.types.signatures import overloads
@@ -96,7 +95,12 @@ class ShapeFinder:
     def shape(self, expr: Expr) -> Shape:
         if not expr.type.size_count:
             return ()
-        return self._derived(expr) or measured(expr)
+        derived = self._derived(expr)
+        return (
+            derived
+            if derived and not any(has_more_nodes(size, 10 * LARGEST_SIZE) for size in derived)
+            else measured(expr)
+        )
 
     def answered(self, expr: Expr) -> Expr:
         """`expr`, or its value if it asks for the size of a variable that was declared with one."""
@@ -216,7 +220,7 @@ class ShapeFinder:
 
 
 def _is_large(*sizes: Expr) -> bool:
-    return any(node_count(size) > LARGEST_SIZE for size in sizes)
+    return any(has_more_nodes(size, LARGEST_SIZE) for size in sizes)
 
 
 def either(test: Expr, then: Shape, otherwise: Shape) -> Shape:

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from slicstan.analysis.cost import node_count
 from slicstan.analysis.effects import CallGraph, Effect, call_effect, is_repeatable
 from slicstan.analysis.expansion import check_expansion
 from slicstan.analysis.shapes import LARGEST_SIZE, Shape, ShapeFinder, either
@@ -202,7 +201,7 @@ class _Elaborator:
 
     def _fixed_size(self, size: Expr) -> Expr:
         is_fixed = self._constants.issuperset(ex.variables(size)) and self._is_repeatable(size)
-        return size if is_fixed and node_count(size) <= LARGEST_SIZE else self._temporary("size", size)
+        return size if is_fixed and not ex.has_more_nodes(size, LARGEST_SIZE) else self._temporary("size", size)
 
     def _is_repeatable(self, expr: Expr) -> bool:
         return is_repeatable(expr, self._kept.effects)

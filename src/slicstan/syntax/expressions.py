@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax.types import UNTYPED, Type
@@ -283,6 +284,11 @@ def subexpressions(*roots: Expr) -> Iterator[Expr]:
         expr = stack.pop()
         yield expr
         stack.extend(expr.children()[::-1])
+
+
+def has_more_nodes(expr: Expr, count: int) -> bool:
+    """It stops counting there, so it is quick whatever the size."""
+    return next(islice(subexpressions(expr), count, None), None) is not None
 
 
 def variables(*roots: Expr) -> list[str]:

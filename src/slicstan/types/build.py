@@ -1,7 +1,6 @@
 """Typed expressions, for passes that write code."""
 
 from collections.abc import Sequence
-from itertools import islice
 
 from slicstan.syntax.expressions import (
     Binary,
@@ -15,7 +14,7 @@ from slicstan.syntax.expressions import (
     Unary,
     Var,
     converted,
-    subexpressions,
+    has_more_nodes,
 )
 from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.types import INT, Type
@@ -117,7 +116,7 @@ def is_alias(expr: Expr) -> bool:
             return is_alias(base)
         case Index(base, indices):
             # Aliases are copied into one another, so without a bound they could double at each call.
-            is_short = next(islice(subexpressions(expr), _LARGEST_ALIAS, None), None) is None
+            is_short = not has_more_nodes(expr, _LARGEST_ALIAS)
             return is_short and is_alias(base) and all(map(_is_plain_index, indices))
     return False
 
