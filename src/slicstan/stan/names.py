@@ -51,15 +51,25 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
         functions.add(names[function.name])
     # The model block ends before generated quantities start, so its variables may share their names.
     reported = {names[stmt.name] for stmt in program.generated_quantities if isinstance(stmt, Decl)}
-    _name_locals(program.transformed_data, functions | taken, names)
-    _name_locals((*program.transformed_parameters, *program.model), functions | (taken - reported), names)
-    _name_locals(program.generated_quantities, functions | taken, names)
+    earlier: set[str] = set()
+    in_model = (*program.transformed_parameters, *program.model)
+    for body, seen in (
+        (program.transformed_data, taken),
+        (in_model, taken - reported),
+        (program.generated_quantities, taken),
+    ):
+        own = functions | seen
+        _name_locals(body, own, names)
+        # stanli 0.24 reads an earlier block's local int in place of a loop variable of that name.
+        earlier |= own
+        _name_indices(body, earlier, names)
     for function in program.functions:
         own = set(functions)
         for argument in function.arguments:
             names[argument.name] = first_free(_legal(stem(argument.name)), own)
             own.add(names[argument.name])
         _name_locals(function.body, own, names)
+        _name_indices(function.body, own, names)
     return names
 
 
@@ -93,7 +103,6 @@ def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
             repeats[wanted] += 1
             names[stmt.name] = first_free(wanted, taken, start=repeats[wanted])
             taken.add(names[stmt.name])
-    _name_indices(body, taken, names)
 
 
 def _name_indices(body: Body, taken: set[str], names: dict[str, str]) -> None:
