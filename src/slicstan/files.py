@@ -17,6 +17,7 @@ from slicstan.source import Source
 PathLike = str | os.PathLike[str]
 _LONGEST_NAME = 255
 _WIDEST_CHARACTER = 4
+_PIECE_BYTES = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,15 +29,17 @@ _MARKS = (
 
 def read_bytes(path: PathLike, limit: Limit | None = None, bytes_per_unit: int = 1) -> bytes:
     """`-` is standard input. Reading stops at the limit, since a pipe or a device may have no end."""
-    most = limit.most * bytes_per_unit if limit else None
+    pieces, size = [], 0
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
-            content = file.read(-1 if most is None else most + 1)
+            while piece := file.read(_PIECE_BYTES):
+                pieces.append(piece)
+                size += len(piece)
+                if limit:
+                    limit.require(-(-size // bytes_per_unit), "Standard input" if path == "-" else f"`{path}`")
     except (OSError, ValueError) as error:
         raise SlicStanError(f"Cannot read `{path}`: {_reason(error)}.") from None
-    if limit and most and len(content) > most:
-        raise limit.error("Standard input" if path == "-" else f"`{path}`")
-    return content
+    return b"".join(pieces)
 
 
 def decode(content: bytes, name: str) -> str:

@@ -39,4 +39,7 @@ INLINED_SIZE = Limit(
     "operations and statements",
     "Each call counts as a copy of its function. Call it once and keep the result, or call it in a loop.",
 )
-DATA_FILE_SIZE = Limit("data file size", 200_000_000, "bytes", "Keep only the columns that the model reads.")
+DATA_FILE_SIZE = Limit("data file size", 1_000_000_000, "bytes", "Keep only the columns that the model reads.")
+VARIABLE_SIZE = Limit("the size of a variable", 100_000_000, "numbers", "Check the sizes that the data give it.")
+R_RANGES = Limit("ranges in an R dump", 20_000_000, "numbers in all", "Look for a slip in `1:n` or `integer(n)`.")
+R_DEPTH = Limit("nesting in an R dump", 50, "levels", "Write each array as one `structure(...)`.")

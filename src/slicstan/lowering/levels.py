@@ -75,9 +75,7 @@ def _errors(flow: Flow, node: Node, outputs: set[str]) -> Iterator[SlicStanError
         pin = flow.decls[stmt.variable].pin
         if pin is not None and node.level > pin:
             name = stem(stmt.variable)
-            is_input = any(
-                decl.role == Role.INPUT and stem(decl.name) == name for decl in flow.decls.values()
-            )
+            is_input = any(decl.role == Role.INPUT and stem(decl.name) == name for decl in flow.decls.values())
             hint = "Give the new value a variable of its own." if is_input else f"Remove `{pin}` from its declaration."
             yield _flow_error(flow, f"`{name}` is `{pin}`, but here it depends on", stmt, node, hint)
     elif stmt and node.is_density and node.level == Level.GENQUANT and not _is_drawn_later(flow, node):
