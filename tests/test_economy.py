@@ -40,6 +40,7 @@ VECTORISED = [
     "for (n in 1:N) { vector[K] p = b; for (j in 1:K) p[j] += normal_lpdf(y[n] | j, s); target += log_sum_exp(p); }",
     "for (n in 1:N) { m ~ normal(0, s); x[n] ~ gamma(s, 1); target += log(m) - square(m - y[n]); }",
     "for (n in 1:N) g[n] ~ categorical(softmax(b));",
+    "vector[N] u = x; for (j in 1:2) { u *= w; for (n in 1:N) u[n] += normal_lpdf(y[n] | b[j], s); } target += u;",
     "for (n in 1:N) V[n] ~ multi_normal(b, diag_matrix(exp(b)));",
     "for (n in 1:N) X[n] ~ multi_normal(b, diag_matrix(exp(b)));",
     "for (n in 1:N) y[n] ~ normal(m * x[1] + (k[n] == 1 ? 2 : x[n]) * s, 1);",
@@ -150,6 +151,7 @@ def random_loop(rng):
 
     body = " ".join(statement() for _ in range(rng.randint(1, 3)))
     start = "vector[N + 3] u = rep_vector(w, N + 3); real[N + 3] v = rep_array(s, N + 3);"
+    start += rng.choice(["", "", "for (i in 1:2)"])
     return f"{HEAD}{start} for (n in {rng.choice('12')}:N) {{ real t = m; {body} }} 1 ~ normal(u[1:N], 9);"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from slicstan.cli.compiling import warned
 from slicstan.cli.options import TakesData, compiler_options, data_options, merged, seed_option
 from slicstan.cli.results import print_summary, require_output
 from slicstan.model import ENGINES, METRICS, Model
@@ -46,7 +47,7 @@ def sample(
     sampler = {name: options.pop(name) for name in _SAMPLER_OPTIONS}
     if output is not None:
         require_output(output, sampler["chains"], [model, *files])
-    compiled, data = Model.from_file(model, **options), merged(files, settings)
+    compiled, data = warned(Model.from_file(model, **options)), merged(files, settings)
     wanted = " ".join(only) if only else None
     fit = compiled.sample(data, only=wanted, **sampler)
     if output is not None:

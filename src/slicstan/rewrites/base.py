@@ -37,7 +37,5 @@ class Rewrite(NamedTuple):
     name: str
     apply: Callable[[Body, Context, Advice], Body]
     """Gives back the very body that it got if it changes nothing."""
-    takes_advice: bool = False
-    """If so, `sample` compiles again, with advice, a program on which there is a decision under this name."""
     is_done_by_stanli: bool = False
     """As it loads a program, and sooner than we can."""

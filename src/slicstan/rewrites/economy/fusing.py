@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 
 from slicstan.analysis.dataflow import Flow, Node
@@ -34,20 +35,18 @@ _GLMS = {
     "poisson_log_lpmf": "poisson_log_glm_lpmf",
     "neg_binomial_2_log_lpmf": "neg_binomial_2_log_glm_lpmf",
 }
-# The others are no faster there.
-_FASTER_ON_STANLI = ("neg_binomial_2_lpmf", "neg_binomial_2_log_lpmf")
 
 
 def fuse(body: Body, context: Context, advice: Advice) -> Body:
     flow = context.flow(body)
-    known = _FASTER_ON_STANLI if advice.is_for_stanli else (*_LINKS, *_GLMS)
+    reads = Counter(node.values[name] for node in modelled(flow) for name in node.mentions)
     written: dict[Node, Stmt] = {}
     for node in flow.statements:
         stmt = node.stmt
         if not (isinstance(stmt, (st.Tilde, st.AddTarget)) and isinstance(stmt.value, Call)):
             continue
-        if not stmt.value.is_user and stmt.value.name in known and not node.effect & ~Effect.STEPS:
-            fuser = _Fuser(flow, node)
+        if not stmt.value.is_user and stmt.value.name in _LINKS | _GLMS and not node.effect & ~Effect.STEPS:
+            fuser = _Fuser(flow, node, reads)
             density = fuser.with_link(stmt.value)
             density = fuser.as_glm(density) or density
             if density is not stmt.value:
@@ -57,8 +56,8 @@ def fuse(body: Body, context: Context, advice: Advice) -> Body:
 
 
 class _Fuser:
-    def __init__(self, flow: Flow, node: Node) -> None:
-        self._flow, self._node = flow, node
+    def __init__(self, flow: Flow, node: Node, reads: Counter[Node]) -> None:
+        self._flow, self._node, self._reads = flow, node, reads
         self._values = dict(node.values)
 
     def with_link(self, density: Call) -> Call:
@@ -94,10 +93,9 @@ class _Fuser:
         value = self._values[expr.name] if isinstance(expr, ex.Var) else None
         if not (value and value.whole_value and not value.effect and value.parent is node.parent):
             return expr
-        mentions = [each.mentions for each in modelled(flow) if each.values.get(value.variable or "") is value]
-        if sum(names.count(value.variable or "") for names in mentions) != 1:
-            return expr
-        if any(writes_between(flow, name, value.position, node.position) for name in value.values):
+        if self._reads[value] != 1 or any(
+            writes_between(flow, name, value.position, node.position) for name in value.values
+        ):
             return expr
         self._values |= value.values
         return self._definition(value.whole_value)

@@ -27,22 +27,22 @@ from slicstan.syntax.types import MATRIX, VECTOR, Level
 from slicstan.types.build import binary, indexed
 
 NAME = "reported-parts"
-_MOST_ACCESSES = 64
+# Each split costs a pass over the program.
+_MOST_ACCESSES, _MOST_SPLITS = 64, 20
 
 
 def split_reported_parts(body: Body, context: Context, advice: Advice) -> Body:
     """The last variable first, since what the model reads of it decides what it reads of those before."""
     flow = context.flow(body)
-    needed = modelled(flow)
+    readers, splits = _readers(flow), 0
     for decl in reversed(top_level_decls(flow)):
         if not decl.spec.shape or decl.pin is not None or flow.final[decl.name].level != Level.MODEL:
             continue
-        readers = [node for node in needed if decl.name in node.values]
-        uses = [(node, _uses(node, decl.name)) for node in readers]
         writes = flow.writes[decl.name]
-        if not uses or len(uses) + len(writes) > _MOST_ACCESSES or not all(found for _, found in uses):
+        if not readers[decl.name] or len(readers[decl.name]) + len(writes) > _MOST_ACCESSES or splits == _MOST_SPLITS:
             continue
-        if any(node.effect & ~Effect.STEPS for node in writes):
+        uses = [(node, _uses(node, decl.name)) for node in readers[decl.name]]
+        if not all(found for _, found in uses) or any(node.effect & ~Effect.STEPS for node in writes):
             continue
         reads = [(node, use) for node, found in uses for use in found]
         split = _narrowed if writes[0].whole_value else _without_unread_writes
@@ -50,8 +50,16 @@ def split_reported_parts(body: Body, context: Context, advice: Advice) -> Body:
             text = f"The model reads only part of `{stem(decl.name)}`, so the rest is computed once for each draw."
             context.decisions.append(Decision(NAME, decl.span, text))
             body, flow = changed, context.flow(changed)
-            needed = modelled(flow)
+            readers, splits = _readers(flow), splits + 1
     return body
+
+
+def _readers(flow: Flow) -> dict[str, list[Node]]:
+    needed, readers = modelled(flow), defaultdict(list)
+    for node in flow.statements:
+        for name in node.values if node in needed else ():
+            readers[name].append(node)
+    return readers
 
 
 def _uses(node: Node, name: str) -> list[ex.Index]:

@@ -1,10 +1,12 @@
 """Turns a loop over observations into vector statements.
 
-It acts on an outermost `for` loop whose turns do not depend on each other. What the loop does only for reporting stays
+It acts on a `for` loop whose turns do not depend on each other. What the loop does only for reporting stays
 in a loop. Densities in nested loops are left to stanli, which joins them across all the loops.
 """
 
 from __future__ import annotations
+
+from math import prod
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import Effect
@@ -23,12 +25,12 @@ from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import Level
 
 NAME = "vectorising"
-_FEWEST_TURNS = 4
+_FEWEST_TURNS, _FEWEST_INNER_TURNS, _DEEPEST = 4, 32, 3
 
 
 def vectorise(body: Body, context: Context, advice: Advice) -> Body:
     flow = context.flow(body)
-    loops = [node for node in flow.statements if isinstance(node.stmt, st.For) and not node.loops]
+    loops = [node for node in flow.statements if isinstance(node.stmt, st.For) and len(node.loops) < _DEEPEST]
     if not loops:
         return body
     needed, ranges, sizes = modelled(flow), Ranges(flow, context.functions), SizeReader(body, advice.inputs or {})
@@ -37,20 +39,36 @@ def vectorise(body: Body, context: Context, advice: Advice) -> Body:
         assert isinstance(loop.stmt, st.For)
         inside = flow.statements[loop.position + 1 : loop.end + 1]
         wanted = {node for node in inside if node in needed}
-        turns = sizes.of(count_from(loop.stmt.first, loop.stmt.last))
-        if not any(node.level == Level.MODEL for node in wanted) or (turns is not None and turns < _FEWEST_TURNS):
+        is_done = any(outer in written for outer in loop.loops)
+        if is_done or not any(node.level == Level.MODEL for node in wanted) or not _is_long(loop, sizes):
             continue
         try:
             rest = _rest(flow, loop, inside, wanted)
             written[loop] = (*Lanes(ranges, context, loop, wanted).statements(), *rest)
             context.decisions.append(Decision(NAME, loop.stmt.span, "This loop became vector statements."))
         except NoVector as reason:
-            context.decisions.append(Decision(NAME, loop.stmt.span, f"This stays a loop, because {reason}.", False))
+            if not loop.loops:
+                text = f"This stays a loop, because {reason}."
+                context.decisions.append(Decision(NAME, loop.stmt.span, text, is_applied=False))
 
     def rewritten(node: Node, stmt: Stmt) -> Body:
         return written.get(node, (stmt,))
 
     return flow.rewritten(rewritten) if written else body
+
+
+def _is_long(loop: Node, sizes: SizeReader) -> bool:
+    """Short vectors in a long loop are slower than scalars."""
+    *outer, own = (
+        sizes.of(count_from(each.stmt.first, each.stmt.last)) if isinstance(each.stmt, st.For) else None
+        for each in (*loop.loops, loop)
+    )
+    if None in outer:
+        return False
+    around = prod(turns or 0 for turns in outer)
+    if own is None:
+        return around < _FEWEST_INNER_TURNS
+    return own >= (max(_FEWEST_INNER_TURNS, around) if outer else _FEWEST_TURNS)
 
 
 def _rest(flow: Flow, loop: Node, inside: list[Node], wanted: set[Node]) -> Body:
