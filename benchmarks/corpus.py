@@ -2,10 +2,10 @@
 
     python benchmarks/corpus.py FOLDER [--stanc PATH] [--keep FOLDER [--failures]] [--match REGEX]
 
-The output must pass stanc. If there is data, it must also keep the log density, its gradient, the names of the outputs
-and the values of those that are not random. Data is `NAME.json` or `NAME.data.json` beside `NAME.stan`, or what
-posteriordb's layout gives, or with `--invent-data` made up. A program that stanc refuses may be refused or converted,
-but must not cause a traceback or yield Stan that stanc refuses.
+The output must keep every comment and pass stanc. If there is data, it must also keep the log density, its gradient,
+the names of the outputs and the values of those that are not random. Data is `NAME.json` or `NAME.data.json` beside
+`NAME.stan`, or what posteriordb's layout gives, or with `--invent-data` made up. A program that stanc refuses may be
+refused or converted, but must not cause a traceback or yield Stan that stanc refuses.
 """
 
 import argparse
@@ -34,7 +34,7 @@ from slicstan.importer.words import read_words
 from slicstan.pipeline import Options, compile_source
 from slicstan.source import Source
 from slicstan.syntax import statements as st
-from slicstan.syntax.lexer import tokenize
+from slicstan.syntax.lexer import WITH_HASH_COMMENTS, tokenize
 from slicstan.syntax.names import stem
 
 SAME, PASSES = "same density, gradient and outputs", "passes stanc, not evaluated"
@@ -120,8 +120,14 @@ def check(path, options, report):
     keep(path, ".stan", compiled.listing.text, options)
     if error := stanc_error(compiled.listing.text, [], options):
         return report(outcome="stanc refuses the output", detail=error)
+    if options.optimized:
+        report(detail="while optimising")
+        if error := stanc_error(compile_source(Source(slic), Options()).listing.text, [], options):
+            return report(outcome="stanc refuses the optimised output", detail=error)
     if not is_valid:
         return report(outcome=INVALID_CONVERTED, detail="")
+    if lost := [span.text for span in tokenize(source, WITH_HASH_COMMENTS)[1] if is_lost(span.text, slic)]:
+        return report(outcome="differs", detail=f"the comment `{lost[0]}` is lost")
     if options.sizes:
         report(**measures(source, folders, slic, compiled))
     if renamed := [v.name for v in (*compiled.interface.inputs, *compiled.interface.outputs) if is_renamed(v)]:
@@ -136,6 +142,10 @@ def check(path, options, report):
     except Unevaluable as reason:
         return report(outcome=PASSES, detail=str(reason))
     return report(outcome="differs" if fault else SAME, detail=fault)
+
+
+def is_lost(comment, slic):
+    return not comment.startswith("#include") and not all(word in slic for word in comment.lstrip("#").split())
 
 
 def is_renamed(variable):
@@ -223,8 +233,10 @@ def main():
     parser.add_argument("--failures", action="store_true", help="skip the programs whose kept result is good")
     parser.add_argument("--match", default="", help="only the programs whose path has this regular expression")
     parser.add_argument("--sizes", action="store_true", help="count tokens, and variables that moved")
+    parser.add_argument("--optimized", action="store_true", help="the default compilation must pass stanc too")
     parser.add_argument("--invent-data", action="store_true", help="make up small data where there is none")
     parser.add_argument("--largest-run", type=int, default=20_000, help="characters in a program that is evaluated")
+    parser.add_argument("--largest", type=int, default=10**9, help="leave out the programs of more bytes")
     options = parser.parse_args()
     options.data_sets = data_sets(options.folder)
     if options.keep:
@@ -232,7 +244,7 @@ def main():
     worker, results = Worker(options), {}
     for path in sorted(options.folder.rglob("*.stan"), key=lambda path: path.stat().st_size):
         name = path.relative_to(options.folder)
-        if re.search(options.match, str(name)):
+        if re.search(options.match, str(name)) and path.stat().st_size <= options.largest:
             kept = options.keep and options.keep / name.with_suffix(".result")
             result = json.loads(kept.read_text()) if options.failures and kept and kept.exists() else {}
             results[name] = result if result.get("outcome") in GOOD else worker.result(path)

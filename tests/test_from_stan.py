@@ -167,6 +167,11 @@ def test_a_density_that_reads_stans_target_is_refused():
         assert_same_density("parameters { real a; } model { target += -a * a; target += target(); }")
 
 
+def test_an_empty_file_is_pointed_out():
+    with pytest.warns(UserWarning, match="holds no program"):
+        assert from_stan("// nothing\n") == "// nothing\n"
+
+
 def test_includes(tmp_path):
     (tmp_path / "parts").mkdir()
     (tmp_path / "parts" / "outer.stan").write_text('#include "inner.stan"\n')

@@ -34,6 +34,10 @@ TERMS = {
     "an _lp function": ("real f_lp(real x) { target += x; return 2 * x; } target += f_lp(a);", lambda a: 3 * a),
     "_lupdf": ("real d_lpdf(real x) { return normal_lupdf(x | 0, 2); } a ~ d();", stats.norm(0, 2).logpdf),
     "truncation": ("a ~ normal(0, 1) T[-1, 2];", stats.truncnorm(-1, 2).logpdf),
+    "a truncated term as an argument": (
+        "1 ~ normal(0, 1) T[0, ]; a ~ normal(target, 1) T[, 9];",
+        lambda a: (half := stats.halfnorm.logpdf(1)) + stats.norm(half).logpdf(a),
+    ),
     "compound assignment": (
         "vector[2] v = [a, 1]'; v .*= v; v /= 2; v[1] -= 1; target += v;",
         lambda a: a * a / 2 - 0.5,

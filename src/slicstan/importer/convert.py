@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -41,6 +42,8 @@ def from_stan(stan_source: str, include_paths: Iterable[PathLike] | PathLike = (
 @with_deep_stack
 def convert(source: Source, include_paths: list[Path]) -> str:
     words, after = read_words(source, include_paths)
+    if not words:
+        warnings.warn(f"`{source.name}` holds no program.", stacklevel=2)
     if words and source.name.endswith(".stanfunctions"):
         words = [*written(words[0], "functions {"), *words, *written(words[-1], "}")]
     taken = {word.text for word in words}

@@ -22,7 +22,10 @@ class Truncations:
         return st.rewrite_statements(body, self._statement)
 
     def _statement(self, stmt: Stmt) -> Body:
-        return (stmt if isinstance(stmt, st.Tilde) else stmt.map(lambda expr: bottom_up(expr, self._call)),)
+        def called(expr: Expr) -> Expr:
+            return bottom_up(expr, self._call)
+
+        return (stmt.map(lambda term: term.map(called)) if isinstance(stmt, st.Tilde) else stmt.map(called),)
 
     def _call(self, expr: Expr) -> Expr:
         if not isinstance(expr, Truncated):

@@ -7,12 +7,14 @@ from slicstan.syntax.expressions import Truncated
 from slicstan.syntax.names import stem
 from slicstan.syntax.parser import parse
 from slicstan.syntax.statements import Function
+from slicstan.syntax.types import REAL
 
 
 def truncated_function(term: Truncated) -> Function:
     """Parsed, and not yet checked. It takes the term's children."""
     name, _, suffix = stem(term.density.name).rpartition("_")
     outcome, *types = (arg.type for arg in term.density.args)
+    outcome = REAL.array(outcome.rank) if outcome.kind == "int" and suffix == "lpdf" else outcome
     args = {f"a{number}": base for number, base in enumerate(types, 1)}
     ends = {side: end.type for side, end in (("low", term.lower), ("high", term.upper)) if end}
     signature = ", ".join(f"{base} {arg}" for arg, base in {"y": outcome, **args, **ends}.items())
