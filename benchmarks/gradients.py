@@ -1,6 +1,6 @@
 """What each rewrite that cheapens the gradient gains on a program made for it, as a ratio of times.
 
-Run `python benchmarks/gradients.py [--engine pystan] [REWRITE...]`. On PyStan each row takes two builds.
+Run `python benchmarks/gradients.py [--engine pystan]`.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from slicstan.engines.base import Settings
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.rewrites.schedule import SWITCHES
 
-ROWS, COLUMNS, PYSTAN_RUNS = 5000, 8, 12
+ROWS, COLUMNS, PYSTAN_RUNS = 5000, 8, 6
 HEAD = """data int N; data int K; data matrix[N, K] X; data vector[N] x; data vector[N] y; data int[N] k;
 vector[K] b ~ normal(0, 1); real<lower=0> s ~ normal(0, 1);"""
 PROGRAMS = {
@@ -36,36 +36,49 @@ def made_up_data():
     return {"N": ROWS, "K": COLUMNS, "k": rng.poisson(2, ROWS), **reals}
 
 
-def on_stanli(models, data):
-    engines = [StanliModel(model.stan, model.stan_data(data), 1, fast_math=True) for model in models]
+def on_stanli(programs, data):
+    """Each function gives the time of a gradient for each program."""
+    engines = [StanliModel(program, data, 1, fast_math=True) for program in programs]
     points = np.full((50, engines[0].dimension), 0.1)
     works = {engine: lambda engine=engine: engine.gradients(points) for engine in engines}
     return list(side_by_side(works, 7, clock=time.process_time).values())
 
 
-def on_pystan(models, data):
-    return [min(reported_times(model, data)) for model in models]
-
-
-def reported_times(model, data):
-    """Each chain starts by timing one gradient."""
-    job = pystan_engine.PyStanModel(model.stan, model.stan_data(data), 1)._job(Settings(1, PYSTAN_RUNS, 1, 0))
-    with closing(pystan_engine._events(job)) as events:
-        logs = (" ".join(event[4]) for event in events if event[0] == "chain")
-        return [float(re.search(r"evaluation took (\S+)", next(logs))[1]) for _ in range(PYSTAN_RUNS)]
+def on_pystan(programs, data):
+    """A build takes a minute, so they become one program with a switch. Each chain starts by timing a gradient."""
+    blocks = [dict(re.findall(r"(?ms)^([a-z ]+) \{\n(.*?)^\}", program)) for program in programs]
+    cases = [
+        f"if (which == {at}) {{ {own.get('transformed parameters', '')} {own['model']} }}"
+        for at, own in enumerate(blocks)
+    ]
+    stan = f"""data {{ int which; {blocks[0]["data"]} }}
+        transformed data {{ {"".join(own.get("transformed data", "") for own in blocks)} }}
+        parameters {{ {blocks[0]["parameters"]} }} model {{ {"".join(cases)} }}"""
+    times = []
+    for which in range(len(programs)):
+        job = pystan_engine.PyStanModel(stan, data | {"which": which}, 1)._job(
+            Settings(1, PYSTAN_RUNS, 1, 0, max_depth=1)
+        )
+        with closing(pystan_engine._events(job)) as events:
+            logs = (" ".join(event[4]) for event in events if event[0] == "chain")
+            times.append(min(float(re.search(r"evaluation took (\S+)", next(logs))[1]) for _ in range(PYSTAN_RUNS)))
+    return times
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rewrites", nargs="*", default=list(PROGRAMS))
     parser.add_argument("--engine", choices=("stanli", "pystan"), default="stanli")
-    given, data = parser.parse_args(), made_up_data()
-    print(f"{machine()}\n\n| rewrite | times faster on {given.engine} |\n|---|--:|")
-    for name in given.rewrites:
-        choices = SWITCHES, [other for other in SWITCHES if other != name]
-        models = [slicstan.Model(HEAD + PROGRAMS[name], disable=disabled) for disabled in choices]
-        without, with_it = (on_stanli if given.engine == "stanli" else on_pystan)(models, data)
-        print(f"| `{name}` | {without / with_it:.1f} |", flush=True)
+    engine = parser.parse_args().engine
+    models = [
+        slicstan.Model(HEAD + source, disable=[other for other in SWITCHES if other != kept])
+        for name, source in PROGRAMS.items()
+        for kept in (None, name)
+    ]
+    measure = on_stanli if engine == "stanli" else on_pystan
+    times = measure([model.stan for model in models], models[0].stan_data(made_up_data()))
+    print(f"{machine()}\n\n| rewrite | times faster on {engine} |\n|---|--:|")
+    for name, without, with_it in zip(PROGRAMS, times[::2], times[1::2], strict=True):
+        print(f"| `{name}` | {without / with_it:.1f} |")
 
 
 if __name__ == "__main__":

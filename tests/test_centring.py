@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support.changes import assert_same_distribution, compiled_with, has_applied
 
+from slicstan import Model, SlicStanError
 from slicstan.pipeline import advised
 from slicstan.rewrites.base import Advice
 from slicstan.tuning.target import Target
@@ -87,3 +88,9 @@ def test_no_elements():
     source = whole(CHANGED["vector"])
     empty = {"N": 0, "x": np.empty(0)}
     assert_same_distribution(compiled_with(source), compiled_with(source, "non-centring"), empty)
+
+
+def test_invalid_scale_in_the_data_is_still_an_error():
+    source = whole("vector[N] a; a[1] ~ normal(0, x[2]); for (n in 2:N) a[n] ~ normal(a[n - 1], s);")
+    with pytest.raises(SlicStanError, match="normal"):
+        Model(source, disable="gaussian-latents").sample(DATA, draws=5)

@@ -10,6 +10,7 @@ import numpy as np
 
 from slicstan.engines.base import Array, EngineFailure
 from slicstan.engines.stanli_engine import StanliModel
+from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled, advised
 from slicstan.rewrites.base import Advice, Centring
 from slicstan.tuning.centring import Latents, Pulls
@@ -30,7 +31,10 @@ def suited(
     if not (compiled.options.optimize and compiled.interface.parameters):
         return compiled, {}
     advice = Advice(inputs, None if "tuning" in compiled.options.disable else {}, is_for_stanli)
-    return advised(compiled, advice), advice.centrings or {}
+    try:
+        return advised(compiled, advice), advice.centrings or {}
+    except SlicStanError:  # The program compiled as written, so it must not fail for a rewrite.
+        return compiled, {}
 
 
 class Target:

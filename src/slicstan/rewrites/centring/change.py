@@ -13,6 +13,7 @@ from dataclasses import replace
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.elementwise import observations
+from slicstan.analysis.intervals import POSITIVE
 from slicstan.analysis.ranges import Ranges
 from slicstan.analysis.validity import has_valid_arguments
 from slicstan.lowering.context import Context
@@ -59,7 +60,9 @@ class Change:
             if prior.density.name in MULTIVARIATE:
                 self._multivariate(code, prior, is_valid=ranges.of(prior.density.args[1], prior.node) is not None)
             else:
-                self._univariate(code, prior, is_valid=has_valid_arguments(ranges, prior.density, prior.node))
+                is_positive = ranges.is_within(prior.density.args[-1], prior.node, POSITIVE)
+                is_valid = is_positive and has_valid_arguments(ranges, prior.density, prior.node)
+                self._univariate(code, prior, is_valid=is_valid)
             code.add(st.AddTarget(term, span=code.span) for term in prior.others)
             written[prior.node] = code.body
         return self._assembled(first.node.outermost, written)
