@@ -9,7 +9,7 @@ from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.families import Densities, observes
 from slicstan.rewrites.conjugacy.marginal import Marginal
 from slicstan.rewrites.conjugacy.normals import Normal, as_normal, is_normal
-from slicstan.rewrites.conjugacy.payoff import is_small_regression
+from slicstan.rewrites.conjugacy.payoff import is_small_regression, may_risk_digits
 from slicstan.rewrites.conjugacy.plan import Block, Planner
 from slicstan.rewrites.conjugacy.sizes import Sizes
 from slicstan.rewrites.conjugacy.workshop import Workshop, listed
@@ -36,7 +36,7 @@ def integrate_gaussian_latents(body: Body, context: Context, advice: Advice) -> 
     for name, reason in planner.declined.items():
         text = f"{listed([name])} is not integrated out: {reason}."
         context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text, is_applied=False))
-    rewritten = _written(densities, context, blocks)
+    rewritten = _written(densities, context, blocks, is_quick=bool(blocks) and may_risk_digits(advice))
     for block in blocks if rewritten else ():
         for name in block.names:
             how = "with the other shared latents" if name in block.shared else "group by group"
@@ -77,7 +77,7 @@ def _shrinks(normal: Normal, sizes: Sizes) -> bool:
     return rows is None or rows >= max(_FEWEST_ROWS, _ROWS_FOR_EACH_COLUMN * width)
 
 
-def _written(densities: Densities, context: Context, blocks: list[Block]) -> Body | None:
+def _written(densities: Densities, context: Context, blocks: list[Block], *, is_quick: bool = False) -> Body | None:
     if not blocks:
         return None
     late = [name for block in blocks for name in block.names]
@@ -88,7 +88,7 @@ def _written(densities: Densities, context: Context, blocks: list[Block]) -> Bod
     try:
         for block in blocks:
             shop.start(next(normal for normal in block.normals if normal.is_observed).family.span)
-            Marginal(shop, block).write()
+            Marginal(shop, block, is_quick=is_quick).write()
         return shop.assembled()
     except RepeatedDraw:
         return None

@@ -35,8 +35,8 @@ class Part(NamedTuple):
 
 
 class Marginal:
-    def __init__(self, shop: Workshop, block: Block) -> None:
-        self._shop, self._block = shop, block
+    def __init__(self, shop: Workshop, block: Block, *, is_quick: bool) -> None:
+        self._shop, self._block, self._is_quick = shop, block, is_quick
         self.design = design = Design(shop, block)
         self._k, self._p = design.latent_count, design.width
         self._latents, self._after = between(None, self._k), between(total(self._k, ONE), None)
@@ -195,8 +195,8 @@ class Marginal:
                 lambda multiplier: self._typical if sum(multiplier.powers.values()) > 0 else ONE,
                 lambda rows, offset: rows,
             )
-            pieces += [times(call("sqrt", converted_real(row.weight)), combined(row.rest)) for row in left]
-        return self._shop.triangular_factor(reduce(lambda a, b: call("append_row", a, b), pieces), self._p)
+            pieces += [_scaled(row.weight, combined(row.rest)) for row in left]
+        return self._shop.triangular_factor(_stacked(pieces), self._p)
 
     def _with_others(self, latents: Expr) -> Expr:
         others = self.design.others if self.design.has_others else ONE
@@ -223,7 +223,7 @@ class Marginal:
             text = "basis[:, :k] *= eigenvectors_sym(crossprod(rows * basis[:, :k]));"
             shop.code(text, basis=basis, k=k, rows=self.parts[1].rows)
         self.basis = basis
-        terms, precisions, pulls = [], [], []
+        weighted, precisions, pulls = [], [], []
         for part in self.parts:
             weight = self._precision(part.spread)
             rows = shop.named("whitened", binary("*", part.rows, basis), part.height, p)
@@ -233,11 +233,13 @@ class Marginal:
             cross = shop.named("cross", cross, k, p) if self.design.has_others else cross
             precisions.append(times(weight, information))
             pulls.append(times(weight, shop.named("pull", self._constants(cross), k)))
-            terms.append(times(weight, shop.named("squares", call("dot_self", self._constants(rows)))))
+            weighted.append((weight, rows))
         precision = shop.named("precision", plus(*precisions), k)
-        pull = shop.named("pull", plus(*pulls), k)
-        mean = shop.named("mean", shop.expression("-h ./ d", h=pull, d=precision), k)
-        self._subtract_half([*terms, call("dot_product", pull, mean), shop.expression("sum(log(d))", d=precision)])
+        mean = shop.named("mean", shop.expression("-h ./ d", h=plus(*pulls), d=precision), k)
+        # Completing the square instead would lose all digits where the prior is far from the data.
+        fitted = self._with_others(mean)
+        terms = [self._squares(weight, binary("*", rows, fitted)) for weight, rows in weighted]
+        self._subtract_half([*terms, shop.expression("sum(log(d))", d=precision)])
         return self._with_others(shop.expression("to_vector(normal_rng(m, inv_sqrt(d)))", m=mean, d=precision))
 
     def _dense(self) -> Expr:
@@ -252,12 +254,7 @@ class Marginal:
             bordered = call("append_col", indexed(rows, ALL, self._latents), self._constants(rows))
             return shop.named("bordered", bordered, height, side)
 
-        def gram(weight: Expr, rows: Expr) -> Expr:
-            if weight.type.axes:
-                return shop.expression("a' * b", a=rows, b=times(weight, rows))
-            return times(weight, shop.named("gram", shop.expression("a' * a", a=rows), side, side))
-
-        grams = [gram(self._precision(part.spread), whitened(part.rows, part.height)) for part in self.parts]
+        weighted = [(self._precision(part.spread), whitened(part.rows, part.height)) for part in self.parts]
         pivots: dict[Strand, Row] = {}
         terms = []
         if groups:
@@ -265,20 +262,48 @@ class Marginal:
             pivots, left = groups.eliminated(
                 self._precision, self._value, lambda rows, offset: rows and whitened(rows, groups.count)
             )
-            grams += [gram(row.weight, combined(row.rest)) for row in left]
+            weighted += [(row.weight, combined(row.rest)) for row in left]
             terms = [groups.total(call("log", converted_real(pivot.weight))) for pivot in pivots.values()]
         # The corner keeps the matrix positive definite where the latents can fit every row. It adds a constant.
-        corner = shop.named("corner", shop.expression("diag_matrix(one_hot_vector(n, n))", n=side), side, side)
-        system = shop.named("system", reduce(plus, [*grams, corner]), side, side)
-        root = shop.named("root", shop.expression("cholesky_decompose(0.5 * (m + m'))", m=system), side, side)
+        weighted.append((ONE, shop.named("corner", shop.expression("to_matrix(one_hot_row_vector(n, n))", n=side), ONE, side)))
+        root, unit = self._quick_root(weighted, side) if self._is_quick else (self._root(weighted, side), ONE)
         last = indexed(root, side, side)
-        determinant = shop.expression("2 * (sum(log(diagonal(root))) - log(last))", root=root, last=last)
+        determinant = shop.expression("2 * sum(log(head(diagonal(root), k)))", root=root, k=k)
         self._subtract_half([*terms, call("square", last), determinant])
-        text = "mdivide_right_tri_low(append_col(to_row_vector(normal_rng(zeros_vector(k), 1)), last), root)'"
-        drawn = shop.named("drawn", shop.expression(text, k=k, last=last, root=root), side)
+        text = "mdivide_right_tri_low(append_col(to_row_vector(normal_rng(zeros_vector(k), unit)), last), root)'"
+        drawn = shop.named("drawn", shop.expression(text, k=k, unit=unit, last=last, root=root), side)
         if groups:
             groups.draw(pivots, drawn)
         return self._with_others(call("head", drawn, k)) if self.design.has_others else drawn
+
+    def _root(self, weighted: list[tuple[Expr, Expr]], side: Expr) -> Expr:
+        """From the rows themselves, which is accurate however far the scales are from the typical ones."""
+        upper = self._shop.triangular_factor(_stacked([_scaled(weight, rows) for weight, rows in weighted]), side)
+        return self._shop.named("root", self._shop.expression("r'", r=upper), side, side)
+
+    def _quick_root(self, weighted: list[tuple[Expr, Expr]], side: Expr) -> tuple[Expr, Expr]:
+        """From their products, which squares the condition number.
+
+        The second result is 1, or else 0 if too few digits are left. The draw then fails, and `sample` starts again.
+        """
+        shop = self._shop
+
+        def gram(weight: Expr, rows: Expr) -> Expr:
+            if weight.type.axes:
+                return shop.expression("a' * b", a=rows, b=times(weight, rows))
+            return times(weight, shop.named("gram", shop.expression("a' * a", a=rows), side, side))
+
+        system = shop.named("system", reduce(plus, [gram(weight, rows) for weight, rows in weighted]), side, side)
+        root = shop.named("root", shop.expression("cholesky_decompose(0.5 * (m + m'))", m=system), side, side)
+        return root, shop.expression("step(1e13 - sum(diagonal(m) ./ square(diagonal(root))))", m=system, root=root)
+
+
+def _scaled(weight: Expr, rows: Expr) -> Expr:
+    return rows if weight == ONE else times(call("sqrt", converted_real(weight)), rows)
+
+
+def _stacked(pieces: list[Expr]) -> Expr:
+    return reduce(lambda upper, lower: call("append_row", upper, lower), pieces)
 
 
 def converted_real(value: Expr) -> Expr:

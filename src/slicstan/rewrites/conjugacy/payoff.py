@@ -47,6 +47,11 @@ def is_small_regression(flow: Flow, advice: Advice) -> bool:
     return bool(likelihoods) and has_rows and sum(inputs) <= _MOST_NUMBERS
 
 
+def may_risk_digits(advice: Advice) -> bool:
+    """Whether a quicker and less accurate formula is likely to do, in a run that can fall back if it does not."""
+    return advice.is_for_stanli and advice.inputs is not None and all(map(_is_tame, advice.inputs.values()))
+
+
 def _is_tame(value: object) -> bool:
     """Whether it is neither huge, nor far from zero for its spread."""
     import numpy as np

@@ -20,11 +20,11 @@ from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, neg
 
 # Cholesky QR with a shift, three times over (Fukaya and others, 2020): a few matrix products, and as accurate as QR.
 _TRIANGULAR_FACTOR = """
-matrix[cols(x), rows(x)] rest = x';
-matrix[cols(x), cols(x)] factor = identity_matrix(cols(x));
+matrix[n, rows(x)] rest = x';
+matrix[n, n] factor = identity_matrix(n);
 for (pass in 1:3) {
-  matrix[cols(x), cols(x)] gram = tcrossprod(rest);
-  matrix[cols(x), cols(x)] part = cholesky_decompose(add_diag(gram + gram', 1e-11 * diagonal(gram) + 1e-300) / 2);
+  matrix[n, n] gram = tcrossprod(rest);
+  matrix[n, n] part = cholesky_decompose(add_diag(gram + gram', 1e-11 * diagonal(gram) + 1e-300) / 2);
   factor *= part;
   if (pass < 3) rest = mdivide_left_tri_low(part, rest);
 }
@@ -104,7 +104,7 @@ class Workshop:
 
     def triangular_factor(self, rows: Expr, width: Expr, name: str = "triangle") -> Expr:
         """The upper triangle `r` for which `r * v` is as long as `rows * v`, whatever `v`."""
-        value = self._call("triangular_factor", _TRIANGULAR_FACTOR, "factor'", x=rows)
+        value = self._call("triangular_factor", _TRIANGULAR_FACTOR, "factor'", x=rows, n=width)
         return self.named(name, value, width, width)
 
     def group_sums(self, weights: Expr, rows: Expr, starts: Expr, stops: Expr) -> Expr:
