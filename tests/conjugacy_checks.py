@@ -40,7 +40,11 @@ def both(source, data, passes, *, is_advised=True, is_piloted=False, **options):
     others = [name for name in ("forward-sampling", *[r.name for r in REWRITES]) if name not in passes]
     model = slicstan.Model(source, disable=others)
     inputs = model._inputs(data)
-    rewritten = advised(model._compiled, Advice(inputs, {} if is_piloted else None, is_for_stanli=True)) if is_advised else model._compiled
+    rewritten = (
+        advised(model._compiled, Advice(inputs, {} if is_piloted else None, is_for_stanli=True))
+        if is_advised
+        else model._compiled
+    )
     return Program(slicstan.Model(source, optimize=False)._compiled, inputs), Program(rewritten, inputs, **options)
 
 

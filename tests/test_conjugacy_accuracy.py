@@ -55,10 +55,16 @@ def closed_form(model, data, centre, width, s, t):
         rows[at + 1 :] -= np.outer(rows[at + 1 :, at] / rows[at, at], rows[at])
     pivots, residual, link = np.diag(rows), rows[:, -2], rows[:, -1]
     density = -(sum(map(math.log, pivots)) + float(sum(residual**2 / pivots))) / 2
-    return density, centre + float(sum(link * residual / pivots)), math.sqrt(Fraction(width) ** 2 - sum(link**2 / pivots))
+    return (
+        density,
+        centre + float(sum(link * residual / pivots)),
+        math.sqrt(Fraction(width) ** 2 - sum(link**2 / pivots)),
+    )
 
 
-CASES = [(model, setting) for setting in SETTINGS for model in MODELS if "groups" not in setting or "[g]" in MODELS[model]]
+CASES = [
+    (model, setting) for setting in SETTINGS for model in MODELS if "groups" not in setting or "[g]" in MODELS[model]
+]
 
 
 @pytest.mark.parametrize(("model", "setting"), CASES)

@@ -265,7 +265,9 @@ class Marginal:
             weighted += [(row.weight, combined(row.rest)) for row in left]
             terms = [groups.total(call("log", converted_real(pivot.weight))) for pivot in pivots.values()]
         # The corner keeps the matrix positive definite where the latents can fit every row. It adds a constant.
-        weighted.append((ONE, shop.named("corner", shop.expression("to_matrix(one_hot_row_vector(n, n))", n=side), ONE, side)))
+        weighted.append(
+            (ONE, shop.named("corner", shop.expression("to_matrix(one_hot_row_vector(n, n))", n=side), ONE, side))
+        )
         root, unit = self._quick_root(weighted, side) if self._is_quick else (self._root(weighted, side), ONE)
         last = indexed(root, side, side)
         determinant = shop.expression("2 * sum(log(head(diagonal(root), k)))", root=root, k=k)
@@ -289,6 +291,12 @@ class Marginal:
         shop = self._shop
 
         def gram(weight: Expr, rows: Expr) -> Expr:
+            if weight.type.axes and self._groups and self._block.is_narrow and shop.looks_fixed(rows):
+                # The products of all pairs of columns are data, which leaves one quick product for each gradient.
+                pairs = shop.expression("to_array_1d(rep_array(i, n))", i=shop.positions(side), n=side)
+                products = shop.expression("a[:, i] .* a[:, sort_asc(i)]", a=rows, i=pairs)
+                products = shop.named("products", products, call("rows", rows), binary("*", side, side))
+                return shop.expression("to_matrix(w' * products, n, n)", w=weight, products=products, n=side)
             if weight.type.axes:
                 return shop.expression("a' * b", a=rows, b=times(weight, rows))
             return times(weight, shop.named("gram", shop.expression("a' * a", a=rows), side, side))

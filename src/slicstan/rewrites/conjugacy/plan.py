@@ -18,7 +18,7 @@ from slicstan.types.build import constant
 # In multiplications. HMC needs many times more gradients with the latents than without.
 _GRADIENTS_SAVED, _FREE_IN_GRADIENT = 30, 50_000
 _GRADIENTS_IN_RUN, _FREE_IN_SETUP = 3000, 10**8
-_LARGEST_DESIGN = 10**7
+_LARGEST_DESIGN, _FEW_SHARED = 10**7, 8
 
 
 @dataclass
@@ -35,6 +35,9 @@ class Block:
     """The factor that is taken out of a family's terms, so that data alone multiply those products."""
     is_proper: bool = True
     """Whether the priors alone determine the shared latents."""
+
+    is_narrow: bool = False
+    """Whether the shared latents are known to be few."""
 
     @property
     def names(self) -> list[str]:
@@ -110,6 +113,7 @@ class Planner:
                 raise _Decline([name for name in normal.names if name in block.shared] or block.shared, reason)
         self._find_units(block)
         self._require_affordable(block)
+        block.is_narrow = 0 < (self._sizes.of_all(block.shared) or 0) <= _FEW_SHARED
         block.is_proper = self._is_anchored(block)
         return block
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.formula import NoFormula, Passing, Sum, Within, varies
+from slicstan.analysis.formula import NoFormula, Passing, Sum, Within, mentions, varies
 from slicstan.analysis.invariance import can_fail, safe_size
 from slicstan.lowering.context import Context, call_of
 from slicstan.lowering.staging import Stages
@@ -43,6 +43,7 @@ class Workshop:
         self.code = context.writer()
         self._ahead = context.writer()
         self._positions: dict[Expr, Expr] = {}
+        self._unknowns = set(self.facts.unknowns)
         self._headers: list[st.Header] = []
         self._functions: dict[str, Function] = {}
 
@@ -67,7 +68,14 @@ class Workshop:
         """A value that is computed once, in the cheapest block."""
         if isinstance(value, Var) or constant(value) is not None:
             return value
-        return self.code.declare(name, TypeSpec.of(value.type, shape[: value.type.axes]), value)
+        variable = self.code.declare(name, TypeSpec.of(value.type, shape[: value.type.axes]), value)
+        if not self.looks_fixed(value):
+            self._unknowns.add(variable.name)
+        return variable
+
+    def looks_fixed(self, value: Expr) -> bool:
+        """Whether code reads no unknown, as far as `named` shows. It may steer a choice, and proves nothing."""
+        return not mentions(value, self._unknowns)
 
     def zeros(self, name: str, *shape: Expr) -> Expr:
         value = call("rep_matrix" if len(shape) > 1 else "rep_vector", ZERO, *shape)
