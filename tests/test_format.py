@@ -1,6 +1,7 @@
-"""The formatter and the lexer for Pygments."""
+"""The formatter, and the grammars for highlighting."""
 
 import random
+import runpy
 from pathlib import Path
 
 import pytest
@@ -127,3 +128,8 @@ def test_the_lexer_knows_every_token():
         token.Number,
         token.Comment.Single,
     ]
+
+
+def test_the_textmate_grammar_is_current():
+    tool = runpy.run_path(str(ROOT / "tools" / "textmate_grammar.py"))
+    assert tool["GRAMMAR"].read_text(encoding="utf-8") == tool["grammar"](), "run tools/textmate_grammar.py"
