@@ -16,8 +16,8 @@ from slicstan.explain.warnings import doubts_about
 def main(folder, lists):
     paths, found = sorted(folder.rglob("*.stan")), defaultdict(Counter)
     for path in paths:
-        model = Model(from_stan(path.read_text(encoding="utf-8"), [path.parent]), optimize=False)
-        for doubt in doubts_about(model._compiled):
+        model = Model(from_stan(path.read_text(encoding="utf-8"), [path.parent]))
+        for doubt in doubts_about(model._draft):
             found[doubt.kind][path] += 1
             if lists:
                 print(f"{doubt.kind}: {path.stem}:{doubt.span.line}: {doubt.cause}")

@@ -135,6 +135,13 @@ def test_an_error_in_a_library_shows_the_calls_that_led_there(write):
     assert report.index("--> outer.slic:2:23") < report.index("--> main.slic:3:10")
 
 
+def test_an_error_at_run_time_shows_the_call_that_failed():
+    source = "import splines; data vector[2] x;\nvector[2] f = pspline(x, 0, 9, 5, 1, 1);\n"
+    with pytest.raises(SlicStanError, match="must lie between") as caught:
+        Model(source + "vector[2] g = pspline(x, 0, 1, 5, 1, 1);").sample({"x": [1, 2]})
+    assert caught.value.notes[-1].span.text == "pspline(x, 0, 1, 5, 1, 1)"
+
+
 def test_a_syntax_error_in_a_library_shows_the_import(write):
     write(main='\nimport "lib.slic";', lib="real f() { return 1 +; }")
     assert str(failure()).startswith("lib.slic:1:")

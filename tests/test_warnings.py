@@ -60,7 +60,7 @@ SOUND = [
 
 
 def doubts(source, **options):
-    return doubts_about(Model(source, **options)._compiled)
+    return doubts_about(Model(source, **options)._draft)
 
 
 @pytest.mark.parametrize(("kind", "place", "source"), FAULTY)

@@ -28,7 +28,7 @@ def compile_command(model: str, output: str | None, **options: Any) -> None:
 
 def warned(model: Model) -> Model:
     """Prints its warnings."""
-    for doubt in doubts_about(model._compiled):
+    for doubt in doubts_about(model._draft):
         report(f"{doubt}\n")
     return model
 

@@ -100,7 +100,7 @@ def _variables(document: Document) -> dict[tuple[int, str], Variable]:
 
 
 def _facts(variable: Variable) -> str:
-    place = f"in {' and '.join(variable.blocks)}" if variable.blocks else "with no variable of its own in the Stan"
+    place = f"in {' and '.join(variable.blocks)}" if variable.blocks else "in no block"
     facts = f"{variable.role.capitalize()}, at level `{variable.level}`, {place}."
     return f"{facts} {variable.reason.text}" if variable.reason else facts
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from lsprotocol import types as lsp
 from pygls.lsp.server import LanguageServer
 from pygls.uris import from_fs_path, to_fs_path
+from pygls.workspace import TextDocument
 
 from slicstan.depth import with_deep_stack
 from slicstan.editor import features
@@ -37,11 +38,13 @@ class Server(LanguageServer):
         for method, options, handler in _HANDLERS:
             self.feature(method, options)(handler)
 
+    def _open(self) -> dict[str, TextDocument]:
+        """By the URI as the editor spells it, where pygls's own keys are unquoted."""
+        return {each.uri: each for each in self.workspace.text_documents.values()}
+
     def document(self, uri: str) -> Document:
         if uri not in self._documents:
-            unsaved = {
-                os.path.realpath(_name(other)): each.source for other, each in self.workspace.text_documents.items()
-            }
+            unsaved = {os.path.realpath(_name(other)): each.source for other, each in self._open().items()}
             source = Source(self.workspace.get_text_document(uri).source, _name(uri))
             self._documents[uri] = Document(source, self._include_paths, unsaved)
         return self._documents[uri]
@@ -51,7 +54,7 @@ class Server(LanguageServer):
         self._documents.clear()
         self._changes = mine = self._changes + 1
         await asyncio.sleep(_PAUSE_SECONDS)
-        for uri, text in list(self.workspace.text_documents.items()) if mine == self._changes else ():
+        for uri, text in self._open().items() if mine == self._changes else ():
             self.text_document_publish_diagnostics(
                 lsp.PublishDiagnosticsParams(uri, self._diagnostics(uri), text.version)
             )
@@ -116,7 +119,7 @@ class Server(LanguageServer):
 
     def location(self, span: Span) -> lsp.Location:
         name = span.source.name
-        uri = next((uri for uri in self.workspace.text_documents if _name(uri) == name), None)
+        uri = next((uri for uri in self._open() if _name(uri) == name), None)
         return lsp.Location(
             uri or from_fs_path(os.path.abspath(bundled_path(span.source) or name)) or name, self.range(span)
         )

@@ -29,7 +29,7 @@ class Variable(NamedTuple):
     """`input`, `observed`, `parameter` or `assigned`."""
     level: Level
     blocks: list[str]
-    """Empty if the Stan has no such variable, because nothing needs it or its value stands in its place."""
+    """Empty if nothing needs it, if it is only another name for a value, or if a rewrite did away with it."""
     span: Span
     """In the main file, where a call from there declares it."""
     reason: Reason | None
@@ -63,7 +63,7 @@ def account_of(compiled: Compiled) -> Account:
         [decision for decision in decisions if decision.topic == "bounds"],
         [decision for decision in decisions if decision.topic != "bounds"],
         compiled.options.optimize and bool(compiled.interface.parameters and compiled.interface.inputs),
-        doubts(compiled, flow, placement),
+        doubts(compiled, flow),
     )
 
 
@@ -85,9 +85,14 @@ def _variables(compiled: Compiled, flow: Flow, placement: Placement) -> Iterator
             blocks = {"data", *blocks} if len(decls) > 1 else {"data"}  # The second is the copy that is assigned.
         elif first.is_output and name in homes:
             blocks = {homes[name], *blocks}
+        elif not blocks:  # Its value may stand where it was read.
+            values = [
+                write.stmt.expressions()[-1] for d in decls for write in flow.writes.get(d.name, ()) if write.stmt
+            ]
+            blocks = {block for value in values for block in placement.of_code(value.span)}
         level = _level_in(blocks) if blocks else max((_level_of(d, flow, reasons) for d in decls), key=_BY_COST.index)
         reason = None
-        if level == Level.MODEL and first.role != Role.PARAMETER:
+        if blocks & EVERY_GRADIENT and first.role != Role.PARAMETER:
             reason = reasons.of(max(decls, key=lambda decl: _BY_COST.index(_level_of(decl, flow, reasons))))
         yield Variable(name, str(first.spec.type), role, level, in_order(blocks), users_place(span), reason)
 

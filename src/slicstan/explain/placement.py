@@ -25,17 +25,18 @@ class Placement:
         self.lines: dict[int, set[str]] = defaultdict(set)
         """Of the main file."""
         for block, stmt in _placed(compiled):
-            self._spans[stmt.span].add(block)
             if isinstance(stmt, st.Decl):
                 self._variables[stmt.span, stem(stmt.name)].add(block)
             # An expression that was moved into another statement keeps its own place.
             computed = [expr.span for expr in subexpressions(*_computed(stmt)) if _is_users_operation(expr)]
             for span in computed if isinstance(stmt, st.Block) else [stmt.span, *computed]:
+                self._spans[span].add(block)
                 for place in (span, *calls_to(span)):
                     if place.source is self._main:
                         self.lines[place.line].add(block)
 
-    def of_statement(self, span: Span) -> set[str]:
+    def of_code(self, span: Span) -> set[str]:
+        """Of a statement, or of an operation in one."""
         return self._spans.get(span, set())
 
     def of_variable(self, decl: st.Decl) -> set[str]:

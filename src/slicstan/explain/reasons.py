@@ -11,7 +11,7 @@ from slicstan.explain.placement import EVERY_GRADIENT, Placement
 from slicstan.lowering.levels import is_model_rejection
 from slicstan.source import Span
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Decl, Role, Scope
+from slicstan.syntax.statements import Decl, Role, Scope, Stmt, Tilde
 from slicstan.syntax.types import Level
 
 _MOST_STEPS = 200
@@ -34,7 +34,7 @@ class Reasons:
         """For each value that the density needs, the next step on a shortest way there."""
         self._nearest: dict[str, Node] = {}
         # A statement that forward sampling took out of the model is no reason.
-        self._search([node for node in roots if node.stmt and placement.of_statement(node.stmt.span) & EVERY_GRADIENT])
+        self._search([node for node in roots if node.stmt and placement.of_code(node.stmt.span) & EVERY_GRADIENT])
         self._search(roots)
 
     def _search(self, roots: list[Node]) -> None:
@@ -67,13 +67,13 @@ class Reasons:
         elif origin and origin.role == Role.PARAMETER:
             cause = f"It depends on the parameter `{stem(origin.name)}`"
         elif origin and origin.pin == Level.MODEL:
-            cause = "It is pinned to `model`" if origin is decl else f"It depends on `{stem(origin.name)}`, a `model`"
+            cause = "It is pinned to `model`" if origin is decl else f"`{stem(origin.name)}` is `model`"
         else:
             cause = "It depends on a parameter"
         if self._next[end] is not None or end.stmt is None:
             return Reason(f"{cause}, and the density needs it.", [*chain, "..."])
         use = "the density needs it" if end.is_density else "it decides whether the parameters are rejected"
-        return Reason(f"{cause}, and {use}.", chain, end.stmt.span)
+        return Reason(f"{cause}, and {use}.", chain, _without_declaration(end.stmt))
 
     def _names(self, nodes: list[Node]) -> list[str]:
         """The user's own names, and the parameters of library functions."""
@@ -81,6 +81,14 @@ class Reasons:
         shown = [decl for decl in decls if decl.role != Role.ASSIGNED or decl.scope in (Scope.TOP, Scope.LOCAL)]
         names = list(dict.fromkeys(stem(decl.name) for decl in shown))
         return names if len(names) <= _MOST_NAMES else [*names[: _MOST_NAMES // 2], "...", *names[-_MOST_NAMES // 2 :]]
+
+
+def _without_declaration(stmt: Stmt) -> Span:
+    """Of `real a ~ d(), b ~ e();`, only `b ~ e()`."""
+    if not isinstance(stmt, Tilde):
+        return stmt.span
+    own = stmt.density.args[0].span.to(stmt.value.span)
+    return own if own.source == stmt.span.source and stmt.span.start <= own.start < own.end else stmt.span
 
 
 def _steps(start: Node, following: Callable[[Node], Node | None]) -> list[Node]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
+from slicstan.analysis.places import modelled_variable
 from slicstan.analysis.shapes import Functions
-from slicstan.explain.placement import EVERY_GRADIENT, Placement
 from slicstan.explain.warnings.continuity import sides_meet
 from slicstan.explain.warnings.densities import real_parameters
 from slicstan.explain.warnings.doubt import Doubt
@@ -22,9 +22,9 @@ _ROUNDINGS = ("floor", "ceil", "round", "trunc", "fmod")
 _HINT = "The sampler's gradient does not see that. Make it smooth, as with `inv_logit`, or use an int parameter."
 
 
-def jumps(flow: Flow, functions: Functions, placement: Placement) -> Iterator[Doubt]:
-    terms = [node for node in flow.statements if node.is_density and node.stmt]
-    kept = [node for node in terms if node.stmt and placement.of_statement(node.stmt.span) & EVERY_GRADIENT]
+def jumps(flow: Flow, functions: Functions, drawn: Container[str | None]) -> Iterator[Doubt]:
+    """HMC never sees the distributions of the parameters that are `drawn` after it."""
+    kept = [node for node in flow.statements if node.is_density and modelled_variable(flow, node) not in drawn]
     pending = [(flow, real_parameters(flow), kept)]
     seen: set[tuple[str, tuple[bool, ...]]] = set()
     for inner, sources, results in pending:
