@@ -49,6 +49,7 @@ SOUND = [
     "vector[3] x; x[2:] - x[:2] ~ normal(0, 1); sum(x) / 3 ~ normal(0, 1);",
     AB + "real e = y - a * b; e ~ normal(0, 1); log(y) ~ normal(a, 1);",
     AB + "y ~ normal(a > b ? a : b, 1); y ~ normal((y > a) * (y - a), 1);",
+    AB + "y ~ normal((y > a) * (b + y - a) + (y <= a) * b, 1);",
     AB + "real r = a - y; if (abs(r) < 1) target += -0.5 * r ^ 2; else target += 0.5 - abs(r);",
     AB + "real f(real x) { if (x < 0) return -x; return x; } y ~ normal(f(a), 1);",
     AB + "real f(real x) { return x > 0; } y ~ normal(f(y) * a, 1);",

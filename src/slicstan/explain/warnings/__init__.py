@@ -15,11 +15,12 @@ from slicstan.explain.warnings.slips import integer_divisions, unassigned_reads,
 from slicstan.forward.sampling import TOPIC
 from slicstan.library import bundled_path
 from slicstan.pipeline import Compiled
+from slicstan.source import Source
 from slicstan.syntax.names import stem
 
 __all__ = ["Doubt", "doubts", "doubts_about"]
 
-_ALLOWANCE = re.compile(r"//\s*allow:([\w\s,-]*)")
+_ALLOWANCE = re.compile(r"//\s*allow:([\w ,-]*)")
 
 
 @with_deep_stack
@@ -39,7 +40,16 @@ def doubts(compiled: Compiled, flow: Flow) -> list[Doubt]:
         *missing_jacobians(flow, functions),
         *jumps(flow, functions, _drawn_forward(compiled, flow)),
     ]
-    distinct = {(doubt.span, doubt.cause): doubt for doubt in found if _is_wanted(doubt)}
+    allowed: dict[Source, set[tuple[int, str]]] = {
+        each: _allowances(each) for each in compiled.source.with_imported() if not bundled_path(each)
+    }
+
+    def is_wanted(doubt: Doubt) -> bool:
+        source, start, end = doubt.span
+        lines = range(source.position(start)[0], source.position(end)[0] + 1)
+        return source in allowed and not any((line, doubt.kind) in allowed[source] for line in lines)
+
+    distinct = {(doubt.span, doubt.cause): doubt for doubt in found if is_wanted(doubt)}
     return sorted(distinct.values(), key=lambda doubt: users_place(doubt.span).start)
 
 
@@ -50,10 +60,7 @@ def _drawn_forward(compiled: Compiled, flow: Flow) -> set[str]:
     return {name for name, decl in flow.decls.items() if (decl.span, stem(name)) in named}
 
 
-def _is_wanted(doubt: Doubt) -> bool:
-    source = doubt.span.source
-    if not source.text or bundled_path(source):
-        return False
-    line = source.text.find("\n", doubt.span.end)
-    allowances = _ALLOWANCE.findall(source.text[doubt.span.start : None if line < 0 else line])
-    return doubt.kind not in " ".join(allowances).replace(",", " ").split()
+def _allowances(source: Source) -> set[tuple[int, str]]:
+    """Each kind that a comment allows, with its line."""
+    found = [(source.position(match.start())[0], match[1]) for match in _ALLOWANCE.finditer(source.text)]
+    return {(line, kind) for line, kinds in found for kind in kinds.replace(",", " ").split()}

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr
+from slicstan.types.build import ZERO
 
 _KNOWN: dict[str, Callable[..., float]] = {
     "+": operator.add,
@@ -25,6 +26,8 @@ _KNOWN: dict[str, Callable[..., float]] = {
     "!=": operator.ne,
     "&&": lambda left, right: bool(left and right),
     "||": lambda left, right: bool(left or right),
+    "step": lambda x: x >= 0,
+    "int_step": lambda x: x > 0,
     "square": lambda x: x * x,
     "inv_logit": lambda x: 1 / (1 + math.exp(-x)),
     "log1p_exp": lambda x: math.log1p(math.exp(x)),
@@ -34,16 +37,20 @@ _KNOWN: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in "exp expm1 log log1p sqrt sin cos tanh".split()},
 }
 _TRIALS = 6
+_NUDGE = 1e-12
 
 
-def sides_meet(value: Expr, switch: Expr, left: Expr, right: Expr) -> bool:
-    """Whether `value` is the same for `switch` 0 and 1, where `left` equals `right`. False if that cannot be tried."""
+def sides_meet(value: Expr, switch: Expr) -> bool:
+    """Whether `value` is the same just below and above where a comparison or `step` flips. False if that is unknown."""
+    left, right = (*switch.children(), ZERO)[:2]
     agreements = []
     for trial in range(_TRIALS):
         with suppress(ArithmeticError, ValueError, TypeError):
-            if fixed := _at_boundary(left, right, trial) or _at_boundary(right, left, trial):
-                off, on = (_number(value, {**fixed, switch: state}, trial) for state in (0, 1))
-                agreements.append(math.isclose(off, on, rel_tol=1e-6, abs_tol=1e-6))
+            edge = _at_boundary(left, right, trial) or _at_boundary(right, left, trial) or {}
+            below, above = ({part: at + nudge for part, at in edge.items()} for nudge in (-_NUDGE, _NUDGE))
+            if _number(switch, below, trial) != _number(switch, above, trial):
+                sides = _number(value, below, trial), _number(value, above, trial)
+                agreements.append(math.isclose(*sides, rel_tol=1e-5, abs_tol=1e-5))
     return bool(agreements) and all(agreements)
 
 
@@ -79,4 +86,4 @@ def _number(expr: Expr, fixed: dict[Expr, float], trial: int) -> float:
             return -operands[0] if op == "-" else not operands[0]
         case ex.Binary() | ex.Call() if name in _KNOWN:
             return _KNOWN[name](*operands)
-    return 0.5 + zlib.crc32(f"{trial} {name} {[f'{x + 0.0:.9g}' for x in operands]}".encode()) / 2**32
+    return 0.5 + zlib.crc32(f"{trial} {name} {[round(x, 5) + 0.0 for x in operands]}".encode()) / 2**32

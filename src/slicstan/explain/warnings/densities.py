@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.elementwise import density_call
@@ -72,18 +72,19 @@ def _outcomes(terms: Iterable[Node]) -> set[Node]:
 
 def missing_jacobians(flow: Flow, functions: Functions) -> Iterator[Doubt]:
     """Any other term in the same parameters, if it is not a distribution's, may be the Jacobian."""
-    parameters = real_parameters(flow)
-    moving, linearity = reachable(parameters, dependants(flow.nodes)), _Linearity(functions)
-    densities = {
+    parameters, users = real_parameters(flow), dependants(flow.nodes)
+    moving = reachable(parameters, users)
+    terms = {
         node: density_call(node.stmt.expressions()[0]) for node in flow.statements if node.is_density and node.stmt
     }
-    adjusted = _outcomes(node for node, density in densities.items() if density is None).intersection(parameters)
-    for node, density in densities.items():
+    bare = _outcomes(node for node, density in terms.items() if density is None)
+    adjusted, linearity = reachable(bare.intersection(parameters), users), _Linearity(functions, moving)
+    for node, density in terms.items():
         if density is None or not stem(density.name).endswith("_lpdf"):
             continue
         outcome = density.args[0]
         reads = node.reads(outcome)
-        if moving.isdisjoint(reads) or linearity.has_plain_part(outcome, node) or needed_by(reads) & adjusted:
+        if moving.isdisjoint(reads) or not adjusted.isdisjoint(reads) or linearity.has_plain_part(outcome, node):
             continue
         text = " ".join(outcome.span.text.split())
         cause = f"`{text}` is a non-linear function of parameters, and its distribution has no Jacobian."
@@ -94,29 +95,34 @@ def missing_jacobians(flow: Flow, functions: Functions) -> Iterator[Doubt]:
 class _Linearity:
     """A sum needs no Jacobian if one part is a fixed multiple of a variable, as in `y[t] - rho * y[t - 1]`."""
 
-    def __init__(self, functions: Functions) -> None:
-        self._functions = functions
+    def __init__(self, functions: Functions, moving: set[Node]) -> None:
+        self._functions, self._moving = functions, moving
         self._known: dict[Node, bool] = {}
 
     def has_plain_part(self, expr: Expr, at: Node) -> bool:
-        match expr:
-            case ex.Var(name):
-                return self._of_value(at.values[name])
-            case ex.Call(is_user=True):
-                formula = as_formula(expr, self._functions)
-                return formula is None or self.has_plain_part(formula, at)
-            case ex.Binary(name) | ex.Call(name):
-                return any(self.has_plain_part(part, at) for part in self._linear_in(name, expr.children(), at))
-            case ex.Index(base):
-                return self.has_plain_part(base, at)
-            case ex.Conditional(_, then, otherwise):
-                return self.has_plain_part(then, at) or self.has_plain_part(otherwise, at)
-        return any(self.has_plain_part(part, at) for part in expr.children())
+        pending, varying = [expr], varying_parts([expr], at, self._moving)
+        while pending:
+            match part := pending.pop():
+                case ex.Var(name) if self._of_value(at.values[name]):
+                    return True
+                case ex.Call(is_user=True):
+                    formula = as_formula(part, self._functions)
+                    if formula is None or self.has_plain_part(formula, at):
+                        return True
+                case ex.Binary(name) | ex.Call(name):
+                    pending += self._linear_in(name, part.children(), varying)
+                case ex.Index(base):
+                    pending.append(base)
+                case ex.Conditional(_, then, otherwise):
+                    pending += [then, otherwise]
+                case _:
+                    pending += part.children()
+        return False
 
-    def _linear_in(self, operation: str, operands: tuple[Expr, ...], at: Node) -> Iterable[Expr]:
+    def _linear_in(self, operation: str, operands: tuple[Expr, ...], moving: set[int]) -> Iterable[Expr]:
         if operation in ("+", "-", *_LINEAR):
             return operands
-        varying = [each for each in operands if any(value.level > Level.DATA for value in at.reads(each))]
+        varying = [each for each in operands if id(each) in moving]
         if operation in _PRODUCTS and len(varying) <= 1:
             return varying or operands
         top = operands[:1] if operation in _QUOTIENTS else operands[1:] if operation in _LEFT_QUOTIENTS else ()
@@ -135,3 +141,13 @@ class _Linearity:
                 is_plain = False
             self._known[value] = is_plain or any(map(self._of_value, value.inherits))
         return self._known[value]
+
+
+def varying_parts(roots: Iterable[Expr], at: Node, moving: Container[Node | None]) -> set[int]:
+    """The ids of the subexpressions that read a moving value."""
+    found: set[int] = set()
+    for expr in reversed(list(ex.subexpressions(*roots))):
+        is_read = isinstance(expr, ex.Var) and at.values.get(expr.name) in moving
+        if is_read or any(id(child) in found for child in expr.children()):
+            found.add(id(expr))
+    return found

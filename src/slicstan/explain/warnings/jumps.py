@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterator
 
+from slicstan.analysis.cost import node_count
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.places import modelled_variable
 from slicstan.analysis.shapes import Functions
 from slicstan.explain.warnings.continuity import sides_meet
-from slicstan.explain.warnings.densities import real_parameters
+from slicstan.explain.warnings.densities import real_parameters, varying_parts
 from slicstan.explain.warnings.doubt import Doubt
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
@@ -19,6 +20,8 @@ from slicstan.types.build import ZERO
 _ORDERINGS = ("<", "<=", ">", ">=")
 _STEPS = ("step", "int_step")
 _ROUNDINGS = ("floor", "ceil", "round", "trunc", "fmod")
+_MOST_EFFORT = 20_000
+"""Each test is tried on its whole statement, so this many operations in all keep the time linear."""
 _HINT = "The sampler's gradient does not see that. Make it smooth, as with `inv_logit`, or use an int parameter."
 
 
@@ -27,19 +30,24 @@ def jumps(flow: Flow, functions: Functions, drawn: Container[str | None]) -> Ite
     kept = [node for node in flow.statements if node.is_density and modelled_variable(flow, node) not in drawn]
     pending = [(flow, real_parameters(flow), kept)]
     seen: set[tuple[str, tuple[bool, ...]]] = set()
+    effort = 0
     for inner, sources, results in pending:
         moving, needed = reachable(sources, dependants(inner.nodes)), needed_by(results)
-        for node in [node for node in inner.statements if node in moving and node in needed]:
-            for expr in ex.subexpressions(*node.stmt.expressions() if node.stmt else ()):
-                if isinstance(expr, ex.Call) and expr.is_user:
-                    moves = tuple(_moves([arg], node, moving) for arg in expr.args)
-                    if any(moves) and (expr.name, moves) not in seen:
-                        seen.add((expr.name, moves))
-                        pending.append(_entered(functions[expr.name], moves, flow))
-                elif _is_switch(expr) and _moves(expr.children(), node, moving) and _is_jump(expr, node, inner):
-                    text = " ".join(expr.span.text.split())
-                    cause = f"`{text}` depends on a parameter, so the density can jump as that parameter moves."
-                    yield Doubt("discontinuity", expr.span, cause, _HINT)
+        for node in inner.statements:
+            roots = node.stmt.expressions() if node.stmt and node in moving and node in needed else ()
+            varying = varying_parts(roots, node, moving)
+            for expr in ex.subexpressions(*roots):
+                # An int that moves has jumped before.
+                moves = tuple(id(c) in varying and ex.unconverted(c).type.kind != "int" for c in expr.children())
+                if any(moves) and isinstance(expr, ex.Call) and expr.is_user and (expr.name, moves) not in seen:
+                    seen.add((expr.name, moves))
+                    pending.append(_entered(functions[expr.name], moves, flow))
+                elif any(moves) and _is_switch(expr) and effort < _MOST_EFFORT:
+                    effort += sum(map(node_count, st.all_expressions([node.stmt] if node.stmt else [])))
+                    if _is_jump(expr, node, inner):
+                        text = " ".join(expr.span.text.split())
+                        cause = f"`{text}` depends on a parameter, so the density can jump as that parameter moves."
+                        yield Doubt("discontinuity", expr.span, cause, _HINT)
 
 
 def _entered(function: st.Function, moves: tuple[bool, ...], outer: Flow) -> tuple[Flow, list[Node], list[Node]]:
@@ -47,12 +55,6 @@ def _entered(function: st.Function, moves: tuple[bool, ...], outer: Flow) -> tup
     names = {argument.name for argument, is_moving in zip(function.arguments, moves, strict=True) if is_moving}
     given = [node for node in flow.nodes if node.position < 0 and node.variable in names]
     return flow, given, [node for node in flow.statements if isinstance(node.stmt, st.Return)]
-
-
-def _moves(operands: Iterable[Expr], at: Node, moving: set[Node]) -> bool:
-    """An int that moves has jumped before."""
-    reals = [operand for operand in operands if ex.unconverted(operand).type.kind != "int"]
-    return any(at.values.get(name) in moving for name in ex.variables(*reals))
 
 
 def _is_switch(expr: Expr) -> bool:
@@ -74,8 +76,7 @@ def _is_jump(switch: Expr, node: Node, flow: Flow) -> bool:
         value = _as_value(stmt, _following(node, flow))
     else:
         value = stmt.value if isinstance(stmt, (st.Assign, st.Tilde, st.AddTarget, st.Return)) else None
-    left, right = (*switch.children(), ZERO)[:2]
-    return value is None or not sides_meet(value, switch, left, right)
+    return value is None or not sides_meet(value, switch)
 
 
 def _ends_or_rules_out(body: Body) -> bool:
@@ -88,8 +89,8 @@ def _ends_or_rules_out(body: Body) -> bool:
 
 
 def _following(node: Node, flow: Flow) -> Body:
-    siblings = node.parent.children[node.arm] if node.parent else flow.top
-    return tuple(other.stmt for other in siblings if other.position == node.end + 1 and other.stmt)
+    after = flow.statements[node.end + 1 : node.end + 2]
+    return tuple(other.stmt for other in after if other.stmt and other.parent is node.parent and other.arm == node.arm)
 
 
 def _as_value(branch: st.If, following: Body) -> Expr | None:
