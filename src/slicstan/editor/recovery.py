@@ -13,8 +13,8 @@ from slicstan.syntax.statements import Program
 
 _MOST_ROUNDS = 20
 _PROSE = re.compile(r'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"', re.DOTALL)
-# Braces after an operator, a bracket or `in` hold an array, and so belong to their statement.
-_STOPS = re.compile(r"(?:[=(,\[]|\bin|\breturn)\s*\{[^;]*?\}(?:[\s,}]*\{[^;]*?\})*[ }]*|([;{}])")
+# Braces after an operator, a bracket or `in`, or before `~`, hold an array, and so belong to their statement.
+_STOPS = re.compile(r"(?:[=(,\[]|\bin|\breturn)\s*\{[^;]*?\}(?:[\s,}]*\{[^;]*?\})*[ }]*|\{[^;{}]*\}\s*~|([;{}])")
 
 
 class Recovered(NamedTuple):
@@ -26,7 +26,7 @@ class Recovered(NamedTuple):
     lost_names: set[str]
     """Those in what was blanked, which may have declared them."""
     lost_blocks: list[range]
-    """Those whose head was blanked."""
+    """The parts of the text whose surroundings are not known, such as a block whose head was blanked."""
 
     def is_consequence(self, error: SlicStanError) -> bool:
         """Whether a later error may be due to the blanking alone."""
@@ -59,28 +59,31 @@ def block_ends(code: str) -> dict[int, int]:
 
 
 def recovered(source: Source) -> Recovered:
+    """If the braces do not pair, nothing after the first fault is sure, and only that one is reported."""
     errors: dict[int, SlicStanError] = {}
     names: set[str] = set()
-    blocks: list[range] = []
-    last = range(0)
-    for _ in range(_MOST_ROUNDS):
+    code = code_of(source.text)
+    unclosed = code.count("{") - code.count("}")
+    blocks = [range(len(code) + 1)] if unclosed else []
+    for attempt in range(_MOST_ROUNDS):
         try:
             return Recovered(source, parse(source), list(errors.values()), names, blocks)
         except SlicStanError as error:
             text, code, at = source.text, code_of(source.text), error.span.start
             # An `else` whose `if` was blanked is no new fault.
-            if not (last and code.startswith("else", at)):
+            if attempt == 0 or not (unclosed or code.startswith("else", at)):
                 for each in (error, *error.others):
                     errors.setdefault(each.line or 0, each)
             if not error.span.source.text:
                 break
-            last = _statement_at(code, error.span.start, is_after=not error.span.text)
-            names.update(re.findall(NAME, code[last.start : last.stop]))
-            if code.startswith("{", last.stop):
-                blocks.append(range(last.stop, block_ends(code)[last.stop]))
-            elif error.span.text == "{":
-                blocks.append(range(at, len(code)))
-            source = Source(text[: last.start] + _blank(text[last.start : last.stop]) + text[last.stop :], source.name)
+            if attempt == 0 and unclosed > 0:
+                source = Source(f"{text}\n{'}' * unclosed}", source.name)
+                continue
+            lost = _statement_at(code, at, is_after=not error.span.text)
+            names.update(re.findall(NAME, code[lost.start : lost.stop]))
+            if code.startswith("{", lost.stop):
+                blocks.append(range(lost.stop, block_ends(code)[lost.stop]))
+            source = Source(text[: lost.start] + _blank(text[lost.start : lost.stop]) + text[lost.stop :], source.name)
     return Recovered(Source("", source.name), Program((), ()), list(errors.values()), names, blocks)
 
 
@@ -89,9 +92,11 @@ def _statement_at(code: str, at: int, *, is_after: bool) -> range:
     stops = [match.start(1) for match in _STOPS.finditer(code) if match[1]]
     start = max((stop + 1 for stop in stops if stop < at), default=0)
     end = at if is_after else min((stop + (code[stop] == ";") for stop in stops if stop >= at), default=len(code))
-    return (
-        range(start, end) if code[start:end].strip() else range(at, len(code) if code[at : at + 1] == " " else at + 1)
-    )
+    if code[start:end].strip():
+        return range(start, end)
+    if is_after:
+        return range(at - 1, at)
+    return range(at, len(code) if code[at : at + 1] == " " else at + 1)  # A comment that never ends, or a brace.
 
 
 def _blank(text: str) -> str:
