@@ -9,19 +9,25 @@ import sys
 from collections import Counter, defaultdict
 from pathlib import Path
 
-from slicstan import Model, from_stan
+from slicstan import Model, SlicStanError, from_stan
 from slicstan.explain.warnings import doubts_about
 
 
 def main(folder, lists):
-    paths, found = sorted(folder.rglob("*.stan")), defaultdict(Counter)
-    for path in paths:
-        model = Model(from_stan(path.read_text(encoding="utf-8"), [path.parent]))
+    paths = {path.read_text(encoding="utf-8", errors="replace"): path for path in sorted(folder.rglob("*.stan"))}
+    found, refused = defaultdict(Counter), 0
+    for text, path in paths.items():
+        try:
+            model = Model(from_stan(text, [path.parent]))
+        except SlicStanError:
+            refused += 1
+            continue
         for doubt in doubts_about(model._draft):
             found[doubt.kind][path] += 1
             if lists:
                 print(f"{doubt.kind}: {path.stem}:{doubt.span.line}: {doubt.cause}")
-    print(f"{len(paths)} programs, {len(set().union(*found.values()))} with a warning")
+    warned = len(set().union(*found.values()))
+    print(f"{len(paths)} different programs, {refused} refused, {warned} with a warning")
     for kind, counts in found.items():
         print(f"{kind}: {counts.total()} in {len(counts)} programs")
 
