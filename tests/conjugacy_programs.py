@@ -125,6 +125,11 @@ GAUSSIAN = {
     "reassigned mean": ("c b", _B + "vector[N] e = X * b; y ~ normal(e, s); e = 2 * e + c; x ~ normal(e, s); e *= s;"),
     "integer division": ("c", _S + "real c ~ normal(0, 1); for (n in 1:N) y[n] ~ normal(c * (n %/% 3) + c / 2, s);"),
     "read and ignored": ("c", _S + "real c ~ normal(0, 1); y ~ normal(c, s); x ~ normal([1, c][1], 2);"),
+    "undefined and unread": (
+        "c",
+        "real c ~ normal(0, 1); real d ~ student_t(4, 0, 1); y ~ normal(c + d, 1);"
+        "for (n in 1:N) if (x[n] > 99) v[n] ~ normal(c + log(d - 5) * x[n], sqrt(d - 5));",
+    ),
     "repeated": ("c", _S + "real c ~ normal(0, 1); for (k in 1:K) y ~ normal(c, s);"),
     "two priors": ("c", _S + "real c ~ normal(0, 1); c ~ normal(3, s); v ~ normal(c, s);"),
     "transformed": ("c", _S + "real<offset=2, multiplier=s> c ~ normal(2, s); y ~ normal(c, 1);"),
@@ -173,6 +178,37 @@ GAUSSIAN = {
         _S + "vector<lower=0>[2] t ~ normal(0, 1); cholesky_factor_corr[2] L ~ lkj_corr_cholesky(2);"
         "matrix[2, J] z; to_vector(z) ~ std_normal(); matrix[J, 2] ab = (diag_pre_multiply(t, L) * z)';"
         "y ~ normal(ab[g, 1] + ab[g, 2] .* x, s);",
+    ),
+    "any number of slopes": (
+        "b",
+        _S + "vector[K] m ~ normal(0, 2); vector<lower=0>[K] t ~ normal(0, 1); corr_matrix[K] C ~ lkj_corr(2);"
+        "array[J] vector[K] b ~ multi_normal(m, quad_form_diag(C, t));"
+        "for (n in 1:N) y[n] ~ normal(X[n] * b[g[n]], s);",
+    ),
+    "independent slopes": (
+        "m b",
+        _S + "vector[K] m ~ normal(0, 2); vector<lower=0>[K] t ~ normal(0, 1); matrix[J, K] b;"
+        "for (k in 1:K) b[:, k] ~ normal(m[k], t[k]); y ~ normal(rows_dot_product(X, b[g]), s);",
+    ),
+    "accumulated": (
+        "z",
+        _S + "real c; vector<lower=0>[K] t; cholesky_factor_corr[K] L; matrix[K, J] z; real prior = 0;"
+        "prior += normal_lpdf(c | 0, 2); prior += student_t_lpdf(t | 3, 0, 2) - K * student_t_lccdf(0 | 3, 0, 2);"
+        "matrix[J, K] r = transpose(diag_pre_multiply(t, L) * z); vector[J] first = r[:, 1];"
+        "if (J > 0) { vector[N] e = rep_vector(0.0, N); e += c;"
+        "for (n in 1:N) e[n] += first[g[n]] * v[n] + r[g[n], K] * x[n]; target += normal_lpdf(y | e, s); }"
+        "target += prior; target += std_normal_lpdf(to_vector(z));",
+    ),
+    "array of effects": (
+        "c b z",
+        _B + "vector<lower=0>[K] t ~ normal(0, 1); array[K] vector[J] z; for (k in 1:K) z[k] ~ std_normal();"
+        "vector[J] r = t[1] * z[1]; vector[N] e = c + r[g] .* x; y ~ normal_id_glm(X, e, b, s);",
+    ),
+    "second level": (
+        "d z",
+        _S + "matrix[K, K] d; to_vector(d) ~ normal(0, 2); vector<lower=0>[K] t ~ normal(0, 1);"
+        "cholesky_factor_corr[K] L; matrix[K, J] z; to_vector(z) ~ std_normal();"
+        "matrix[J, K] b = U * d + (diag_pre_multiply(t, L) * z)'; y ~ normal(rows_dot_product(b[g], X), s);",
     ),
     "crossed": ("m a b", _A + "real<lower=0> r ~ gamma(2, 2); vector[H] b ~ normal(0, r); y ~ normal(a[g] + b[h], s);"),
     "nested": ("m b a", _T + "vector[H] b ~ normal(m, s); vector[J] a ~ normal(b[up], t); y ~ normal(a[g], s);"),

@@ -107,7 +107,7 @@ class Reader:
         return self.element(expr) if expr.type.is_scalar else self.whole(expr)
 
     def sizes(self, expr: Expr) -> Indices:
-        return tuple(self.element(size) for size in self.shapes.shape(expr))
+        return tuple(self.element(size) for size in self.shapes.shape(ex.bottom_up(expr, element_rules.of_same_shape)))
 
     def require_same_sizes(self, first: Indices, second: Indices) -> None:
         if len(first) != len(second) or not all(map(self.facts.is_same_size, first, second)):

@@ -12,7 +12,7 @@ from slicstan.analysis.formula_facts import Facts
 from slicstan.analysis.linear import total
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr
-from slicstan.syntax.types import MATRIX, REAL, ROW_VECTOR, VECTOR
+from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def element(reader: Reader, expr: Expr, at: Indices) -> Expr:
         case ex.Conditional(test, then, otherwise):
             arms = reader.element(then, at), reader.element(otherwise, at)
             return ex.Conditional(reader.element(test), *arms, type=arms[0].type)
-        case ex.Unary("'", operand):
+        case ex.Unary("'", operand) | Call("transpose", (operand,)):
             return reader.element(operand, at[::-1])
         case Call("fma", (left, right, shift)) if expr.type == REAL:
             return reader.element(binary("+", binary("*", left, right), shift))
@@ -59,6 +59,18 @@ def element(reader: Reader, expr: Expr, at: Indices) -> Expr:
     if (data := reader.as_data(expr)) is not None:
         return indexed(data, *at)
     return _of_container(reader, expr, at) or indexed(reader.whole(expr), *at)
+
+
+def of_same_shape(expr: Expr) -> Expr:
+    """A stand-in for a call whose sizes are those of part of its argument."""
+    match expr:
+        case Call("transpose", (operand,)):
+            return ex.Unary("'", operand, type=expr.type)
+        case Call("rows_dot_product", (matrix, _)) if matrix.type == MATRIX:
+            return indexed(matrix, ex.Range(None, None, type=INT.array()), ONE)
+        case Call("columns_dot_product", (matrix, _)) if matrix.type == MATRIX:
+            return indexed(matrix, ONE)
+    return expr
 
 
 def _require_one_shape(reader: Reader, operands: list[Expr]) -> Indices:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from slicstan.analysis.affine import negated
 from slicstan.analysis.formula import Axis, NoFormula, Sum, Within, mentions, varies
 from slicstan.analysis.linear import Linear, linear, total
 from slicstan.analysis.shapes import is_elementwise
@@ -11,7 +12,7 @@ from slicstan.rewrites.conjugacy.workshop import Workshop
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr, Var
 from slicstan.syntax.types import INT, MATRIX, REAL, VECTOR
-from slicstan.types.build import binary, call, indexed
+from slicstan.types.build import binary, call, constant, indexed
 
 
 def product(left: Expr, right: Expr) -> Expr:
@@ -21,6 +22,21 @@ def product(left: Expr, right: Expr) -> Expr:
 
 def quotient(left: Expr, right: Expr) -> Expr:
     return binary("./" if right.type.axes else "/", ex.converted(left, REAL) if left.type == INT else left, right)
+
+
+def times(left: Expr, right: Expr) -> Expr:
+    if constant(right) in (1, -1):
+        left, right = right, left
+    if constant(left) in (1, -1):
+        return right if constant(left) == 1 else negated(right)
+    if left.type.axes == 1 and right.type == MATRIX:
+        left = call("rep_matrix", left, call("cols", right))  # The engine's `diag_pre_multiply` has a slow gradient.
+    return product(left, right)
+
+
+def plus(left: Expr, right: Expr) -> Expr:
+    is_negative = negated(right) in right.children()
+    return binary("-", left, negated(right)) if is_negative else binary("+", left, right)
 
 
 class Columns:

@@ -8,14 +8,15 @@ from functools import cached_property, reduce
 from slicstan.analysis.affine import Product, Term, over, times
 from slicstan.analysis.formula import Axis
 from slicstan.analysis.linear import count_from, total
+from slicstan.rewrites.conjugacy import columns
 from slicstan.rewrites.conjugacy.columns import between, quotient
 from slicstan.rewrites.conjugacy.normals import Normal
 from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.tables import Entry, Table, one_axis
 from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, flat_position
-from slicstan.syntax.expressions import Expr, RowLiteral, Unary, converted
+from slicstan.syntax.expressions import Conditional, Expr, RowLiteral, Unary, converted, root_variable
 from slicstan.syntax.types import REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, call, constant, indexed
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
 
 _Key = tuple[Product, Axis | None]
 
@@ -48,11 +49,31 @@ class Design:
     @cached_property
     def others(self) -> Expr:
         """The vector of the values of the columns after the latents."""
-        scalars = [converted(self.shop.realised(p.expression()), REAL) for p, axis in self._others if not axis]
+        scalars = [converted(self.value(p), REAL) for p, axis in self._others if not axis]
         parts = [self._blocks[axis].reals("values", [Entry(p.expression())]) for p, axis in self._others if axis]
         parts.append(Unary("'", RowLiteral(tuple(scalars), type=ROW_VECTOR), type=VECTOR))
         value = reduce(lambda upper, lower: call("append_row", upper, lower), parts)
         return self.shop.named("others", value, count_from(total(self.latent_count, ONE), self.width))
+
+    def value(self, product: Product) -> Expr:
+        value = ONE
+        for factor, power in sorted(product.powers.items(), key=lambda item: item[1] < 0):
+            for _ in range(abs(power)):
+                value = (columns.times if power > 0 else quotient)(value, self._factor(factor))
+        return value
+
+    def _factor(self, factor: Expr) -> Expr:
+        """One that no row reads must not reject a point by being undefined there."""
+        facts, value, root = self.shop.facts, self.shop.realised(factor), root_variable(factor)
+        sizes = [table.size for normal, table in self.tables.items() if factor in normal.factors]
+        if (
+            not sizes
+            or any(map(constant, sizes))
+            or (root and facts.is_parameter(root.name))
+            or facts.is_positive(factor)
+        ):
+            return value
+        return Conditional(binary(">", total(*sizes), ZERO), converted(value, REAL), converted(ONE, REAL), type=REAL)
 
     def entries(self, normal: Normal, before: Expr = ZERO) -> list[Entry]:
         """All but those of grouped latents, which have `before` columns ahead of the rest."""

@@ -12,6 +12,7 @@ from slicstan.rewrites.conjugacy.normals import Normal, as_normal, is_normal
 from slicstan.rewrites.conjugacy.payoff import is_small_regression, may_risk_digits
 from slicstan.rewrites.conjugacy.plan import Block, Planner
 from slicstan.rewrites.conjugacy.sizes import Sizes
+from slicstan.rewrites.conjugacy.specialising import with_widths_known
 from slicstan.rewrites.conjugacy.workshop import Workshop, listed
 from slicstan.source import NOWHERE
 from slicstan.syntax.statements import Body
@@ -30,7 +31,7 @@ def integrate_gaussian_latents(body: Body, context: Context, advice: Advice) -> 
         text = "No coefficient is integrated out: for a regression this small, a tuned sampler is quicker."
         context.decisions.append(Decision(LATENTS, NOWHERE, text, is_applied=False))
         return body
-    densities = Densities.of(body, context)
+    densities = Densities.of(with_widths_known(body, context, advice) or body, context)
     planner = Planner(densities, Sizes(densities.flow, advice))
     blocks = planner.blocks()
     for name, reason in planner.declined.items():

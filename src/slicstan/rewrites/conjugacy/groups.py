@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from slicstan.analysis.affine import Product, negated
 from slicstan.analysis.linear import total
-from slicstan.rewrites.conjugacy.columns import ALL, between, product, quotient
+from slicstan.rewrites.conjugacy.columns import ALL, between, plus, quotient, times
 from slicstan.rewrites.conjugacy.design import Design
 from slicstan.rewrites.conjugacy.grouping import Grouping, Strand
 from slicstan.rewrites.conjugacy.normals import Normal
@@ -21,7 +21,7 @@ from slicstan.rewrites.conjugacy.workshop import Workshop, as_type
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import TypeSpec
-from slicstan.syntax.types import INT, MATRIX
+from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, binary, call, constant, indexed, integer
 
 
@@ -54,21 +54,6 @@ class Row(NamedTuple):
     slopes: dict[Strand, Expr]
     rest: list[tuple[Expr, Expr]]
     """A sum of multiples of matrices, or else of vectors. It is kept apart, because draws need only their products."""
-
-
-def times(left: Expr, right: Expr) -> Expr:
-    if constant(right) in (1, -1):
-        left, right = right, left
-    if constant(left) in (1, -1):
-        return right if constant(left) == 1 else negated(right)
-    if left.type.axes == 1 and right.type == MATRIX:
-        left = call("rep_matrix", left, call("cols", right))  # The engine's `diag_pre_multiply` has a slow gradient.
-    return product(left, right)
-
-
-def plus(left: Expr, right: Expr) -> Expr:
-    is_negative = negated(right) in right.children()
-    return binary("-", left, negated(right)) if is_negative else binary("+", left, right)
 
 
 def combined(parts: list[tuple[Expr, Expr]]) -> Expr:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from slicstan.analysis.affine import Product
 from slicstan.analysis.linear import count_from, total
-from slicstan.rewrites.conjugacy.columns import ALL, between, quotient
+from slicstan.rewrites.conjugacy.columns import ALL, between, plus, quotient, times
 from slicstan.rewrites.conjugacy.design import Design
 from slicstan.rewrites.conjugacy.grouping import Strand
-from slicstan.rewrites.conjugacy.groups import Groups, Row, combined, plus, times
+from slicstan.rewrites.conjugacy.groups import Groups, Row, combined
 from slicstan.rewrites.conjugacy.normals import Normal, is_positive
 from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.tables import Entry
@@ -88,16 +88,9 @@ class Marginal:
         text = "left > 1e-12 * whole ? left / sqrt(n) : 1.0"
         return self._shop.named("typical_scale", self._shop.expression(text, left=left, whole=whole, n=n))
 
-    def _value(self, product: Product) -> Expr:
-        value = ONE
-        for factor, power in sorted(product.powers.items(), key=lambda item: item[1] < 0):
-            for _ in range(abs(power)):
-                value = (times if power > 0 else quotient)(value, self._shop.realised(factor))
-        return value
-
     def _precision(self, spread: Product) -> Expr:
         if spread and spread not in self._precisions:
-            value = call("inv_square", self._value(spread))
+            value = call("inv_square", self.design.value(spread))
             self._precisions[spread] = self._shop.named("precision", value, self._heights.get(spread, ONE))
         return self._precisions.get(spread, ONE)
 
@@ -115,7 +108,9 @@ class Marginal:
         else:
             columns = self._diagonal() if len(self.parts) > 1 else self._spherical()
         values = self._shop.named("latents", binary("*", self.basis, columns), self._p)
-        self.design.assign_shared(values, {name: self._value(unit) for name, unit in self._block.units.items() if unit})
+        self.design.assign_shared(
+            values, {name: self.design.value(unit) for name, unit in self._block.units.items() if unit}
+        )
 
     def _add_normalisers(self) -> None:
         """The logs of the scales, and the Jacobians of the units."""
@@ -127,12 +122,14 @@ class Marginal:
                 counts[normal.shared_scale] = total(counts.get(normal.shared_scale, ZERO), table.size)
             else:
                 with table.if_any():
-                    shop.add_to_target(shop.expression("-n * log(s)", n=table.size, s=self._value(normal.shared_scale)))
+                    shop.add_to_target(
+                        shop.expression("-n * log(s)", n=table.size, s=self.design.value(normal.shared_scale))
+                    )
         for name, unit in self._block.units.items():
             counts[unit] = total(counts.get(unit, ZERO), element_count(self.design.shapes[name]))
         for scale, count in counts.items():
             if scale:
-                shop.add_to_target(shop.expression("-n * log(s)", n=count, s=self._value(scale)))
+                shop.add_to_target(shop.expression("-n * log(s)", n=count, s=self.design.value(scale)))
 
     def _without_shared_latents(self) -> None:
         shop, groups = self._shop, self._groups
@@ -154,7 +151,7 @@ class Marginal:
             value = residuals(rows, offset)
             return value and shop.named("residual", value, groups.count)
 
-        pivots, left = groups.eliminated(self._precision, self._value, rest)
+        pivots, left = groups.eliminated(self._precision, self.design.value, rest)
         terms += [self._squares(row.weight, combined(row.rest)) for row in left]
         self._subtract_half(terms + [groups.total(call("log", converted_real(p.weight))) for p in pivots.values()])
         groups.draw(pivots, None)
@@ -260,7 +257,7 @@ class Marginal:
         if groups:
             groups.width = side
             pivots, left = groups.eliminated(
-                self._precision, self._value, lambda rows, offset: rows and whitened(rows, groups.count)
+                self._precision, self.design.value, lambda rows, offset: rows and whitened(rows, groups.count)
             )
             weighted += [(row.weight, combined(row.rest)) for row in left]
             terms = [groups.total(call("log", converted_real(pivot.weight))) for pivot in pivots.values()]

@@ -35,6 +35,12 @@ class Normal:
         return self.family.rows
 
     @property
+    def factors(self) -> set[Expr]:
+        """The unknowns that all its rows share."""
+        products = [self.shared_scale, *[term.multiplier for term in (*self.latents, *self.others)]]
+        return {factor for product in products for factor in product.powers}
+
+    @property
     def names(self) -> list[str]:
         """Of its latents."""
         return list(dict.fromkeys(term.chosen for term in self.latents if term.chosen))

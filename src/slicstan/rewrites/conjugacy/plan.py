@@ -72,7 +72,13 @@ class Planner:
     def _is_normal(self, name: str) -> bool:
         """Whether all that the posterior knows of a parameter comes through normal densities."""
         nodes = [node for node in self._densities.reading(name) if not isinstance(node.stmt, st.Header)]
-        return bool(nodes) and all(map(self._is_all_normal, nodes))
+        others = [node for node in nodes if not self._is_all_normal(node)]
+        if others and any(self._is_likelihood(node) for node in nodes if node not in others):
+            self.declined[name] = "it also enters a density that is not normal, or a rejection"
+        return bool(nodes) and not others
+
+    def _is_likelihood(self, node: Node) -> bool:
+        return any(self._facts.is_data(family.args[0]) for family in self._densities.families(node) or ())
 
     def _is_all_normal(self, node: Node) -> bool:
         families = self._densities.families(node)

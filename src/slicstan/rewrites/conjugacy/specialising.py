@@ -1,0 +1,38 @@
+"""Puts the number in for an input that says how many columns a table of latents has, so that each can stand alone."""
+
+from __future__ import annotations
+
+from slicstan.analysis.formula import MOST_UNROLLED
+from slicstan.lowering.context import Context
+from slicstan.lowering.staging import parameters
+from slicstan.rewrites.base import Advice
+from slicstan.rewrites.conjugacy.families import is_free
+from slicstan.rewrites.conjugacy.sizes import Sizes
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr, Var, substituted
+from slicstan.syntax.statements import Body
+from slicstan.types.build import integer
+
+
+def with_widths_known(body: Body, context: Context, advice: Advice) -> Body | None:
+    """None if there is no such input. The new program refuses any other value for one."""
+    if advice.inputs is None:
+        return None
+    flow = context.flow(body)
+    sizes, widths = Sizes(flow, advice), dict[str, Expr]()
+    for decl in parameters(flow).values():
+        if is_free(decl) and len(decl.spec.shape) == 2:
+            size = min(decl.spec.shape, key=lambda size: sizes.of(size) or 0)
+            if (
+                isinstance(size, Var)
+                and size.name in sizes.inputs
+                and 0 < (width := sizes.of(size) or 0) <= MOST_UNROLLED
+            ):
+                widths[size.name] = integer(width)
+    if not widths:
+        return None
+    code = context.writer()
+    for name, number in widths.items():
+        text = 'if (given != number) reject("This program was made for a size of ", number, ", not ", given);'
+        code(text, given=flow.decls[name].var, number=number)
+    return *code.body, *st.rewrite_expressions(body, lambda expr: substituted(expr, widths))
