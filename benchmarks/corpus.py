@@ -122,14 +122,15 @@ def check(path, options, report):
         return report(outcome="stanc refuses the output", detail=error)
     if options.optimized:
         report(detail="while optimising")
-        if error := stanc_error(compile_source(Source(slic), Options()).listing.text, [], options):
+        optimized = compile_source(Source(slic), Options())
+        if error := stanc_error(optimized.listing.text, [], options):
             return report(outcome="stanc refuses the optimised output", detail=error)
     if not is_valid:
         return report(outcome=INVALID_CONVERTED, detail="")
     if lost := [span.text for span in tokenize(source, WITH_HASH_COMMENTS)[1] if is_lost(span.text, slic)]:
         return report(outcome="differs", detail=f"the comment `{lost[0]}` is lost")
     if options.sizes:
-        report(**measures(source, folders, slic, compiled))
+        report(**measures(source, folders, slic, optimized if options.optimized else compiled))
     if renamed := [v.name for v in (*compiled.interface.inputs, *compiled.interface.outputs) if is_renamed(v)]:
         return report(outcome="differs", detail=f"`{renamed[0]}` has another name in Stan")
     report(outcome=PASSES, detail="the engine crashes or hangs on the original")
@@ -233,7 +234,11 @@ def main():
     parser.add_argument("--failures", action="store_true", help="skip the programs whose kept result is good")
     parser.add_argument("--match", default="", help="only the programs whose path has this regular expression")
     parser.add_argument("--sizes", action="store_true", help="count tokens, and variables that moved")
-    parser.add_argument("--optimized", action="store_true", help="the default compilation must pass stanc too")
+    parser.add_argument(
+        "--optimized",
+        action="store_true",
+        help="the default compilation must pass stanc too, and `--sizes` counts in it",
+    )
     parser.add_argument("--invent-data", action="store_true", help="make up small data where there is none")
     parser.add_argument("--largest-run", type=int, default=20_000, help="characters in a program that is evaluated")
     parser.add_argument("--largest", type=int, default=10**9, help="leave out the programs of more bytes")

@@ -95,6 +95,10 @@ PROGRAMS += (one_variable, elements, data_then_model, loops, branches, calls, ch
 KINDS = {kind.__name__: kind for kind in (*PROGRAMS, stan_program)}
 
 
+def compiled(source, optimize):
+    return slicstan.Model(source, optimize=optimize).stan
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"any of {', '.join(KINDS)}")
@@ -105,7 +109,7 @@ def main():
     print(f"{machine()}; processor seconds\n\n| program | small | ten times the size | ratio |\n|---|--:|--:|--:|")
     for name in options.kinds or KINDS:
         kind = KINDS[name]
-        work = slicstan.from_stan if kind is stan_program else partial(slicstan.Model, optimize=options.optimize)
+        work = slicstan.from_stan if kind is stan_program else partial(compiled, optimize=options.optimize)
         work(kind(12))
         works = {size: partial(work, kind(size)) for size in (options.size, 10 * options.size)}
         small, large = side_by_side(works, options.rounds, warm_up=0, clock=time.process_time).values()
