@@ -60,6 +60,10 @@ def test_strings_and_comments_stay_text(text):
     assert stanli.Model(stan_code=stan).log_prob_grad([1.0])[0] == -0.5
 
 
+def test_a_profile_name_cannot_end_its_cpp_string():
+    assert 'profile("a/")' in stan_of('real a; profile("a\\") { target += a; }')
+
+
 def test_data_never_reach_the_program():
     model = Model("data int N; data int J; data int<lower=1, upper=J>[N] g; vector[J] a ~ normal(0, 1);")
     assert model.stan_data({"g": ['"}; reject(', "*/", "*/"]}) == {"N": 3, "J": 2, "g": [1, 2, 2]}

@@ -122,7 +122,8 @@ class Printer:
             case st.For(index, first, last):
                 return f"for ({self.name(index)} in {self._range(first, last)})"
             case st.Block(profile):
-                return "" if profile is None else f'profile("{printable(profile)}")'
+                # stanc copies this name into C++ without escaping it.
+                return "" if profile is None else f'profile("{printable(profile)}")'.replace("\\", "/")
         raise AssertionError(f"Stan has no {type(stmt).__name__}")
 
     def spec(self, spec: TypeSpec) -> str:
