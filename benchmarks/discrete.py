@@ -36,11 +36,11 @@ MODELS = {
         y ~ normal(mu[z], 1);""",
 }
 # A process of its own gives a peak of memory. What importing takes is left out of both figures.
-_GROWTH = """import json, resource, sys, time, warnings, slicstan
+_GROWTH = r"""import json, re, sys, time, warnings, slicstan
 warnings.simplefilter("ignore")
 source, data = json.load(sys.stdin)
 slicstan.Model("real a ~ normal(0, 1); 0 ~ cauchy(a, 1);").sample(draws=10)
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak = lambda: int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1])
 before, start = peak(), time.process_time()
 slicstan.Model(source).sample(data, seed=1, chains=2, draws=500)
 print(json.dumps([time.process_time() - start, peak() - before]))"""
@@ -70,7 +70,7 @@ def numpyro_ratio(source, posterior, python):
 
 
 def growth(source, data):
-    repeated = [data | {"N": times * data["N"], "y": times * data["y"]} for times in (1, 10)]
+    repeated = [data | {"N": rows, "y": np.resize(data["y"], rows).tolist()} for rows in (1_000, 10_000)]
     small, large = (measured_by([sys.executable, "-c", _GROWTH], [source, each]) for each in repeated)
     return large[0] / small[0], large[1] / small[1]
 

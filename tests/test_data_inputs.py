@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from slicstan import Model, SlicStanError
-from slicstan.data.inputs import read_inputs
+from slicstan.data.inputs import Leeway, read_inputs
 
 GROUPS = "data int N; data int J; data int<lower=1, upper=J>[N] g; vector[J] a ~ normal(0, 1);"
 
@@ -82,7 +82,7 @@ def test_inputs_with_one_bound_share_their_codes():
 
 
 def test_known_labels_keep_their_codes():
-    found = read_inputs(Model(GROUPS)._compiled, {"g": ["c", "a"]}, {"J": ("b", "c")})
+    found = read_inputs(Model(GROUPS)._compiled, {"g": ["c", "a"]}, Leeway(labels={"J": ("b", "c")}))
     assert (found.values["g"].tolist(), found.values["J"], found.labels["J"]) == ([2, 3], 3, ("b", "c", "a"))
 
 

@@ -16,7 +16,7 @@ from slicstan.engines.base import Progress, Settings
 from slicstan.errors import Note, SlicStanError, did_you_mean
 from slicstan.imports import saved_loader
 from slicstan.lowering.context import Context
-from slicstan.pipeline import Compiled, Options, Variant, compile_source
+from slicstan.pipeline import Compiled, Options, compile_source
 from slicstan.results.fit import Fit
 from slicstan.results.origin import Origin
 from slicstan.sampling.run import sample
@@ -32,7 +32,7 @@ def fit(
 ) -> Fit:
     imputation = Imputation(inputs.values, inputs.gaps, inputs.gap_error)
     program = _variant(compiled, inputs, imputation) if inputs.gaps else compiled
-    origin = _origin(compiled, program, inputs, settings)
+    origin = origin_of(compiled, program, inputs, settings)
     if only is not None:
         names = [*inputs.gaps, *[v.name for v in program.interface.outputs if not imputation.is_own(v.name)]]
         _require_outputs(only, names)
@@ -47,14 +47,15 @@ def fit(
     return part
 
 
-def recompiled(origin: Origin, variant: Variant | None = None) -> Compiled:
+def recompiled(origin: Origin, *, is_draft: bool = False) -> Compiled:
     """The program that a fit came from. It reads no file, and bundled modules are as they were then."""
     if not origin.sources:
         raise SlicStanError("This fit does not hold its program.")
     name, text = next(iter(origin.sources.items()))
     known = {each.name: origin.options[each.name] for each in fields(Options) if each.name in origin.options}
     options = replace(Options(**known), disable=tuple(known.get("disable", ())))
-    return compile_source(Source(text, name), options, variant, loader=saved_loader(origin.sources, origin.imports))
+    loader = saved_loader(origin.sources, origin.imports)
+    return compile_source(Source(text, name), options, loader=loader, is_draft=is_draft)
 
 
 def _variant(
@@ -88,7 +89,7 @@ def _require_outputs(wanted: Collection[str], names: list[str]) -> None:
             raise SlicStanError(f"The model has no output `{name}`.", hint=hint)
 
 
-def _origin(compiled: Compiled, program: Compiled, inputs: Inputs, settings: Settings) -> Origin:
+def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: Settings) -> Origin:
     of_outputs, of_inputs = Dimensions(program), Dimensions(compiled)
     axes = {variable.name: list(of_outputs.of(variable)) for variable in program.interface.outputs}
     axes |= {

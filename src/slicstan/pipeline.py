@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
+from typing import Protocol
 
 from slicstan.call_sites import tracing_errors
 from slicstan.depth import with_deep_stack
@@ -38,6 +40,17 @@ from slicstan.types.checker import check_types
 
 Variant = Callable[[Body, Context], Body]
 """Makes a related program from the elaborated one, such as the same model with other variables known."""
+
+
+class Treatment(Protocol):
+    """What becomes of the parameters. It starts while they are declared in place, and finishes on their headers."""
+
+    body: Body
+
+    def removed(self, body: Body) -> Body: ...
+
+
+Treating = Callable[[Body, Context], Treatment]
 
 
 @dataclass(frozen=True)
@@ -84,7 +97,8 @@ def compile_source(
         body = track_target(split_tuples(elaborate(checked, context), context), context)
         body = lower_arrays(variant(body, context) if variant else body, context)
         elaborated = check_levels(body, context)
-        core = _core(elaborated, context, options)
+        draws_all = options.optimize and "forward-sampling" not in options.disable
+        core = _core(elaborated, context, options, partial(Unknowns, draws_all=draws_all))
         return _finished(main, options, checked, elaborated, (core, context), None if is_draft else Advice())
 
 
@@ -93,6 +107,15 @@ def advised(compiled: Compiled, advice: Advice, options: Options | None = None) 
     """The same program, with the rewrites that suit what is known of one data set."""
     options = options or compiled.options
     return _finished(compiled.source, options, compiled.checked, compiled.elaborated, compiled.core, advice)
+
+
+@with_deep_stack
+def derived(compiled: Compiled, body: Body, context: Context, treating: Treating) -> Compiled:
+    """A draft of a program that was made from an elaborated one."""
+    with tracing_errors():
+        elaborated = check_levels(body, context)
+        core = _core(elaborated, context, compiled.options, treating)
+        return _finished(compiled.source, compiled.options, compiled.checked, elaborated, (core, context), None)
 
 
 def _finished(
@@ -114,11 +137,11 @@ def _finished(
     return Compiled(source, options, checked, elaborated, core, context, stan, listing, interface)
 
 
-def _core(body: Body, context: Context, options: Options) -> Body:
+def _core(body: Body, context: Context, options: Options, treating: Treating) -> Body:
     """The program with a header for every input, and for every parameter that is left to HMC."""
     body = make_headers(hoist(body, context, Role.INPUT), context, Role.INPUT)
     body = infer_bounds(body, context, only_integers=not options.infer_bounds)
-    unknowns = Unknowns(body, context, draws_all=options.optimize and "forward-sampling" not in options.disable)
+    unknowns = treating(body, context)
     body = make_headers(hoist(unknowns.body, context, Role.PARAMETER), context, Role.PARAMETER)
     return unknowns.removed(simplify(body, context))
 

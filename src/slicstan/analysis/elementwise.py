@@ -164,6 +164,11 @@ def _on_scalars(expr: Expr, operands: list[Expr]) -> Expr:
     return ex.converted(operands[0], kind)
 
 
+def matrix_cell(code: Writer, position: Expr, rows: Expr) -> list[Expr]:
+    """The row and the column of an element of `to_vector` of a matrix."""
+    return [code.expression(f"(at - 1) {op} rows + 1", at=position, rows=rows) for op in ("%", "%/%")]
+
+
 class Observations(NamedTuple):
     size: Expr
     term: Pick

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -42,29 +42,39 @@ class Inputs:
     coded: dict[str, str] = field(default_factory=dict)
     """For each input that was text, the axis whose labels it uses."""
     cells: dict[str, tuple[Slot, Cells]] = field(default_factory=dict)
+    defaulted: set[str] = field(default_factory=set)
 
     def gap_error(self, name: str, gaps: Array, reason: str, hint: str) -> SlicStanError:
         return gap_fault(*self.cells[name], gaps, reason, hint)
 
 
-def read_inputs(compiled: Compiled, data: Data, known_labels: Mapping[str, tuple[str, ...]] | None = None) -> Inputs:
-    """Reports all faults together. Values that the program does not declare are ignored.
+@dataclass(frozen=True)
+class Leeway:
+    """What the data need not give."""
 
-    `known_labels` keep their codes, and new labels come after them.
-    """
-    return _Reading(compiled, data, known_labels or {}).inputs()
+    optional: Collection[str] = ()
+    """Inputs that count as wholly missing if they are absent."""
+    defaults: Mapping[str, Array] = field(default_factory=dict)
+    """For inputs that are absent, and that nothing else decides."""
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """These keep their codes, and new labels come after them."""
+
+
+def read_inputs(compiled: Compiled, data: Data, leeway: Leeway | None = None) -> Inputs:
+    """Reports all faults together. Values that the program does not declare are ignored."""
+    return _Reading(compiled, data, leeway or Leeway()).inputs()
 
 
 class _Reading:
-    def __init__(self, compiled: Compiled, data: Data, known_labels: Mapping[str, tuple[str, ...]]) -> None:
-        self._compiled = compiled
+    def __init__(self, compiled: Compiled, data: Data, leeway: Leeway) -> None:
+        self._compiled, self._leeway = compiled, leeway
         self._variables = compiled.interface.inputs
         self._names = {variable.name for variable in self._variables}
         self._slots = [slot for variable in self._variables for slot in slots(variable)]
         self._sources = gather(data, self._names)
         self._dimensions = Dimensions(compiled)
         self._interpreter = Interpreter(compiled.stan.functions, lambda request: None)
-        self._result = Inputs(labels=dict(known_labels))
+        self._result = Inputs(labels=dict(leeway.labels))
         self._cells: dict[str, Cells] = {}
         self._faults: dict[str, list[SlicStanError]] = defaultdict(list)
         self._inferred: dict[str, str] = {}
@@ -76,7 +86,9 @@ class _Reading:
                 if cells := find(slot, self._sources, self._names):
                     self._cells[slot.name] = cells
         self._code_text()
+        self._take_defaults(lambda slot: bool(slot.sizes))
         self._infer_sizes()
+        self._take_defaults(lambda slot: not slot.sizes)
         for variable in self._variables:
             parts = [self._checked(slot) for slot in slots(variable)]
             if all(part is not None for part in parts):
@@ -91,6 +103,12 @@ class _Reading:
             yield
         except SlicStanError as error:
             self._faults[slot.name].append(error)
+
+    def _take_defaults(self, is_due: Callable[[Slot], bool]) -> None:
+        for slot in filter(is_due, self._slots):
+            if slot.name in self._leeway.defaults and slot.name not in self._cells and not self._faults[slot.name]:
+                self._cells[slot.name] = Cells(np.asarray(self._leeway.defaults[slot.name], float))
+                self._result.defaulted.add(slot.name)
 
     def _found(self) -> list[tuple[Slot, Cells]]:
         return [(slot, self._cells[slot.name]) for slot in self._slots if slot.name in self._cells]
@@ -137,7 +155,7 @@ class _Reading:
                 infer(axis, len(self._result.labels[axis]), f"the labels in `{name}`")
         shapes = [
             (slot, size, length)
-            for slot, cells in sorted(self._found(), key=lambda pair: not pair[1].shape)
+            for slot, cells in sorted(self._found(), key=lambda p: (p[0].name in self._result.defaulted, not p[1].shape))
             for size, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
         ]
         used, indices = self._dimensions.sizes(), defaultdict(list)
@@ -158,7 +176,7 @@ class _Reading:
                 if (name := min(unknown & indices.keys(), default="")) == "":
                     break
                 largest, slot = max(indices[name], key=lambda pair: pair[0])
-                infer(name, int(largest), f"the largest value in `{slot.name}`")
+                infer(name, int(max(largest, self._leeway.defaults.get(name, 0))), f"the largest value in `{slot.name}`")
 
     def _solved(self, size: Expr, length: int, unknown: set[str]) -> tuple[str, int] | None:
         """The value of the one unknown in a size such as `N`, `N - 1` or `J * K`."""
@@ -204,6 +222,8 @@ class _Reading:
                 shape = tuple(int(self._interpreter.value(size)) for size in slot.sizes)
                 if min(shape, default=0) < 0:
                     raise SlicStanError(f"The input `{slot.name}` cannot have the size {min(shape)}.", slot.span)
+            if cells is None and slot.name in self._leeway.optional:
+                return None if shape is None else self._kept(slot, Cells(np.full(shape, np.nan)))
             if cells is None and not (shape and 0 in shape):
                 if self._could_be_inferred(slot):
                     return None
@@ -224,6 +244,7 @@ class _Reading:
             Var(slot.variable.decl.name) in (*other.sizes, other.spec.modifier("upper"))
             and other.sizes
             and other.name not in self._cells
+            and other.name not in self._leeway.optional
             for other in self._slots
         )
 

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.effects import CallGraph, Effect
 from slicstan.analysis.elementwise import density_call
+from slicstan.analysis.shapes import ShapeFinder
 from slicstan.analysis.terms import always_evaluated
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
@@ -50,7 +51,7 @@ class _Inliner:
         for call in calls:
             holder = next((e for e in reversed(open_to_us) if any(part is call for part in ex.subexpressions(e))), None)
             if holder is call and call.name not in self._recursive:
-                return self._replaced(code, stmt, call, self._inline(code, call))
+                return self._replaced(code, stmt, call, inline(code, call, self._context, self._shapes))
             if holder is not call and holder and holder.type.is_scalar:
                 return self._replaced(code, stmt, holder, _as_branches(code, holder))
             if self._context.effects[call.name] & Effect.REJECTS:
@@ -79,23 +80,25 @@ class _Inliner:
         stmt = stmt.map(visit)
         return *code.body, st.AddTarget(stmt.value, span=stmt.span) if isinstance(stmt, st.Tilde) else stmt
 
-    def _inline(self, code: Writer, call: Call) -> Expr:
-        function, names = self._context.functions[call.name], self._context.names
-        values = {
-            argument.name: arg
-            if is_alias(arg)
-            else code.declare(argument.name, TypeSpec.of(arg.type, self._shapes.shape(arg)), arg)
-            for argument, arg in zip(function.arguments, call.args, strict=True)
-        }
-        body, result = with_one_exit(function, names, self._context.functions)
-        body = st.rewrite_statements(body, lambda stmt: stmt.body if isinstance(stmt, st.Block) else (stmt,))
-        fresh = {name: names.fresh(name) for name in st.declared_variables(body)}
-        *statements, last = st.rewrite_expressions(
-            st.renamed((*body, st.Return(result)), fresh),
-            lambda expr: ex.bottom_up(ex.substituted(expr, values), self._shapes.answered),
-        )
-        code.add(statements)
-        return last.expressions()[0] if result else Expr(type=VOID)
+
+def inline(code: Writer, call: Call, context: Context, shapes: ShapeFinder) -> Expr:
+    """Adds the statements of a call, and gives its value."""
+    function, names = context.functions[call.name], context.names
+    values = {
+        argument.name: arg
+        if is_alias(arg)
+        else code.declare(argument.name, TypeSpec.of(arg.type, shapes.shape(arg)), arg)
+        for argument, arg in zip(function.arguments, call.args, strict=True)
+    }
+    body, result = with_one_exit(function, names, context.functions)
+    body = st.rewrite_statements(body, lambda stmt: stmt.body if isinstance(stmt, st.Block) else (stmt,))
+    fresh = {name: names.fresh(name) for name in st.declared_variables(body)}
+    *statements, last = st.rewrite_expressions(
+        st.renamed((*body, st.Return(result)), fresh),
+        lambda expr: ex.bottom_up(ex.substituted(expr, values), shapes.answered),
+    )
+    code.add(statements)
+    return last.expressions()[0] if result else Expr(type=VOID)
 
 
 def _as_branches(code: Writer, lazy: Expr) -> Expr:

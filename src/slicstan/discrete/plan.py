@@ -150,11 +150,11 @@ class Planner:
     def _attempt(self, variables: tuple[str, ...], touching: Mapping[str, list[Factor]]) -> Bucket | Coupled:
         factors = list(dict.fromkeys(factor for name in variables for factor in touching[name]))
         try:
-            return self._bucket(variables, factors)
+            return self.bucket(variables, factors)
         except Coupled as failure:
             return failure
 
-    def _bucket(self, variables: tuple[str, ...], factors: list[Factor]) -> Bucket:
+    def bucket(self, variables: tuple[str, ...], factors: list[Factor]) -> Bucket:
         bucket = Bucket(variables, self._shapes[variables[0]], orders=dict.fromkeys(variables, 0))
         sites = {factor: self._site(bucket, factor) for factor in factors}
         # A factor on one fixed site goes last, so that it can fall in with the slots of the others.

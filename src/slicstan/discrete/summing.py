@@ -17,7 +17,7 @@ from slicstan.discrete.plan import MOST_STATES, Bucket, Factor, Placed, Planner
 from slicstan.discrete.refusals import unbounded
 from slicstan.discrete.scopes import Scopes
 from slicstan.discrete.supports import States, integers, with_common_ranges
-from slicstan.discrete.tables import Table, Tabulator, added
+from slicstan.discrete.tables import Table, Tabulator, added, flat_size
 from slicstan.errors import SlicStanError
 from slicstan.forward.claims import SIDES
 from slicstan.lowering.context import Context, Decision
@@ -25,9 +25,9 @@ from slicstan.lowering.simplify import simplify
 from slicstan.lowering.staging import RepeatedDraw, Stages, depending_on, ready_for_staging
 from slicstan.syntax.expressions import Expr, converted, subexpressions
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, TypeSpec
+from slicstan.syntax.statements import Body, Decl, TypeSpec
 from slicstan.syntax.types import REAL
-from slicstan.types.build import binary
+from slicstan.types.build import ZERO, binary, call
 from slicstan.types.writer import Writer
 
 TOPIC = "summing-out"
@@ -39,16 +39,42 @@ def sum_out(body: Body, context: Context, obstacles: Mapping[str, str]) -> Body:
     if not names:
         return body
     _require_bounds(body, context, obstacles)
-    body, states = with_common_ranges(inlined(body, context, names), context)
-    body = ready_for_staging(with_rejections_as_factors(body, context, names), context)
-    analysis = _Analysis(body, context, names)
-    while (finer := spread(body, context, names, analysis.must_split)) is not body:
-        body, analysis = finer, _Analysis(finer, context, names)
+    analysis, states = _prepared(body, context, names)
     try:
         return simplify(_summed(analysis, context, states), context)
     except RepeatedDraw as repeated:
         cause = "These random numbers are drawn where an integer parameter decides, so it cannot be summed out."
         raise SlicStanError(cause, repeated.stmt.span, hint="Draw them into a `data` array first.") from None
+
+
+def summed_by_site(body: Body, context: Context, output: Decl) -> Body:
+    """For integer arrays of one shape, of which each factor reads one site: the log of each site's total."""
+    analysis, states = _prepared(body, context, list(integers(context.flow(body))))
+    planner = Planner(states, analysis.scopes.indices)
+    bucket = planner.bucket(tuple(states), analysis.planned(planner))
+    assert bucket.axis is None
+    tabulator = Tabulator(context.writer(output.span), states, analysis.scopes.indices)
+    code, tables = tabulator.code, _tables(tabulator, analysis, bucket, {})
+    code.add([output])
+    code.assign(output.var, call("rep_vector", call("negative_infinity"), flat_size(bucket.shape)))
+    with tabulator.each(bucket.slots()) as choice:
+        lane = added([call("rep_vector", ZERO, flat_size(bucket.shape)), *tabulator.sum(tables, choice)])
+        code.assign(output.var, call("log_sum_exp", output.var, lane))
+    return simplify(analysis.stages.assembled(code.body), context)
+
+
+def analysed(body: Body, context: Context, names: Collection[str]) -> Analysis:
+    """With each factor split as far as helps."""
+    analysis = Analysis(body, context, names)
+    while (finer := spread(body, context, names, analysis.must_split)) is not body:
+        body, analysis = finer, Analysis(finer, context, names)
+    return analysis
+
+
+def _prepared(body: Body, context: Context, names: list[str]) -> tuple[Analysis, dict[str, States]]:
+    body, states = with_common_ranges(inlined(body, context, names), context)
+    body = ready_for_staging(with_rejections_as_factors(body, context, names), context)
+    return analysed(body, context, names), states
 
 
 def _require_bounds(body: Body, context: Context, obstacles: Mapping[str, str]) -> None:
@@ -62,7 +88,7 @@ def _require_bounds(body: Body, context: Context, obstacles: Mapping[str, str]) 
             raise unbounded(decl, side, obstacles.get(name), readers[-1] if readers else None)
 
 
-class _Analysis:
+class Analysis:
     def __init__(self, body: Body, context: Context, names: Collection[str]) -> None:
         flow = context.flow(body)
         dependent = depending_on(flow, names)
@@ -70,6 +96,9 @@ class _Analysis:
         self.stages = Stages(body, context, names, set(self.factors))
         self.scopes = Scopes(self.stages, context.shapes(flow))
         self.guards = Guards(Ranges(flow, context.functions), context, dependent)
+
+    def planned(self, planner: Planner) -> list[Factor]:
+        return [planner.factor(self.scopes.of_factor(node), node.stmt.span, node) for node in self.factors if node.stmt]
 
     def must_split(self, node: Node, term: Expr) -> bool:
         """Whether a term may be a sum of parts that each read less, or that each need a guard of their own."""
@@ -80,9 +109,9 @@ class _Analysis:
         return is_many or any(self.guards.are_needed(part, node) for part in subexpressions(term))
 
 
-def _summed(analysis: _Analysis, context: Context, states: Mapping[str, States]) -> Body:
+def _summed(analysis: Analysis, context: Context, states: Mapping[str, States]) -> Body:
     planner = Planner(states, analysis.scopes.indices)
-    factors = [planner.factor(analysis.scopes.of_factor(n), n.stmt.span, n) for n in analysis.factors if n.stmt]
+    factors = analysis.planned(planner)
     tabulator = Tabulator(context.writer(), states, analysis.scopes.indices)
     code = tabulator.code
     messages: dict[Bucket, Table] = {}
@@ -117,7 +146,7 @@ def _require_few_states(code: Writer, bucket: Bucket, states: Mapping[str, State
         code(f'if (count > {MOST_STATES}) reject("{text}");', count=count)
 
 
-def _constant_part(tabulator: Tabulator, analysis: _Analysis, factors: list[Factor]) -> Expr:
+def _constant_part(tabulator: Tabulator, analysis: Analysis, factors: list[Factor]) -> Expr:
     """Of the factors that mention an integer parameter, and read none of its elements."""
     table = tabulator.declare("constant", (), (), is_zero=True)
     placed = [Placed(factor, (), {}) for factor in factors]
@@ -125,7 +154,7 @@ def _constant_part(tabulator: Tabulator, analysis: _Analysis, factors: list[Fact
     return table.storage
 
 
-def _tables(tabulator: Tabulator, analysis: _Analysis, bucket: Bucket, messages: Mapping[Bucket, Table]) -> list[Table]:
+def _tables(tabulator: Tabulator, analysis: Analysis, bucket: Bucket, messages: Mapping[Bucket, Table]) -> list[Table]:
     tables = []
     for slots, factors in bucket.tables.items():
         received = [(placed, messages[placed.factor.message]) for placed in factors if placed.factor.message]

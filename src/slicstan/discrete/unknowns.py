@@ -8,7 +8,7 @@ from slicstan.discrete.summing import sum_out
 from slicstan.discrete.supports import integers, with_fixed_bounds
 from slicstan.errors import SlicStanError
 from slicstan.forward.claims import Claims, is_required
-from slicstan.forward.sampling import sample_forward
+from slicstan.forward.sampling import Request, sample_forward
 from slicstan.lowering.context import Context
 from slicstan.lowering.drawn_integers import with_compiled_uses
 from slicstan.lowering.staging import parameters
@@ -48,8 +48,8 @@ class Unknowns:
             return self._draws_all or is_required(decl) or (moves_reals and _is_beyond_hmc(decl))
 
         has_integers = bool(integers(self._context.flow(body)))
-        body, obstacles = sample_forward(body, self._context, self._claims, leads, _is_beyond_hmc)
-        _require_drawn(self._context.flow(body), obstacles)
+        body, obstacles = sample_forward(body, self._context, self._claims, Request(leads, _is_beyond_hmc))
+        require_drawn(self._context.flow(body), obstacles)
         body = sum_out(body, self._context, obstacles)
         return with_compiled_uses(body, self._context) if has_integers else body
 
@@ -58,7 +58,7 @@ def _is_beyond_hmc(decl: Decl) -> bool:
     return decl.spec.type.kind == "int" or decl.pin == Level.GENQUANT
 
 
-def _require_drawn(flow: Flow, obstacles: dict[str, str]) -> None:
+def require_drawn(flow: Flow, obstacles: dict[str, str]) -> None:
     for name, decl in parameters(flow).items():
         if decl.pin == Level.GENQUANT:
             cause = f"`{stem(name)}` is `genquant`, but it cannot be drawn after sampling: {obstacles[name]}."

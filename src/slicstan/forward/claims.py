@@ -16,7 +16,7 @@ from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal, total
 from slicstan.analysis.places import modelled, modelled_variable, term_of
 from slicstan.analysis.ranges import is_data
-from slicstan.forward.generators import drawable_form, generator_for, user_generator
+from slicstan.forward.generators import OF_GIVEN_TOTAL, drawable_form, generator_for, user_generator
 from slicstan.forward.tiling import tiles
 from slicstan.forward.truncated import SYMMETRIC, can_truncate
 from slicstan.lowering.context import Context
@@ -69,8 +69,10 @@ def own_statements(flow: Flow) -> dict[str, list[Node]]:
 
 
 class Claims:
-    def __init__(self, flow: Flow, context: Context) -> None:
-        self._flow, self._context = flow, context
+    """With `parents_stay`, what a parameter depends on is settled already, so any bound may cut into its support."""
+
+    def __init__(self, flow: Flow, context: Context, *, parents_stay: bool = False) -> None:
+        self._flow, self._context, self._parents_stay = flow, context, parents_stay
         self._decls = {stem(name): decl for name, decl in flow.decls.items() if decl.role == Role.PARAMETER}
         self._found: dict[str, Claim] = {}
 
@@ -84,14 +86,16 @@ class Claims:
             return Claim(0, obstacle="its bounds depend on values that Stan's declarations cannot see")
         if public_name not in self._found:
             try:
-                self._found[public_name] = _Claiming(self._flow, self._context, decl, self._own[decl.name]).claim()
+                claiming = _Claiming(self._flow, self._context, decl, self._own[decl.name], self._parents_stay)
+                self._found[public_name] = claiming.claim()
             except _Obstacle as obstacle:
                 self._found[public_name] = Claim(0, obstacle=str(obstacle))
         return self._found[public_name]
 
 
 class _Claiming:
-    def __init__(self, flow: Flow, context: Context, decl: Decl, nodes: list[Node]) -> None:
+    def __init__(self, flow: Flow, context: Context, decl: Decl, nodes: list[Node], parents_stay: bool) -> None:
+        self._parents_stay = parents_stay
         self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
         self._is_outcome = stem(decl.name) in context.outcomes
         self._places = {node: place for node in nodes if (place := modelled(flow, node))}
@@ -121,7 +125,8 @@ class _Claiming:
         repeated = repeated_arguments(density, self._context.functions)
         if (repeated and repeated[0]) or (spec.type.kind == "int") != stem(density.name).endswith("_lpmf"):
             raise _Obstacle(f"{title} is not a distribution for its type and shape")
-        if not (user_generator(density, self._context) if density.is_user else generator_for(density)):
+        generator = user_generator(density, self._context) if density.is_user else generator_for(density)
+        if not (generator or (self._is_outcome and density.name in OF_GIVEN_TOTAL)):
             raise _Obstacle(f"{title} has no `_rng` function")
         facts = distribution_of(density.name)
         support = facts.support if facts else Domain()
@@ -172,8 +177,8 @@ class _Claiming:
         return are_equal(resolved(self._flow, limit), resolved(self._flow, given))
 
     def _has_fixed_mass(self, limits: list[Expr], term: Expr, density: Call, node: Node) -> bool:
-        if not is_data_controlled(node):
-            return False
+        if self._parents_stay or not is_data_controlled(node):
+            return self._parents_stay
         if all(is_data(arg, node) for arg in term.children()[1:]) and all(is_data(e, self._start) for e in limits):
             return True
         centre = SYMMETRIC.get(density.name)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow
-from slicstan.analysis.elementwise import density_call, observations
+from slicstan.analysis.elementwise import density_call, matrix_cell, observations
 from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, SORTED
-from slicstan.forward.generators import draw, draw_uniformly, drawable_form, generator_for, user_generator
+from slicstan.forward.generators import OF_GIVEN_TOTAL, draw, draw_uniformly, drawable_form, generator_for, user_generator
 from slicstan.forward.truncated import draw_between
 from slicstan.lowering.context import Context, call_of
 from slicstan.source import Span
@@ -20,12 +22,23 @@ from slicstan.types.build import ZERO, binary, call, indexed
 from slicstan.types.writer import Writer
 
 
+class Overlay(NamedTuple):
+    """Values for some elements of a parameter, which stand in for their draws."""
+
+    values: Expr
+    mask: Expr | None
+    """Which elements. With None, just those that have no distribution."""
+
+
 class Drawing:
     """The code for one parameter. `cuts` names the declared bounds that its draws must keep."""
 
-    def __init__(self, flow: Flow, context: Context, decl: Decl, cuts: frozenset[str]) -> None:
-        self._context, self._decl, self._shapes = context, decl, context.shapes(flow)
+    def __init__(self, flow: Flow, context: Context, decl: Decl, cuts: frozenset[str], overlay: Overlay | None) -> None:
+        self._context, self._decl, self._shapes, self._overlay = context, decl, context.shapes(flow), overlay
         self._limits = {side: decl.spec.modifier(side) or ZERO for side in SIDES if side in cuts}
+
+    def from_overlay(self) -> Body:
+        return (st.Assign(self._decl.var, self._overlay.values, span=self._decl.span),) if self._overlay else ()
 
     def from_constraint(self) -> Body:
         """For a parameter with no density."""
@@ -38,6 +51,7 @@ class Drawing:
                 name = "discrete_range_lpmf" if spec.type.kind == "int" else "uniform_lpdf"
                 limits = [self._limit(side, place) for side in SIDES]
                 draw(code, generator_for(Call(name, ())) or "", place, limits)
+            self._overlaid(code, place, place)
         return code.body
 
     def from_density(self, term: Expr, place: Expr, span: Span) -> Body:
@@ -50,14 +64,31 @@ class Drawing:
             size = binary("*", *shape) if is_flattened else shape[0]
             left = code.declare(f"{stem(self._decl.name)}_drawn", TypeSpec("vector", (size,)))
         term = term.rebuilt([left, *term.children()[1:]])
-        if many := observations(term, code, self._shapes, context.effects, context.functions):
-            with code.loop("i", many.size) as i:
-                self._one(code, many.term(i), indexed(place, *_cell(code, i, shape[0])) if is_flattened else None)
-        else:
-            self._one(code, term, None)
+        many = observations(term, code, self._shapes, context.effects, context.functions)
+        with code.loop("i", many.size) if many else nullcontext(ZERO) as i:
+            one = many.term(i) if many else term
+            drawn = unconverted(one.children()[0])
+            element = indexed(place, *matrix_cell(code, i, shape[0])) if is_flattened and many else None
+            self._one(code, one, element)
+            if left is place or element:
+                self._overlaid(code, drawn, element or drawn)
         if left is not place:
             code.assign(place, call("to_matrix", left, *shape) if is_flattened else call("sort_asc", left))
+            if not (is_flattened and many):
+                self._overlaid(code, place, place)
         return code.body
+
+    def _overlaid(self, code: Writer, drawn: Expr, element: Expr) -> None:
+        if self._overlay is None or self._overlay.mask is None:
+            return
+        given, mask = (indexed(whole, *index_expressions(element)) for whole in self._overlay if whole)
+        if mask.type.axes:
+            flags = call("to_array_1d", mask) if mask.type.axes > 1 else mask
+            text = f"Some of {stem(self._decl.name)} is known and some is new, but one joint distribution holds both."
+            code(f'if (sum(flags) % max(size(flags), 1)) reject("{text}");', flags=flags)
+            mask = call("sum", flags)
+        with code.when(mask):
+            code.assign(drawn, given)
 
     def _one(self, code: Writer, term: Expr, element: Expr | None) -> None:
         density = density_call(term)
@@ -72,6 +103,10 @@ class Drawing:
             uppers += [term.upper] if term.upper else []
         if lowers or uppers:
             draw_between(code, self._context, replace(density, args=(place, *density.args[1:])), lowers, uppers)
+            return
+        if density.name in OF_GIVEN_TOTAL and self._overlay:
+            total = call("sum", indexed(self._overlay.values, *index_expressions(place)))
+            code(OF_GIVEN_TOTAL[density.name], x=place, a=density.args[1], b=total, K=self._shapes.shape(place)[0])
             return
         size = self._shapes.shape(place)[0] if place.type.axes else None
         is_converted = size and place.type.axes == 1 and place.type != VECTOR
@@ -92,8 +127,3 @@ class Drawing:
     def _limit(self, side: str, place: Expr) -> Expr:
         limit = self._limits[side]
         return indexed(limit, *index_expressions(place)) if limit.type.axes else limit
-
-
-def _cell(code: Writer, position: Expr, rows: Expr) -> list[Expr]:
-    """The row and the column of an element of `to_vector` of a matrix."""
-    return [code.expression(f"(at - 1) {op} rows + 1", at=position, rows=rows) for op in ("%", "%/%")]

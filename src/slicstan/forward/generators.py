@@ -81,6 +81,15 @@ _GENERATORS = {
     "inv_wishart": f"{_BARTLETT} x = {_INVERSE_WISHART.format('cholesky_decompose(b)')};",
     "inv_wishart_cholesky": f"{_BARTLETT} x = cholesky_decompose({_INVERSE_WISHART.format('b')});",
 }
+_MULTINOMIAL = """vector[K] p = {}; int left = b; int[K] counts;
+for (k in 1:K) {{ counts[k] = binomial_rng(left, p[k] / (sum(p[k:K]) + 1e-300)); left -= counts[k]; }}
+x = counts;"""
+OF_GIVEN_TOTAL = {
+    "multinomial_lpmf": _MULTINOMIAL.format("a"),
+    "multinomial_logit_lpmf": _MULTINOMIAL.format("softmax(a)"),
+    "dirichlet_multinomial_lpmf": _MULTINOMIAL.format("dirichlet_rng(a)"),
+}
+"""These say nothing of the total count `b`, so only an outcome can be drawn: it has the total of its data."""
 _OF_CONSTRAINT = {
     "simplex": "x = dirichlet_rng(rep_vector(a, K));",
     "corr_matrix": _GENERATORS["lkj_corr"],

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.elements import sees_final_value
@@ -12,12 +12,12 @@ from slicstan.analysis.places import modelled, term_of
 from slicstan.analysis.ranges import Ranges
 from slicstan.analysis.validity import always_holds
 from slicstan.forward.claims import Claims, own_statements
-from slicstan.forward.draws import Drawing
+from slicstan.forward.draws import Drawing, Overlay
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.requirements import Requirement, of_arguments
 from slicstan.lowering.simplify import simplify
-from slicstan.lowering.staging import RepeatedDraw, Replay, Stages, as_assigned, parameters, ready_for_staging
+from slicstan.lowering.staging import RepeatedDraw, Replay, Stages, as_assigned, depending_on, parameters, ready_for_staging
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, variables
 from slicstan.syntax.names import stem
@@ -26,18 +26,25 @@ from slicstan.syntax.types import Level
 from slicstan.types.build import call
 
 TOPIC = "forward-sampling"
+INFORMS = "the density of something else depends on it"
 _UNORDERED = "the compiler finds no order in which it can be drawn after all that it depends on"
 
 
-def sample_forward(
-    body: Body, context: Context, claims: Claims, leads: Callable[[Decl], bool], may_follow: Callable[[Decl], bool]
-) -> tuple[Body, dict[str, str]]:
-    """Draws, where it can, the parameters that lead, all that come after those, and any that may follow.
+@dataclass(frozen=True)
+class Request:
+    """To draw the parameters that lead, all that come after those, and any that may follow."""
 
-    Also says why it left each other one.
-    """
+    leads: Callable[[Decl], bool]
+    may_follow: Callable[[Decl], bool] = lambda decl: False
+    overlays: Mapping[str, Overlay] = field(default_factory=dict)
+    unconditioned: Collection[str] = ()
+    """A rejection or an invalid argument that depends on these is an error when it happens, and rules nothing out."""
+
+
+def sample_forward(body: Body, context: Context, claims: Claims, request: Request) -> tuple[Body, dict[str, str]]:
+    """Draws what it can, and says why it left each other parameter."""
     staged = ready_for_staging(body, context)
-    selection = _Selection(context.flow(staged), context, claims, leads, may_follow)
+    selection = _Selection(context.flow(staged), context, claims, request)
     while selection.settle():
         result, unordered = _Ordering(staged, context, claims, selection).result()
         if not unordered:
@@ -55,20 +62,15 @@ def sample_forward(
 
 
 class _Selection:
-    def __init__(
-        self,
-        flow: Flow,
-        context: Context,
-        claims: Claims,
-        leads: Callable[[Decl], bool],
-        may_follow: Callable[[Decl], bool],
-    ) -> None:
+    def __init__(self, flow: Flow, context: Context, claims: Claims, request: Request) -> None:
+        self.overlays, leads, may_follow = request.overlays, request.leads, request.may_follow
+        self._unconditioned = depending_on(flow, request.unconditioned) if request.unconditioned else set()
         self.flow, self.parameters, self.own = flow, parameters(flow), own_statements(flow)
         self.obstacles: dict[str, str] = {}
         self.informing: set[str] = set()
         """Those that the density of something else depends on."""
         self.proved: set[Node] = set()
-        """Constraints that can never fail."""
+        """Constraints that rule out no values of the unknowns."""
         self.requirements: dict[Node, list[Requirement]] = {}
         self._context, self._ranges = context, Ranges(flow, context.functions)
         self._headers = {node.stmt.decl.name: node for node in flow.top if isinstance(node.stmt, st.Header)}
@@ -107,7 +109,7 @@ class _Selection:
             found = [name for name in self.parameters if self.flow.final.get(name) in self._needed]
             staying = [name for name in found if name in self.chosen]
             self.informing.update(staying)
-            self.obstacles |= dict.fromkeys(staying, "the density of something else depends on it")
+            self.obstacles |= dict.fromkeys(staying, INFORMS)
             roots = [node for name in staying for node in self._ties(name)]
             self.chosen = {name: decl for name, decl in self.chosen.items() if name not in self.obstacles}
 
@@ -120,7 +122,9 @@ class _Selection:
         """Whatever can rule out values of the unknowns stays in the model. Gives whether any parameter still leaves."""
         for node in self.flow.statements if self.chosen else ():
             check = node.stmt
-            if isinstance(check, st.Check) and always_holds(self._ranges, check.value, check.spec, node):
+            if node in self._unconditioned:
+                self.proved.update([node] * isinstance(check, st.Check))
+            elif isinstance(check, st.Check) and always_holds(self._ranges, check.value, check.spec, node):
                 self.proved.add(node)
             elif node.has_effect and not node.is_density and is_model_rejection(node):
                 self._need([node])
@@ -129,9 +133,10 @@ class _Selection:
             assert density
             density = without_glm(density, self._context.writer())
             if node.level < Level.GENQUANT and (doubts := of_arguments(self._ranges, density, node)):
-                self.requirements[node] = doubts
                 tested = [density.args[position] for doubt in doubts for position in doubt.positions]
-                self._need([*node.controls, *node.reads(*tested)])
+                if self._unconditioned.isdisjoint(deciding := [*node.controls, *node.reads(*tested)]):
+                    self.requirements[node] = doubts
+                    self._need(deciding)
         return bool(self.chosen)
 
 
@@ -149,7 +154,8 @@ class _Ordering:
         self._flow = context.flow(self._body)
         self._owners = self._owners_in(self._flow)
         self._drawings = {
-            name: Drawing(self._flow, context, decl, claims.of(stem(name)).cuts) for name, decl in self._chosen.items()
+            name: Drawing(self._flow, context, decl, claims.of(stem(name)).cuts, selection.overlays.get(name))
+            for name, decl in self._chosen.items()
         }
 
     def _owners_in(self, flow: Flow) -> dict[Node, str]:
@@ -190,7 +196,8 @@ class _Ordering:
         return self._drawings[self._owners[node]].from_density(term, read(place), stmt.span)
 
     def _first_values(self, name: str) -> Body:
-        return () if self._claims.of(stem(name)).statements else self._drawings[name].from_constraint()
+        drawing = self._drawings[name]
+        return drawing.from_overlay() if self._claims.of(stem(name)).statements else drawing.from_constraint()
 
     def _in_place(self) -> Body:
         first: dict[str, Node] = {}

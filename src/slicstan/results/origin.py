@@ -33,6 +33,9 @@ class Origin:
     coded: dict[str, str] = field(default_factory=dict)
     """For each input that was text, the size whose labels it uses."""
 
+    kind: str = "posterior"
+    """Or `prior`, from `simulate`, or `predictive`, from `predict`."""
+
     def axis_labels(self, name: str, shape: tuple[int, ...]) -> list[list[str] | None]:
         axes = self.axes.get(name.removesuffix(".real").removesuffix(".imag"), [])
         found = [self.labels.get(axis or "") for axis in axes] if len(axes) == len(shape) else [None] * len(shape)

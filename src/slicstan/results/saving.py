@@ -16,6 +16,7 @@ from slicstan.errors import SlicStanError
 from slicstan.files import PathLike, read_bytes, replacing
 from slicstan.results.fit import Fit
 from slicstan.results.origin import Origin
+from slicstan.results.simulation import Simulation
 
 FORMAT_VERSION = 1
 """Raised only by a change that an older reader would misread. It ignores new keys."""
@@ -64,7 +65,9 @@ def _restored(archive: zipfile.ZipFile, path: PathLike) -> Fit:
         cause = f"`{path}` has format version {manifest['format_version']}, and this SlicStan reads {FORMAT_VERSION}."
         raise SlicStanError(cause, hint="Upgrade SlicStan.")
     plain = {name: manifest[name] for name in _PLAIN_FIELDS if name in manifest}
-    fit = Fit(arrays("outputs"), arrays("statistics"), int(manifest["seed"]), Origin(inputs=arrays("inputs"), **plain))
+    origin = Origin(inputs=arrays("inputs"), **plain)
+    kind = Simulation if origin.kind == "prior" else Fit
+    fit = kind(arrays("outputs"), arrays("statistics"), int(manifest["seed"]), origin)
     draws = [*fit._outputs.values(), *fit._statistics.values()]
     is_whole = all(values.shape[:2] == (fit.chains, fit.draws) and values.dtype.kind in "biufc" for values in draws)
     if not is_whole or any(type(value) is not type(getattr(Origin(), name)) for name, value in plain.items()):

@@ -59,6 +59,12 @@ def distribution_counts(
     return np.asarray(interpreter.state[_COUNTS], int)
 
 
+def undecided_statements(flow: Flow, name: str) -> list[Node]:
+    """Those that `distribution_counts` leaves out."""
+    nodes = statements_on(flow, name)
+    return [node for node in nodes if not _decided_at(node, nodes)]
+
+
 def _indices(node: Node) -> tuple[Expr, ...]:
     place = modelled_place(node.stmt)
     return index_expressions(place) if isinstance(place, Index) else ()

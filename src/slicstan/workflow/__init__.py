@@ -1,0 +1,1 @@
+"""Simulation, prediction and checks. Each is the same program with other variables known."""

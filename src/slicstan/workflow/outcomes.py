@@ -1,0 +1,89 @@
+"""Which elements of the outcomes are drawn, and which stay as the data give them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from slicstan.analysis.elementwise import density_call
+from slicstan.data.inputs import Inputs
+from slicstan.engines.base import Array
+from slicstan.errors import Note, SlicStanError
+from slicstan.forward.draws import Overlay
+from slicstan.forward.generators import OF_GIVEN_TOTAL
+from slicstan.semantics.constraints import element_name
+from slicstan.forward.sampling import INFORMS
+from slicstan.lowering.context import Context
+from slicstan.lowering.staging import parameters
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl
+from slicstan.syntax.types import INT
+from slicstan.workflow.study import Study, span_of
+from slicstan.workflow.supply import Supply
+
+
+class Given(NamedTuple):
+    values: Array
+    kept: Array
+    """The elements that have a distribution, and are not drawn from it."""
+
+    def overlay(self, supply: Supply, name: str, decl: Decl) -> Overlay:
+        mask = supply.constant(f"{name}_is_given", INT.array(self.kept.ndim), self.kept) if self.kept.any() else None
+        return Overlay(supply.constant(f"{name}_given", decl.spec.type, self.values), mask)
+
+
+def given_outcomes(
+    study: Study, inputs: Inputs, staying: Collection[str] = (), earlier: Mapping[str, Array] | None = None
+) -> dict[str, Given]:
+    """For each outcome that needs any of its data. Those that are `staying` keep all that is not missing.
+
+    An element with no distribution, such as the first of an autoregression, may come from `earlier` data.
+    """
+    found = {}
+    for name in study.outcomes:
+        decl, values = study.unknowns[name], np.array(inputs.arrays[name], float)
+        counts = study.counts(name, values.shape, inputs.values)
+        _require_one_distribution(study, name, counts)
+        if (old := (earlier or {}).get(name)) is not None:
+            shared = tuple(slice(min(sizes)) for sizes in zip(old.shape, values.shape, strict=True))
+            is_wanted = (np.isnan(values) & (counts == 0))[shared]
+            values[shared] = np.where(is_wanted, old[shared], values[shared])
+        terms = [density_call(node.stmt.expressions()[0]) for node in study.own[name] if node.stmt]
+        has_total = any(term and term.name in OF_GIVEN_TOTAL for term in terms)
+        needed, gaps = (counts == 0) | has_total, np.isnan(values)
+        if (lacking := needed & gaps).any():
+            element = element_name(name, tuple(np.argwhere(lacking)[0]))
+            why = "its distribution says nothing of the total count" if has_total else "no `~` gives it a distribution"
+            hint = f"Give `{name}` in the data." + " Its other elements may be missing." * (not has_total)
+            raise SlicStanError(f"`{element}` cannot be drawn: {why}.", decl.span, hint=hint)
+        kept = ~gaps & (counts == 1) & (name in staying)
+        if needed.any() or kept.any():
+            found[name] = Given(np.where(gaps, 0, values), kept)
+    return found
+
+
+def _require_one_distribution(study: Study, name: str, counts: Array | None) -> None:
+    span, nodes = study.unknowns[name].span, study.own[name]
+    if counts is None:
+        cause = f"`{name}` cannot be drawn: the known data do not decide which of its elements get a distribution."
+        hint = "Give each element one `~`. A function pair `name_lpdf` and `name_rng` can hold the branches."
+        raise SlicStanError(cause, span_of(nodes[0]) if nodes else span, hint=hint)
+    if (counts > 1).any():
+        element = element_name(name, tuple(np.argwhere(counts > 1)[0]))
+        notes = [Note(span_of(node), "it is on the left here:") for node in nodes[:3]]
+        raise SlicStanError(f"`{element}` cannot be drawn: it has more than one distribution.", span, notes=notes)
+    for node in [node for node in study.loose if node in study.depending_on([name])][:1]:
+        hint = "Give each outcome one `~`. A function pair `name_lpdf` and `name_rng` can hold any other terms."
+        raise SlicStanError(f"`{name}` cannot be drawn: this term depends on it too.", span_of(node), hint=hint)
+
+
+def require_drawn(wanted: Iterable[Decl], obstacles: Mapping[str, str], body: Body, context: Context) -> None:
+    """After forward sampling. The error is about one that was left for a reason of its own, if there is one."""
+    staying = parameters(context.flow(body))
+    left = sorted([decl for decl in wanted if decl.name in staying], key=lambda decl: obstacles[decl.name] == INFORMS)
+    for decl in left:
+        name, obstacle = stem(decl.name), obstacles[decl.name]
+        hint = "Define a function of that name and `_rng`, with the same other arguments." * ("_rng" in obstacle)
+        raise SlicStanError(f"New values of `{name}` cannot be drawn: {obstacle}.", decl.span, hint=hint)

@@ -1,0 +1,166 @@
+"""The posterior predictive: the program with its parameters known from a fit, and its outcomes unknown."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from slicstan.analysis.dataflow import needed_by
+from slicstan.data.inputs import Inputs, Leeway, read_inputs
+from slicstan.data.sources import Data
+from slicstan.depth import with_deep_stack
+from slicstan.discrete.supports import with_fixed_bounds
+from slicstan.engines.base import Array, Settings
+from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.fitting import origin_of
+from slicstan.forward.claims import Claims, own_statements
+from slicstan.forward.draws import Overlay
+from slicstan.forward.sampling import Request, sample_forward
+from slicstan.lowering.context import Context
+from slicstan.lowering.drawn_integers import with_compiled_uses
+from slicstan.lowering.staging import depending_on, parameters
+from slicstan.results.fit import Fit
+from slicstan.syntax.expressions import Call, subexpressions, variables
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body
+from slicstan.syntax.types import INT, Level, Type
+from slicstan.workflow.carrying import Axes, Carrying
+from slicstan.workflow.outcomes import Given, given_outcomes, require_drawn
+from slicstan.workflow.posterior import Posterior
+from slicstan.workflow.study import Shape, Study, span_of, without_constraints
+from slicstan.workflow.supply import Supply
+
+_SUMMARIES = ("mean", "sd", "variance", "min", "max", "quantile")
+
+
+@with_deep_stack
+def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
+    posterior = Posterior(fit)
+    study, inputs = posterior.study, posterior.inputs
+    for name in [name for name in fresh if name not in study.parameters]:
+        hint = did_you_mean(str(name), study.parameters) or f"The parameters are {', '.join(study.parameters)}."
+        raise SlicStanError(f"`{name}` cannot be drawn afresh: it is not a parameter.", hint=hint)
+    study.warn_of_stray_observations("The predictions do not reflect it.")
+    shapes = posterior.shapes
+    carried: dict[str, Shape | None] = dict(shapes)
+    if data is not None:
+        axes = Axes(study)
+        inputs = _new_inputs(posterior, axes, data)
+        carrying, shapes = Carrying(study, axes, posterior.inputs.arrays, inputs), study.shapes(inputs.values)
+        carried = {name: carrying.carried(name, posterior.shapes[name], shapes[name]) for name in shapes}
+        _warn_of_summaries(study, carrying)
+    carried |= dict.fromkeys(fresh)
+    known = {name: posterior.draws(name)[:, *map(slice, part)] for name, part in carried.items() if part is not None}
+    given = given_outcomes(study, inputs, _staying(study, inputs) if data is not None else (), posterior.inputs.arrays)
+    context = study.new_context()
+    supply = Supply(context, inputs.values)
+    program = study.derive(
+        study.with_unknown(study.outcomes),
+        context,
+        lambda body, _: _Predictive(body, context, supply, known, shapes, given),
+    )
+    outputs = supply.reported(program, posterior.count, seed)
+    for name, values in known.items():
+        outputs.setdefault(name, values.reshape(posterior.count, -1) if name in context.flat else values)
+    for name, shape in (shapes | {name: inputs.arrays[name].shape for name in study.outcomes}).items():
+        outputs.setdefault(name, np.empty((posterior.count, *shape)))  # The engine leaves out what has no elements.
+    return _as_fit(posterior, inputs, outputs, seed)
+
+
+def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
+    """What does not run along the rows may be left as it was."""
+    study, origin = posterior.study, posterior.fit._origin
+    defaults = {name: v for name, v in origin.inputs.items() if name not in study.outcomes and not axes.has_rows(name)}
+    labels = {axis: tuple(words) for axis, words in origin.labels.items()}
+    inputs = read_inputs(study.compiled, data, Leeway(study.outcomes, defaults, labels))
+    for name in inputs.coded.keys() - origin.coded.keys():
+        hint = "Give the numbers that the fit was given."
+        raise SlicStanError(f"`{name}` is text here, but was numbers in the fit.", hint=hint)
+    inputs.coded = origin.coded
+    return inputs
+
+
+def _staying(study: Study, inputs: Inputs) -> list[str]:
+    """A covariate that has a distribution stays as it is given. So does the known part of a series with gaps."""
+
+    def informs(name: str, other: str) -> bool:
+        return (name != other or name in inputs.gaps) and study.is_read_by(name, other)
+
+    return [name for name in study.outcomes if any(informs(name, other) for other in study.outcomes)]
+
+
+def _warn_of_summaries(study: Study, carrying: Carrying) -> None:
+    """As with `scale(x)` in an R formula, the coefficients were fitted on the old centre and scale."""
+    for node in needed_by([node for name in study.outcomes for node in study.own[name]]):
+        for call in subexpressions(*node.stmt.expressions()) if node.stmt else ():
+            if isinstance(call, Call) and call.name in _SUMMARIES and call.type != INT and call.args[0].type.axes:
+                sources = needed_by([node.values[name] for name in variables(call)])
+                changed = carrying.changed_among([stem(source.variable or "") for source in sources])
+                if changed and all(source.level == Level.DATA for source in sources):
+                    warnings.warn(
+                        f"`{call.name}` on line {call.span.line} is now taken over the new `{changed[0]}`. If it"
+                        " should keep its value from the fit, make that value an input.",
+                        stacklevel=4,
+                    )
+                    return
+
+
+class _Predictive:
+    def __init__(
+        self,
+        body: Body,
+        context: Context,
+        supply: Supply,
+        known: Mapping[str, Array],
+        shapes: Mapping[str, Shape],
+        given: Mapping[str, Given],
+    ) -> None:
+        self._context, self._supply, self._known, self._shapes, self._given = context, supply, known, shapes, given
+        self._whole = {name for name, values in known.items() if values.shape[1:] == shapes[name]}
+        body = without_constraints(body, self._whole)
+        self._claims = Claims(context.flow(body), context, parents_stay=True)
+        self.body = with_fixed_bounds(body, context, self._claims)
+
+    def removed(self, body: Body) -> Body:
+        context, supply, flow = self._context, self._supply, self._context.flow(body)
+        decls, own = parameters(flow), own_statements(flow)
+        drawn = {name: decl for name, decl in decls.items() if stem(name) not in self._whole}
+        kept, owned = ({node for name in names for node in own[name]} for names in (drawn, decls))
+        for name, decl in drawn.items():
+            for node in [node for node in depending_on(flow, [name]) if node.is_density and node not in owned]:
+                cause = f"New values of `{stem(name)}` cannot be drawn, because this term ties them to others."
+                raise SlicStanError(cause, span_of(node), hint=f"Give each element of `{stem(name)}` one `~` alone.")
+        overlays = {}
+        for name, decl in decls.items():
+            if name not in drawn:
+                supply.vary(decl, self._known[stem(name)])
+            elif stem(name) in self._given:
+                overlays[name] = self._given[stem(name)].overlay(supply, stem(name), decl)
+            elif stem(name) in self._known:
+                overlays[name] = self._with_old_part(stem(name), decl.spec.type)
+        body = supply.added_to(flow.rewritten(lambda node, stmt: (stmt,) * (node in kept or not node.is_density)))
+        everything = list(parameters(context.flow(body)))
+        request = Request(lambda decl: decl.name in drawn, overlays=overlays, unconditioned=everything)
+        body, obstacles = sample_forward(body, context, self._claims, request)
+        require_drawn(drawn.values(), obstacles, body, context)
+        return with_compiled_uses(body, context, Level.MODEL)
+
+    def _with_old_part(self, name: str, kind: Type) -> Overlay:
+        values, shape = self._known[name], self._shapes[name]
+        padding = [(0, new - old) for old, new in zip(values.shape[1:], shape, strict=True)]
+        mask = self._supply.constant(f"{name}_is_old", INT.array(len(shape)), np.pad(np.ones(values.shape[1:]), padding))
+        return Overlay(self._supply.varying(f"{name}_old", kind, np.pad(values, [(0, 0), *padding])), mask)
+
+
+def _as_fit(posterior: Posterior, inputs: Inputs, outputs: Mapping[str, Array], seed: int) -> Fit:
+    fit, study = posterior.fit, posterior.study
+    origin = origin_of(study.compiled, study.compiled, inputs, Settings(seed))
+    known = {name: values for name, values in inputs.arrays.items() if name not in study.outcomes}
+    order = [name for name in (*study.outcomes, *[v.name for v in study.compiled.interface.outputs]) if name in outputs]
+    shaped = {name: outputs[name].reshape(fit.chains, fit.draws, *outputs[name].shape[1:]) for name in order}
+    result = Fit(shaped, fit._statistics, seed, replace(origin, inputs=known, kind="predictive"))
+    result._problems = []
+    return result

@@ -1,0 +1,152 @@
+"""The prior predictive: the program with its outcomes unknown."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from slicstan.analysis.dataflow import needed_by
+from slicstan.analysis.ranges import is_data
+from slicstan.call_sites import tracing_errors
+from slicstan.data.inputs import Inputs, Leeway, read_inputs
+from slicstan.data.sources import Data
+from slicstan.depth import with_deep_stack
+from slicstan.discrete.summing import sum_out
+from slicstan.discrete.supports import with_fixed_bounds
+from slicstan.engines.base import Array, Settings
+from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.fitting import origin_of
+from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, Claims, own_statements
+from slicstan.forward.sampling import Request, sample_forward
+from slicstan.lowering.bounds import infer_bounds
+from slicstan.lowering.context import Context
+from slicstan.lowering.drawn_integers import with_compiled_uses
+from slicstan.lowering.staging import parameters
+from slicstan.pipeline import Compiled
+from slicstan.results.diagnostics import diagnose
+from slicstan.results.simulation import Simulation
+from slicstan.sampling.run import sample
+from slicstan.semantics.constraints import element_name, violation
+from slicstan.semantics.values import describe_shape
+from slicstan.syntax import statements as st
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl
+from slicstan.types.build import constant
+from slicstan.workflow.outcomes import Given, given_outcomes, require_drawn
+from slicstan.workflow.study import Shape, Study, without_constraints
+from slicstan.workflow.supply import Supply
+
+_LEAST_HMC_DRAWS = 1000
+
+
+@with_deep_stack
+def simulate(
+    compiled: Compiled, data: Data, fix: Mapping[str, object], settings: Settings, *, thinning: int = 1
+) -> Simulation:
+    """`thinning` applies where some of the prior needs HMC."""
+    study = Study(compiled)
+    inputs = read_inputs(compiled, data, Leeway(optional=study.outcomes))
+    shapes = study.shapes(inputs.values)
+    # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
+    mappings = [source for source in (data if isinstance(data, (list, tuple)) else [data]) if isinstance(source, Mapping)]
+    named = {name: source[name] for source in mappings for name in study.parameters if name in source}
+    bounded = _bounded(study)
+    fixed = {name: _checked(name, value, bounded, shapes) for name, value in {**named, **fix}.items()}
+    _require_prior(study, bounded, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
+    given, context = given_outcomes(study, inputs), study.new_context()
+    supply = Supply(context, inputs.values)
+    program = study.derive(
+        study.with_unknown(study.outcomes), context, lambda body, _: _Generative(body, context, supply, fixed, given)
+    )
+    needs_hmc = bool(program.interface.parameters)
+    step = max(thinning, _LEAST_HMC_DRAWS // settings.draws) if needs_hmc else 1
+    with tracing_errors():
+        outputs, statistics = sample(program, supply.inputs, replace(settings, draws=settings.draws * step), None)
+    origin = replace(origin_of(compiled, compiled, inputs, settings), kind="prior")
+    origin = replace(origin, inputs={name: v for name, v in inputs.arrays.items() if name not in study.outcomes})
+    problems = diagnose({name: outputs[name] for name in study.parameters if name in outputs}, statistics, origin)
+    outputs = {name: values[:, ::step] for name, values in outputs.items()}
+    for name, values in fixed.items():
+        flat = values.ravel() if name in context.flat else values
+        outputs[name] = np.broadcast_to(flat, (1, settings.draws, *flat.shape))
+    order = [name for name in (*[v.name for v in compiled.interface.outputs], *study.outcomes) if name in outputs]
+    thinned = {name: values[:, ::step] for name, values in statistics.items()}
+    result = Simulation({name: outputs[name] for name in order}, thinned, settings.seed, origin)
+    result._problems = problems if needs_hmc else []
+    return result
+
+
+class _Generative:
+    def __init__(
+        self, body: Body, context: Context, supply: Supply, fixed: Mapping[str, Array], given: Mapping[str, Given]
+    ) -> None:
+        self._context, self._supply, self._fixed, self._given = context, supply, fixed, given
+        body = without_constraints(body, fixed)
+        self._claims = Claims(context.flow(body), context)
+        self.body = with_fixed_bounds(body, context, self._claims)
+
+    def removed(self, body: Body) -> Body:
+        context, flow = self._context, self._context.flow(body)
+        decls = {stem(name): decl for name, decl in parameters(flow).items()}
+        for name, values in self._fixed.items():
+            self._supply.fix(decls[name], values)
+        # Fixing a parameter cuts it from its parents, which keep their priors.
+        spent = {node for name in self._fixed for node in own_statements(flow)[decls[name].name]}
+        body = flow.rewritten(lambda node, stmt: () if node in spent else (stmt,))
+        overlays = {decls[name].name: g.overlay(self._supply, name, decls[name]) for name, g in self._given.items()}
+        outcomes = [decls[name] for name in decls if name in context.outcomes]
+        request = Request(lambda decl: True, overlays=overlays, unconditioned=[decl.name for decl in outcomes])
+        body, obstacles = sample_forward(self._supply.added_to(body), context, self._claims, request)
+        require_drawn(outcomes, obstacles, body, context)
+        return with_compiled_uses(sum_out(body, context, obstacles), context)
+
+
+def _bounded(study: Study) -> dict[str, Decl]:
+    """The parameters, with the bounds that the compiler infers."""
+    only_integers = not study.compiled.options.infer_bounds
+    body = infer_bounds(study.with_unknown(study.outcomes), study.new_context(), only_integers=only_integers)
+    decls = {stmt.name: stmt for stmt in st.walk(body) if isinstance(stmt, Decl)}
+    return {name: decls[study.unknowns[name].name] for name in study.parameters}
+
+
+def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mapping[str, Shape]) -> Array:
+    if name not in decls:
+        hint = did_you_mean(str(name), decls) or f"The parameters are {', '.join(decls)}."
+        raise SlicStanError(f"`{name}` cannot be fixed: it is not a parameter.", hint=hint)
+    spec, span = decls[name].spec, decls[name].span
+    try:
+        values = np.asarray(value, float)
+        values = np.full(shapes[name], values) if values.ndim == 0 else values
+    except (TypeError, ValueError):
+        raise SlicStanError(f"`{name}` must be fixed at numbers.", span) from None
+    if values.shape not in (shapes[name], (int(np.prod(shapes[name])),) if len(spec.shape) < len(shapes[name]) else None):
+        cause = f"`{name}` is fixed at {describe_shape(values.shape)}, but must be {describe_shape(shapes[name])}."
+        raise SlicStanError(cause, span)
+    is_int = spec.type.kind == "int"
+    if not np.isfinite(values).all() or (is_int and np.any(values != np.round(values))):
+        raise SlicStanError(f"`{name}` must be fixed at {'whole' if is_int else 'finite'} numbers.", span)
+    limits = {side: limit for side, bound in spec.modifiers if (limit := constant(bound)) is not None}
+    if cause := violation(name, values.reshape(shapes[name]), spec.keyword, limits):
+        raise SlicStanError(cause, span)
+    return values.reshape(shapes[name]).astype(int if is_int else float)
+
+
+def _require_prior(study: Study, decls: Mapping[str, Decl], free: Mapping[str, Shape], inputs: Inputs) -> None:
+    for span, is_of_data in study.stray_observations():
+        if is_of_data:
+            hint = "Put the input itself on the left of `~`. A pair `name_lpdf` and `name_rng` can define its law."
+            raise SlicStanError("This term observes data that are no outcome, so there is no prior.", span, hint=hint)
+    study.warn_of_stray_observations("It counts as part of the prior.")
+    shaped = needed_by(study.loose)
+    for name, shape in free.items():
+        spec = decls[name].spec
+        is_enclosed = spec.keyword in FLAT_STRUCTURES or all(map(spec.modifier, SIDES)) or "stochastic" in spec.keyword
+        if is_enclosed or study.flow.declared_at[decls[name].name] in shaped:
+            continue
+        counts = study.counts(name, shape, inputs.values) if study.own[name] else np.zeros(shape)
+        if counts is not None and (counts == 0).any():
+            flat = element_name(name, tuple(np.argwhere(counts == 0)[0])) if counts.any() else name
+            hint = "Give it a distribution or two bounds, or fix it at a value."
+            raise SlicStanError(f"`{flat}` has a flat prior, which cannot be drawn from.", decls[name].span, hint=hint)

@@ -1,0 +1,164 @@
+"""What the workflow needs to know of one program, whatever the data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
+from slicstan.analysis.levels import levelled_flow
+from slicstan.analysis.places import modelled
+from slicstan.analysis.ranges import is_data
+from slicstan.depth import with_deep_stack
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError
+from slicstan.forward.claims import own_statements
+from slicstan.forward.tiling import tiles
+from slicstan.lowering.context import Context
+from slicstan.lowering.summands import apart
+from slicstan.pipeline import Compiled, Treating, derived
+from slicstan.semantics.interpreter import Interpreter
+from slicstan.semantics.runs import Given
+from slicstan.semantics.values import Value
+from slicstan.source import NOWHERE, Span
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, subexpressions, variables
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Decl, Role, Stmt
+from slicstan.syntax.types import Level
+from slicstan.types.signatures import CONDITIONED_SUFFIXES
+from slicstan.variants.counting import distribution_counts, undecided_statements
+from slicstan.variants.outcomes import outcomes
+
+Shape = tuple[int, ...]
+
+
+class Study:
+    """`flow` is that of the program with its outcomes as unknowns. Names are public ones unless they are in a flow."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled, self.context = compiled, compiled.core[1]
+        self.outcomes = outcomes(compiled.elaborated)
+        if not self.outcomes:
+            hint = "An outcome is an input on the left of `~`, as it is: write `y ~ lognormal(...)`, not `log(y) ~ ...`."
+            raise NoOutcome("The model has no outcome.", hint=hint)
+        self._body = st.rewrite_statements(compiled.elaborated, apart)
+        self.flow = levelled_flow(self.with_unknown(self.outcomes), self.context.effects)
+        self.unknowns = {stem(name): decl for name, decl in self.flow.decls.items() if decl.role == Role.PARAMETER}
+        self.parameters = [name for name in self.unknowns if name not in self.outcomes]
+        own = own_statements(self.flow)
+        self.own = {name: own[decl.name] for name, decl in self.unknowns.items()}
+        """The statements that have each unknown on the left."""
+        owned = {node for nodes in self.own.values() for node in nodes}
+        self.loose = [node for node in self.flow.statements if node.is_density and node not in owned]
+        """The other statements that add to the density."""
+
+    def with_unknown(self, inputs: Collection[str]) -> Body:
+        """The program with some inputs as parameters. Their constraints were checks, and are no part of the model."""
+
+        def freed(stmt: Stmt) -> Body:
+            if isinstance(stmt, Decl) and stmt.role == Role.INPUT and stem(stmt.name) in inputs:
+                return (replace(stmt, spec=stmt.spec.unconstrained(), role=Role.PARAMETER, pin=None),)
+            return (replace(stmt, pin=None) if isinstance(stmt, Decl) and stmt.pin != Level.GENQUANT else stmt,)
+
+        return st.rewrite_statements(self._body, freed)
+
+    def new_context(self) -> Context:
+        return replace(self.context.copy(), outcomes=set(self.outcomes), decisions=[])
+
+    def derive(self, body: Body, context: Context, treating: Treating) -> Compiled:
+        return derived(self.compiled, body, context, treating)
+
+    def depending_on(self, names: Collection[str]) -> set[Node]:
+        return reachable([self.flow.declared_at[self.unknowns[name].name] for name in names], self._users)
+
+    @cached_property
+    def _users(self) -> dict[Node, list[Node]]:
+        return dependants(self.flow.nodes)
+
+    def is_read_by(self, name: str, modelled_name: str) -> bool:
+        """Whether the distribution of one unknown depends on another, or on other elements of itself."""
+        dependent, variable = self.depending_on([name]), self.unknowns[name].name
+        for node in self.own[modelled_name]:
+            assert node.stmt
+            left, *given = node.stmt.expressions()[0].children()
+            indices = [index for index in variables(left) if index != variable and name == modelled_name]
+            reads = [*node.controls, *node.reads(*given), *[node.values[index] for index in indices]]
+            if not dependent.isdisjoint(reads):
+                return True
+        return False
+
+    @with_deep_stack
+    def counts(self, name: str, shape: Shape, inputs: Mapping[str, Value]) -> Array | None:
+        """How many distributions each element gets. None if the data do not decide that."""
+        variable = self.unknowns[name].name
+        start = self.flow.declared_at[variable]
+        places = {node: place for node in self.own[name] if (place := modelled(self.flow, node))}
+        if places and tiles(self.flow, start, places):
+            return np.ones(shape, int)
+        if start.parent or undecided_statements(self.flow, variable):
+            return None
+        return distribution_counts(self.flow, self.context, variable, shape, inputs)
+
+    @cached_property
+    def hoisted(self) -> tuple[Flow, dict[str, Decl]]:
+        """The flow of the compiled program, and there the declaration of each parameter with all its axes."""
+        flow = self.context.flow(self.compiled.core[0])
+        decls = [node.stmt.decl if isinstance(node.stmt, st.Header) else node.stmt for node in flow.top]
+        return flow, {stem(decl.name): decl for decl in decls if isinstance(decl, Decl) and decl.is_output}
+
+    def size_sources(self, name: str) -> list[Node]:
+        flow, decls = self.hoisted
+        return [flow.final[variable] for variable in variables(*decls[name].spec.shape)]
+
+    @with_deep_stack
+    def shapes(self, inputs: Mapping[str, Value]) -> dict[str, Shape]:
+        """Of the parameters."""
+        flow, decls = self.hoisted
+        needed = needed_by([value for name in self.parameters for value in self.size_sources(name)])
+        interpreter = Interpreter(self.context.functions.values(), Given(inputs, {}, {}))
+        interpreter.state |= {name: inputs[stem(name)] for name, d in flow.decls.items() if d.role == Role.INPUT}
+        interpreter.run(flow.sliced(needed))
+        return {name: tuple(int(interpreter.value(s)) for s in decls[name].spec.shape) for name in self.parameters}
+
+    def stray_observations(self) -> Iterator[tuple[Span, bool]]:
+        """Distributions of known values that are no outcomes, and whether each value comes from the data."""
+        for node in sorted(needed_by(self.loose), key=lambda node: node.position):
+            roots = node.stmt.expressions() if node.stmt and node.level > Level.DATA else ()
+            for call in subexpressions(*roots):
+                is_distribution = isinstance(call, Call) and stem(call.name).endswith(CONDITIONED_SUFFIXES)
+                if is_distribution and is_data(left := call.children()[0], node) and not is_data(call, node):
+                    yield call.span, bool(variables(left))
+
+    def warn_of_stray_observations(self, consequence: str) -> None:
+        for span, _ in list(self.stray_observations())[:1]:
+            warnings.warn(f"Line {span.line} adds a term that belongs to no outcome. {consequence}", stacklevel=4)
+
+    def refuse_draws_per_run(self) -> None:
+        for node in needed_by([node for nodes in self.own.values() for node in nodes]):
+            if node.draws_per_run:
+                cause = "The model depends on random numbers that are drawn once in a run, and cannot be drawn again."
+                raise SlicStanError(cause, span_of(node), hint="Give them as data.")
+
+
+class NoOutcome(SlicStanError):
+    pass
+
+
+def span_of(node: Node) -> Span:
+    return node.stmt.span if node.stmt else NOWHERE
+
+
+def without_constraints(body: Body, names: Collection[str]) -> Body:
+    """For parameters whose values are supplied."""
+
+    def plain(stmt: Stmt) -> Body:
+        if isinstance(stmt, Decl) and stmt.role == Role.PARAMETER and stem(stmt.name) in names:
+            return (replace(stmt, spec=stmt.spec.unconstrained(), pin=None),)
+        return (stmt,)
+
+    return st.rewrite_statements(body, plain)

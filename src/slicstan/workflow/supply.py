@@ -1,0 +1,128 @@
+"""Gives a derived program values from outside: one for the whole run, or one for each draw of a fit.
+
+A value for each draw is an unconstrained parameter, so that the engine computes the outputs at a point that we choose.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from slicstan.call_sites import tracing_errors
+from slicstan.engines.base import Array, Draws, EngineFailure
+from slicstan.engines.stanli_reports import Reporter
+from slicstan.errors import SlicStanError
+from slicstan.lowering.context import Context
+from slicstan.pipeline import Compiled
+from slicstan.sampling.failures import explained, failed_report
+from slicstan.sampling.run import stan_data
+from slicstan.semantics.values import Value
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Var
+from slicstan.syntax.names import first_free, stem
+from slicstan.syntax.statements import Body, Decl, Role, Scope, TypeSpec
+from slicstan.syntax.types import REAL, Type
+from slicstan.types.build import indexed, integer
+
+_MOST_REPLAYED = 20
+
+
+class Supply:
+    """Collects declarations for one program. Their sizes are literals, so it suits only these values."""
+
+    def __init__(self, context: Context, inputs: Mapping[str, Value]) -> None:
+        self.inputs = dict(inputs)
+        self._context, self._code = context, context.writer()
+        self._headers: list[st.Stmt] = []
+        self._draws: dict[str, Array] = {}
+        self._replaced: set[str] = set()
+
+    def constant(self, title: str, kind: Type, values: Array) -> Var:
+        """A new input."""
+        name = self._context.names.fresh(first_free(title.replace(".", "_"), self.inputs))
+        return self._header(Decl(name, _spec(kind, values.shape), role=Role.INPUT), values)
+
+    def varying(self, title: str, kind: Type, values: Array) -> Var:
+        """`values` has a row for each draw."""
+        return self._per_draw(Decl(self._context.names.fresh(title), _spec(kind, values.shape[1:])), values)
+
+    def fix(self, parameter: Decl, values: Array) -> None:
+        self._replaced.add(parameter.name)
+        self._header(replace(_plain(parameter, values.shape), role=Role.INPUT), values)
+
+    def vary(self, parameter: Decl, values: Array) -> None:
+        self._replaced.add(parameter.name)
+        self._per_draw(_plain(parameter, values.shape[1:]), values)
+
+    def added_to(self, body: Body) -> Body:
+        kept = [stmt for stmt in body if not (isinstance(stmt, st.Header) and stmt.decl.name in self._replaced)]
+        statements = [stmt for stmt in kept if not isinstance(stmt, st.Header)]
+        return *self._code.body, *statements, *self._headers, *[stmt for stmt in kept if isinstance(stmt, st.Header)]
+
+    def _header(self, decl: Decl, values: Array) -> Var:
+        self._headers.append(st.Header(replace(decl, is_constant=True), span=decl.span))
+        if decl.role == Role.INPUT:
+            self.inputs[stem(decl.name)] = values.astype(int if decl.spec.type.kind == "int" else float)[()]
+        else:
+            self._draws[decl.name] = values
+        return decl.var
+
+    def _per_draw(self, decl: Decl, values: Array) -> Var:
+        if decl.spec.type.kind != "int":
+            return self._header(replace(decl, role=Role.PARAMETER), values)
+        # The engine lacks `to_int`, so comparisons find each binary digit.
+        code, lowest = self._code, int(values.min(initial=0))
+        reals = self.varying(f"{stem(decl.name)}_real", REAL.array(decl.spec.type.rank), values - lowest)
+        code.add([replace(decl, role=Role.ASSIGNED, is_constant=False)])
+        with code.each_element(decl.spec.shape) as indices:
+            code("int found = 0;")
+            for digit in reversed(range(int(values.max(initial=0) - lowest).bit_length())):
+                code("found += step * (x > found + step - 0.5);", x=indexed(reals, *indices), step=integer(2**digit))
+            code("x = found + lowest;", x=indexed(decl.var, *indices), lowest=integer(lowest))
+        return decl.var
+
+    def reported(self, program: Compiled, count: int, seed: int) -> dict[str, Array]:
+        """The program's outputs that have elements, with a row for each draw."""
+        columns = [_unconstrained(v.decl, self._draws[v.decl.name]) for v in program.interface.parameters]
+        with tracing_errors():
+            try:
+                engine = Reporter(program.listing.text, stan_data(program, self.inputs), seed, fast_math=False)
+            except EngineFailure as failure:
+                raise explained(program, self.inputs, failure) from None
+            found, is_lost = engine.report(np.hstack([np.empty((count, 0)), *columns]), seed)
+            if is_lost.any():
+                raise self._failure(program, is_lost)
+        outputs = {}
+        for variable in [variable for variable in program.interface.outputs if variable.stan_name in found]:
+            values = found[variable.stan_name]
+            values = values.reshape(count, -1) if variable.is_flat else values
+            outputs[variable.name] = values.astype(np.int64) if variable.decl.spec.type.kind == "int" else values
+        return outputs
+
+    def _failure(self, program: Compiled, is_lost: Array) -> SlicStanError:
+        rows = np.flatnonzero(is_lost)[:_MOST_REPLAYED]
+        lost = {v.stan_name: self._draws[v.decl.name][None, rows] for v in program.interface.parameters}
+        fault = failed_report(program, self.inputs, Draws(lost, {"lp__": np.zeros((1, len(rows)))}))
+        error = fault or SlicStanError("The program failed on these inputs.")
+        error.hint = f"This happened in {is_lost.sum():,} of {is_lost.size:,} draws. {error.hint}".rstrip()
+        return error
+
+
+def _spec(kind: Type, shape: tuple[int, ...]) -> TypeSpec:
+    return TypeSpec.of(kind, tuple(map(integer, shape)))
+
+
+def _plain(parameter: Decl, shape: tuple[int, ...]) -> Decl:
+    if parameter.spec.members or parameter.spec.type.is_complex:
+        cause = f"`{stem(parameter.name)}` is complex or an array of tuples, whose values cannot be given."
+        raise SlicStanError(cause, parameter.span)
+    spec = _spec(parameter.spec.type, shape)
+    return replace(parameter, spec=spec, scope=Scope.COMPILER, pin=None, is_output=False)
+
+
+def _unconstrained(decl: Decl, values: Array) -> Array:
+    """Stan lays out arrays by rows, and a matrix by columns."""
+    ordered = np.swapaxes(values, -1, -2) if decl.spec.type.kind == "matrix" else values
+    return ordered.reshape(len(values), int(np.prod(values.shape[1:])))
