@@ -170,7 +170,7 @@ def test_json_and_r_dump(read):
             class = "data.frame", row.names = c(NA, -2L))"""
     assert read(dump, "a.data.R", model) == read(dump, "a.txt", model) == expected
     for broken in ("X <- c(1,", "X <- 1:2e9", "X <- structure(1:3, dim = c(2, 2))", "X <- system('ls')"):
-        with pytest.raises(SlicStanError, match="not a valid R dump"):
+        with pytest.raises(SlicStanError, match="R dump"):
             read(broken, "a.R", model)
 
 

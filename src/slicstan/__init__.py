@@ -12,12 +12,19 @@ if TYPE_CHECKING:
     from slicstan.model import Model
     from slicstan.results.fit import Fit
     from slicstan.results.saving import load
+    from slicstan.workflow.comparison import compare
 
-__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError", "from_stan", "load"]
+__all__ = ["Fit", "Model", "SamplingWarning", "SlicStanError", "compare", "from_stan", "load"]
 __version__ = "0.1.0"
 
 # Each is imported on first use, so that compiling does not wait for NumPy.
-_HOMES = {"Model": "model", "Fit": "results.fit", "load": "results.saving", "from_stan": "importer.convert"}
+_HOMES = {
+    "Model": "model",
+    "Fit": "results.fit",
+    "load": "results.saving",
+    "from_stan": "importer.convert",
+    "compare": "workflow.comparison",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -28,3 +35,8 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def load_ipython_extension(shell: Any) -> None:
+    """`%load_ext slicstan` defines the `%%slicstan` magic."""
+    import_module("slicstan.cli.notebook").register(shell)

@@ -11,6 +11,7 @@ import numpy as np
 
 from slicstan.call_sites import tracing_errors
 from slicstan.data.dimensions import Dimensions
+from slicstan.data.extents import require_possible_sizes
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Progress, Settings
 from slicstan.errors import Note, SlicStanError, did_you_mean
@@ -30,6 +31,7 @@ from slicstan.variants.restricted import is_wanted, restricted
 def fit(
     compiled: Compiled, inputs: Inputs, settings: Settings, only: Collection[str] | None, progress: Progress | None
 ) -> Fit:
+    require_possible_sizes(compiled, inputs.values)
     imputation = Imputation(inputs.values, inputs.gaps, inputs.gap_error)
     program = _variant(compiled, inputs, imputation) if inputs.gaps else compiled
     origin = origin_of(compiled, program, inputs, settings)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import operator
-import os
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
+from slicstan.arguments import chosen_seed, listed_names, whole_number
 from slicstan.errors import SamplingWarning, SlicStanError, did_you_mean, raise_all
 from slicstan.files import PathLike, read_source
 from slicstan.import_paths import FileLoader
@@ -19,10 +18,13 @@ from slicstan.rewrites.schedule import SWITCHES
 from slicstan.source import Source
 
 if TYPE_CHECKING:
-    from slicstan.data.sources import Data
-    from slicstan.results.fit import Fit
+    from concurrent.futures import Executor
 
-LARGEST_SEED = 2**32 - 1
+    from slicstan.data.sources import Data
+    from slicstan.results.calibration import Calibration
+    from slicstan.results.fit import Fit
+    from slicstan.results.simulation import Simulation
+
 ENGINES = ("stanli", "pystan")
 METRICS = ("diag", "dense")
 
@@ -82,6 +84,12 @@ class Model:
 
         return log_density(self._compiled, self._inputs(data), params)
 
+    def explain(self) -> str:
+        """Each variable's role, level and block, each inferred bound and rewrite with its reason, and any warnings."""
+        from slicstan.explain.text import explanation
+
+        return explanation(self._compiled)
+
     def sample(
         self,
         data: Data = None,
@@ -112,7 +120,7 @@ class Model:
         if metric not in (None, *METRICS):
             raise SlicStanError(f"There is no metric called `{metric}`.", hint="Choose `diag` or `dense`.")
         settings = Settings(
-            int.from_bytes(os.urandom(4)) >> 1 if seed is None else whole_number("seed", seed, 0, LARGEST_SEED),
+            chosen_seed(seed),
             whole_number("chains", chains, 1),
             whole_number("draws", draws, 1),
             None if warmup is None else whole_number("warmup", warmup, 0),
@@ -122,12 +130,55 @@ class Model:
             None if max_depth is None else whole_number("max_depth", max_depth, 1, 30),
         )
         inputs = read_inputs(self._draft, data)
-        wanted = None if only is None else _names(only)
+        wanted = None if only is None else listed_names(only)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
             fit = fitting.fit(self._draft, inputs, settings, wanted, advance)
         for problem in fit._problems:
             warnings.warn(problem, SamplingWarning, stacklevel=2)
         return fit
+
+    def simulate(
+        self, data: Data = None, *, seed: int | None = None, draws: int = 1000, fix: Mapping[str, object] | None = None
+    ) -> Simulation:
+        """Draws parameters and outcomes from the prior. `fix` holds some parameters at values."""
+        from slicstan.engines.base import Settings
+        from slicstan.workflow.simulation import simulate
+
+        settings = Settings(chosen_seed(seed), 1, whole_number("draws", draws, 1))
+        simulation = simulate(self._draft, data, fix or {}, settings)
+        for problem in simulation._problems:
+            warnings.warn(problem, SamplingWarning, stacklevel=2)
+        return simulation
+
+    def calibrate(
+        self,
+        data: Data = None,
+        *,
+        simulations: int = 200,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        seed: int | None = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> Calibration:
+        """Fits data sets drawn from the prior, and tests whether each parameter's true value has a uniform rank.
+
+        The fits run on `executor`, or else in `workers` local processes. A run goes on from its `checkpoint` file.
+        """
+        from concurrent.futures import Executor
+
+        from slicstan.engines.base import Settings
+        from slicstan.sampling.progress import is_watched, progress_bar
+        from slicstan.workflow.calibration import calibrate
+        from slicstan.workflow.checkpoint import Checkpoint
+
+        if executor is not None and (workers is not None or not isinstance(executor, Executor)):
+            raise SlicStanError("Give a `concurrent.futures.Executor` as `executor`, or a number of `workers`.")
+        count, saved = whole_number("simulations", simulations, 1), Checkpoint(checkpoint)
+        where = executor or (None if workers is None else whole_number("workers", workers, 1))
+        settings = Settings(chosen_seed(saved.seed if seed is None else seed), chains=1)
+        with progress_bar(1, is_shown=is_watched() if progress is None else progress) as advance:
+            return calibrate(self._draft, data, count, settings, where, saved, advance)
 
     def __repr__(self) -> str:
         inputs, _, outputs = (", ".join(v.name for v in part) or "none" for part in self._compiled.interface)
@@ -153,12 +204,8 @@ class Model:
         return inputs.values
 
 
-def _names(names: Iterable[str] | str) -> list[str]:
-    return names.replace(",", " ").split() if isinstance(names, str) else list(names)
-
-
 def _switches(disable: Iterable[str] | str) -> tuple[str, ...]:
-    names = _names(disable)
+    names = listed_names(disable)
     for name in names:
         if name not in SWITCHES:
             hint = did_you_mean(str(name), SWITCHES) or f"The rewrites are {', '.join(SWITCHES)}."
@@ -170,13 +217,3 @@ def _acceptance(value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise SlicStanError(f"`adapt_delta` must be a number between 0 and 1, but it is {value!r}.")
     return float(value)
-
-
-def whole_number(name: str, value: Any, least: int, most: int = 10**9) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        number = least - 1
-    if not least <= number <= most:
-        raise SlicStanError(f"`{name}` must be a whole number from {least} to {most:,}, but it is {value!r}.")
-    return number

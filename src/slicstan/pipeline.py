@@ -78,7 +78,6 @@ class Compiled:
     interface: Interface
 
 
-@with_deep_stack
 def compile_source(
     source: Source,
     options: Options,
@@ -88,10 +87,18 @@ def compile_source(
     is_draft: bool = False,
 ) -> Compiled:
     """A draft has the inputs and outputs, but no rewrites yet. Sampling does its own, to suit the data."""
-    context = Context(Names())
     main = source if isinstance(source, Module) else Module(source)
     with tracing_errors():
-        parsed = link(main, loader)
+        parsed = with_deep_stack(link)(main, loader)
+    return _from_tree(main, parsed, options, variant, None if is_draft else Advice())
+
+
+@with_deep_stack
+def _from_tree(
+    main: Module, parsed: Program, options: Options, variant: Variant | None, advice: Advice | None
+) -> Compiled:
+    """Apart from parsing, so that a deep tree is not parsed twice."""
+    context = Context(Names())
     with tracing_errors(parsed):
         checked = check_types(parsed, context.names)
         body = track_target(split_tuples(elaborate(checked, context), context), context)
@@ -99,7 +106,7 @@ def compile_source(
         elaborated = check_levels(body, context)
         draws_all = options.optimize and "forward-sampling" not in options.disable
         core = _core(elaborated, context, options, partial(Unknowns, draws_all=draws_all))
-        return _finished(main, options, checked, elaborated, (core, context), None if is_draft else Advice())
+        return _finished(main, options, checked, elaborated, (core, context), advice)
 
 
 @with_deep_stack

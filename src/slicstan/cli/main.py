@@ -5,16 +5,22 @@ from __future__ import annotations
 import click
 
 from slicstan import __version__
-from slicstan.cli.compiling import check, compile_command
+from slicstan.cli.compiling import check, compile_command, explain
 from slicstan.cli.converting import from_stan_command
+from slicstan.cli.editing import format_command, lsp
 from slicstan.cli.reporting import Commands
 from slicstan.cli.results import report_command
 from slicstan.cli.sampling import sample
+from slicstan.cli.workflow import calibrate, compare, log_likelihood, predict, simulate
 
 
 @click.group(
     cls=Commands,
-    commands=[compile_command, check, sample, report_command, from_stan_command],
+    commands=[
+        *(compile_command, check, explain, sample, report_command),
+        *(simulate, predict, log_likelihood, compare, calibrate),
+        *(from_stan_command, format_command, lsp),
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="slicstan")

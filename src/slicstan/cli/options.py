@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from slicstan.model import LARGEST_SEED
+from slicstan.arguments import LARGEST_SEED
 
 if TYPE_CHECKING:
     from slicstan.data.sources import Data
@@ -56,7 +56,7 @@ def compiler_options(command: _Command) -> _Command:
     )(command)
 
 
-def _settings(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> list[dict[str, object]]:
+def named_values(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> list[dict[str, object]]:
     settings = []
     for pair in pairs:
         name, _, text = pair.partition("=")
@@ -74,7 +74,7 @@ def _settings(context: click.Context, option: click.Parameter, pairs: tuple[str,
 
 def data_options(command: _Command) -> _Command:
     command = click.option(
-        "--set", "settings", multiple=True, metavar="NAME=VALUE", callback=_settings, help="Give one input here."
+        "--set", "settings", multiple=True, metavar="NAME=VALUE", callback=named_values, help="Give one input here."
     )(command)
     return click.option(
         "--data",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import click
@@ -27,10 +27,24 @@ def report_command(fit: str, output: str | None) -> None:
     from slicstan.results.report import page, summary_csv
     from slicstan.results.saving import load
     from slicstan.results.stan_csv import is_csv
+    from slicstan.workflow.checks import checks_section
 
     if output is not None and output != "-":
-        _require_free(output, [fit])
-    emit((summary_csv if output and is_csv(output) else page)(load(fit)), output)
+        require_free(output, [fit])
+    loaded = load(fit)
+    is_table = output and is_csv(output)
+    emit(summary_csv(loaded) if is_table else page(loaded, _explanation(loaded), checks_section(loaded)), output)
+
+
+def _explanation(fit: Fit) -> str:
+    """A fit whose program no longer compiles still has a report."""
+    from slicstan.explain.text import explanation
+    from slicstan.fitting import recompiled
+
+    try:
+        return explanation(recompiled(fit._origin))
+    except SlicStanError:
+        return ""
 
 
 def require_output(path: str, chains: int, read: Iterable[str]) -> None:
@@ -41,27 +55,31 @@ def require_output(path: str, chains: int, read: Iterable[str]) -> None:
         raise click.BadParameter("Standard output has the summary. Name a file.", param_hint="-o")
     names = [name for file in read for name in (file, file.partition("=")[2])]
     for target in (path, *map(str, chain_paths(path, chains))) if is_csv(path) else (path,):
-        _require_free(target, names)
+        require_free(target, names)
 
 
-def _require_free(path: str, read: list[str]) -> None:
+def require_free(path: str, read: list[str]) -> None:
     require_writable(path)
     if os.path.isfile(path) and any(os.path.isfile(name) and os.path.samefile(name, path) for name in read):
         raise SlicStanError(f"Cannot write `{path}`: this command reads it.", hint="Choose another name.")
 
 
-def print_summary(fit: Fit) -> None:
-    from slicstan.results.summary import SHOWN, formatted, summarise
-
-    summary = summarise(fit._reals, fit._origin, _MOST_ROWS)
-    cells = [["", *map(_printable, summary.names)]]
-    cells += [[name, *[formatted(name, value) for value in summary.columns[name]]] for name in SHOWN]
+def print_table(names: list[str], columns: Mapping[str, list[str]]) -> None:
+    cells = [["", *map(_printable, names)], *[[title, *values] for title, values in columns.items()]]
     widths = [max(map(len, column)) for column in cells]
     for at, (name, *numbers) in enumerate(zip(*cells, strict=True)):
         row = "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
         click.secho(row, bold=at == 0 or None)
+
+
+def print_summary(fit: Fit, only: Collection[str] | None = None) -> None:
+    from slicstan.results.summary import SHOWN, formatted, summarise
+
+    outputs = {name: values for name, values in fit._reals.items() if only is None or name in only}
+    summary = summarise(outputs, fit._origin, _MOST_ROWS)
+    print_table(summary.names, {name: [formatted(name, value) for value in summary.columns[name]] for name in SHOWN})
     if summary.left_out:
-        report(f"Not shown: {counted(summary.left_out, 'more row')}. `--only` picks outputs, and `-o` saves all.")
+        report(f"Not shown: {counted(summary.left_out, 'more row')}. `-o` saves all.")
     report(f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}.")
     for problem in fit._problems:
         report(f"warning: {_printable(problem)}")

@@ -155,7 +155,9 @@ class _Reading:
                 infer(axis, len(self._result.labels[axis]), f"the labels in `{name}`")
         shapes = [
             (slot, size, length)
-            for slot, cells in sorted(self._found(), key=lambda p: (p[0].name in self._result.defaulted, not p[1].shape))
+            for slot, cells in sorted(
+                self._found(), key=lambda p: (p[0].name in self._result.defaulted, not p[1].shape)
+            )
             for size, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
         ]
         used, indices = self._dimensions.sizes(), defaultdict(list)
@@ -176,7 +178,9 @@ class _Reading:
                 if (name := min(unknown & indices.keys(), default="")) == "":
                     break
                 largest, slot = max(indices[name], key=lambda pair: pair[0])
-                infer(name, int(max(largest, self._leeway.defaults.get(name, 0))), f"the largest value in `{slot.name}`")
+                infer(
+                    name, int(max(largest, self._leeway.defaults.get(name, 0))), f"the largest value in `{slot.name}`"
+                )
 
     def _solved(self, size: Expr, length: int, unknown: set[str]) -> tuple[str, int] | None:
         """The value of the one unknown in a size such as `N`, `N - 1` or `J * K`."""

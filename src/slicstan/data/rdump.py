@@ -10,6 +10,7 @@ import numpy as np
 
 from slicstan.data.cells import Cells, Ragged, from_categories, from_value
 from slicstan.errors import SlicStanError
+from slicstan.limits import R_DEPTH, R_RANGES
 from slicstan.source import Source, Span
 
 STARTS_LIKE_R = re.compile(r"""(?:\s|#[^\n]*\n)*["'`]?[\w.]+["'`]?\s*<-""")
@@ -24,8 +25,6 @@ _TOKEN = re.compile(
 _CONSTANTS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NULL": []} | dict.fromkeys(
     ("NA", "NA_integer_", "NA_real_", "NA_character_", "NaN")
 )
-_LONGEST = 20_000_000
-"""A slip in `1:n` or `integer(n)` should not use up the memory."""
 _ZEROS = ("integer", "double", "numeric", "logical", "character")
 
 
@@ -51,7 +50,7 @@ def read_rdump(text: str, name: str) -> dict[str, object]:
 class _Reader:
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._start = self._end = 0
+        self._start = self._end = self._depth = self._spelt_out = 0
         self.token = self.kind = ""
         self.take()
 
@@ -68,10 +67,25 @@ class _Reader:
         self.take()
 
     def error(self, cause: str) -> SlicStanError:
-        span = Span(self._source, self._start, self._end)
-        return SlicStanError(f"`{self._source.name}` is not a valid R dump: {cause}.", span)
+        return SlicStanError(f"`{self._source.name}` is not a valid R dump: {cause}.", self._span())
+
+    def _span(self) -> Span:
+        return Span(self._source, self._start, self._end)
+
+    def _counted(self, length: int) -> int:
+        self._spelt_out += length
+        R_RANGES.require(self._spelt_out, f"`{self._source.name}`", self._span())
+        return length
 
     def value(self) -> Any:
+        self._depth += 1
+        if self._depth > R_DEPTH.most:
+            raise R_DEPTH.error("This value", self._span())
+        value = self._value()
+        self._depth -= 1
+        return value
+
+    def _value(self) -> Any:
         if self.kind == "number":
             return self._numbers()
         if self.kind == "text":
@@ -82,7 +96,12 @@ class _Reader:
             raise self.error("expected a number, text, `c(...)` or `structure(...)`")
         error = self.error(f"the arguments of `{self.token}` do not fit together")
         try:
-            return _called(self.take(), self._arguments())
+            function, arguments = self.take(), self._arguments()
+            if function not in _ZEROS:
+                return _called(function, arguments)
+            if (length := int(arguments[0][1] if arguments else 0)) < 0:
+                raise ValueError
+            return [0.0] * self._counted(length)
         except (ValueError, TypeError, IndexError, OverflowError, Ragged):
             raise error from None
 
@@ -92,12 +111,10 @@ class _Reader:
             return first
         self.take()
         last = self.value()
-        if not isinstance(last, float) or not math.isfinite(first + last):
+        if not isinstance(last, float) or not math.isfinite(first - last):
             raise self.error("a range needs two finite numbers")
-        if abs(last - first) > _LONGEST:
-            raise self.error(f"a range may have at most {_LONGEST:,} elements")
         step = 1 if last >= first else -1
-        return [first + step * at for at in range(int(abs(last - first)) + 1)]
+        return [first + step * at for at in range(self._counted(int(abs(last - first)) + 1))]
 
     def _arguments(self) -> list[tuple[str, Any]]:
         self.expect("(")
@@ -120,10 +137,6 @@ def _called(function: str, arguments: list[tuple[str, Any]]) -> Any:
         return [part for item in items for part in _listed(item)]
     if function == "list":
         return dict(arguments) if arguments and all(key for key, _ in arguments) else items
-    if function in _ZEROS:
-        if not 0 <= (length := int(items[0] if items else 0)) <= _LONGEST:
-            raise ValueError
-        return [0.0] * length
     value, attributes = items[0], {key.lstrip(".").lower(): _listed(item) for key, item in arguments[1:]}
     if levels := attributes.get("levels", attributes.get("label")):
         return from_categories(levels, np.array([-1 if code is None else int(code) - 1 for code in _listed(value)]))

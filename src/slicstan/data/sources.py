@@ -17,6 +17,7 @@ from slicstan.data.tables import Table, from_frame, is_frame
 from slicstan.data.workbooks import read_workbook
 from slicstan.errors import SlicStanError
 from slicstan.files import PathLike, decode, is_legacy_text, read_bytes
+from slicstan.limits import DATA_FILE_SIZE
 from slicstan.source import Source, Span
 
 Data = Any
@@ -63,7 +64,7 @@ def read_table(path: PathLike) -> Table:
 
 def _read_file(path: PathLike, wanted: Collection[str], sources: Sources) -> None:
     name = "<stdin>" if path == "-" else os.fspath(path)
-    content, source, suffix = read_bytes(path), f"`{name}`", Path(name).suffix.lower()
+    content, source, suffix = read_bytes(path, DATA_FILE_SIZE), f"`{name}`", Path(name).suffix.lower()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise SlicStanError(f"{source} is an old or an encrypted Excel workbook.", hint="Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04") or suffix == ".xlsx":

@@ -5,7 +5,9 @@ from __future__ import annotations
 import datetime
 import io
 import warnings
+import zipfile
 from collections.abc import Collection
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -13,6 +15,7 @@ from slicstan.data.cells import Cells, from_items, tidied
 from slicstan.data.decimals import number_reader
 from slicstan.data.tables import HEAD_ROWS, Table, find_header, is_headless, refuse_totals
 from slicstan.errors import SlicStanError
+from slicstan.limits import DATA_FILE_SIZE
 
 _Rows = list[list[Any]]
 
@@ -54,6 +57,8 @@ def _sheets(content: bytes, source: str, *, has_formulas: bool) -> dict[str, _Ro
     import openpyxl
 
     sheets = {}
+    with suppress(zipfile.BadZipFile, ValueError, NotImplementedError), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        DATA_FILE_SIZE.require(sum(part.file_size for part in archive.infolist()), f"Unpacked, {source}")
     try:
         with warnings.catch_warnings(action="ignore"):  # They are about styles and charts.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not has_formulas)

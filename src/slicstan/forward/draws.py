@@ -9,7 +9,14 @@ from typing import NamedTuple
 from slicstan.analysis.dataflow import Flow
 from slicstan.analysis.elementwise import density_call, matrix_cell, observations
 from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, SORTED
-from slicstan.forward.generators import OF_GIVEN_TOTAL, draw, draw_uniformly, drawable_form, generator_for, user_generator
+from slicstan.forward.generators import (
+    OF_GIVEN_TOTAL,
+    draw,
+    draw_uniformly,
+    drawable_form,
+    generator_for,
+    user_generator,
+)
 from slicstan.forward.truncated import draw_between
 from slicstan.lowering.context import Context, call_of
 from slicstan.source import Span

@@ -17,7 +17,15 @@ from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.requirements import Requirement, of_arguments
 from slicstan.lowering.simplify import simplify
-from slicstan.lowering.staging import RepeatedDraw, Replay, Stages, as_assigned, depending_on, parameters, ready_for_staging
+from slicstan.lowering.staging import (
+    RepeatedDraw,
+    Replay,
+    Stages,
+    as_assigned,
+    depending_on,
+    parameters,
+    ready_for_staging,
+)
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, variables
 from slicstan.syntax.names import stem

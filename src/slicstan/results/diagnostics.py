@@ -74,12 +74,14 @@ def _suspects(outputs: Mapping[str, Array], origin: Origin) -> dict[str, Array]:
     """The scalars that mix worst by a quick estimate. Stan's own can take longer than sampling a large model."""
     found = []
     for name, values in outputs.items():
-        columns = as_columns(values)
+        # The engine's outputs lie by columns, and this order spares a copy.
+        columns = as_columns(values.transpose(0, 1, *range(values.ndim - 1, 1, -1)))
+        places = np.arange(columns.shape[2]).reshape(values.shape[2:]).T.ravel()
         chains, draws, count = columns.shape
         ess = np.concatenate([[], *[quick_ess(columns[:, :, at : at + _CHUNK]) for at in range(0, count, _CHUNK)]])
         for at in np.argsort(ess)[:_MOST_EXAMINED]:
             if ess[at] < max(3 * LEAST_ESS_PER_CHAIN * chains, chains * draws / 20):
-                (label,) = origin.element_names(name, values.shape[2:], np.array([at]))
+                (label,) = origin.element_names(name, values.shape[2:], places[[at]])
                 found.append((ess[at], label, columns[:, :, at]))
     return {name: draws for _, name, draws in sorted(found, key=lambda suspect: suspect[0])[:_MOST_EXAMINED]}
 

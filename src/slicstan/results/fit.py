@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from slicstan.arguments import chosen_seed, listed_names
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, did_you_mean
 from slicstan.files import PathLike
@@ -74,11 +77,39 @@ class Fit(Mapping[str, Array]):
 
         return pd.DataFrame(self._summary.columns, index=pd.Index(self._summary.names, name="variable"))
 
-    def to_arviz(self) -> Any:
-        """The draws, sampler statistics and data: an `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-        from slicstan.results.to_arviz import to_arviz
+    @property
+    def fresh(self) -> dict[str, Array]:
+        """In a prediction, which elements of each parameter were drawn anew, and not taken from the fit."""
+        masks = {name: np.ones(self._outputs[name].shape[2:], bool) for name in self._origin.carried}
+        for name, part in self._origin.carried.items():
+            if part is not None:
+                masks[name][tuple(map(slice, part))] = False
+        return masks
 
-        return to_arviz(self)
+    def predict(self, data: Any = None, *, seed: int | None = None, fresh: Iterable[str] | str = ()) -> Fit:
+        """The outcomes for each draw, on the same inputs or on new ones, with the other outputs beside them.
+
+        New groups and rows get fresh draws from their distributions, and so do the parameters that `fresh` names.
+        """
+        from slicstan.workflow.prediction import predict
+
+        return predict(self, data, listed_names(fresh), chosen_seed(seed))
+
+    def log_likelihood(self) -> dict[str, Array]:
+        """For each outcome, one term for each draw and observation. A missing element gets NaN."""
+        from slicstan.workflow.likelihood import log_likelihood
+
+        return log_likelihood(self)
+
+    def to_arviz(self, *, predictive: bool = True) -> Any:
+        """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x.
+
+        `predictive=False` leaves out the posterior predictive and the log likelihood, which can be large.
+        """
+        from slicstan.results.to_arviz import to_arviz
+        from slicstan.workflow.groups import derived_groups
+
+        return to_arviz(self, derived_groups(self) if predictive else {})
 
     def save(self, path: PathLike) -> None:
         """Writes a file that `slicstan.load` restores. A path that ends in `.csv` gets Stan CSV instead."""

@@ -34,7 +34,9 @@ class Origin:
     """For each input that was text, the size whose labels it uses."""
 
     kind: str = "posterior"
-    """Or `prior`, from `simulate`, or `predictive`, from `predict`."""
+    """Or `prior`, from `simulate`; `predictive`, from `predict`; or `terms`, those of the log likelihood."""
+    carried: dict[str, list[int] | None] = field(default_factory=dict)
+    """In a prediction, for each parameter with fresh draws: the shape of the leading part that came from the fit."""
 
     def axis_labels(self, name: str, shape: tuple[int, ...]) -> list[list[str] | None]:
         axes = self.axes.get(name.removesuffix(".real").removesuffix(".imag"), [])

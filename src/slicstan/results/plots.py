@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from html import escape
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _TRACE_WIDTH, _TRACE_HEIGHT, _TRACE_MARGIN = 340, 120, 48
 _MOST_POINTS = 250
 _MOST_MARKS = 200
 _COLOURS = 6
+_MOST_BINS, _CHECK_HEIGHT = 30, 190
 
 
 class _Scale:
@@ -65,11 +67,7 @@ def trace_plot(name: str, draws: Array, divergent: Array) -> str:
     kept = np.arange(0, count, -(-count // _MOST_POINTS))
     scale = _Scale(draws[:, kept], bottom, 4)
     across = np.linspace(_TRACE_MARGIN, _TRACE_WIDTH - 2, count)
-    parts = [
-        f'<path class="grid" d="M{_TRACE_MARGIN} {y:.1f}H{_TRACE_WIDTH}"/>'
-        f'<text x="{_TRACE_MARGIN - 4}" y="{y + 4:.1f}" class="end">{text}</text>'
-        for y, text in scale.ticks(6)
-    ]
+    parts = _level_lines(scale, _TRACE_WIDTH)
     for chain, values in enumerate(draws):
         points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(across[kept], scale(values[kept]), strict=True))
         parts.append(f'<polyline class="chain{chain % _COLOURS}" points="{points}"/>')
@@ -80,6 +78,64 @@ def trace_plot(name: str, draws: Array, divergent: Array) -> str:
     parts.append(f'<text x="{_TRACE_MARGIN}" y="{_TRACE_HEIGHT - 3}">1</text>')
     parts.append(f'<text x="{_TRACE_WIDTH - 2}" y="{_TRACE_HEIGHT - 3}" class="end">{count:,}</text>')
     return _svg(f"Trace of {name}", _TRACE_WIDTH, _TRACE_HEIGHT, parts)
+
+
+def predictive_plot(name: str, replicas: Array, observed: Array | None) -> str:
+    """A histogram of each simulated data set, as a range for each bin. The outer bins take all that lies beyond."""
+    finite = replicas[np.isfinite(replicas)]
+    ends = np.r_[np.quantile(finite, (0.005, 0.995)) if finite.size else 0, [] if observed is None else observed]
+    low, high = ends.min(), ends.max()
+    count = int(np.clip(np.sqrt(replicas.shape[1]), 8, _MOST_BINS))
+    width = np.ceil((high - low + 1) / _MOST_BINS) if replicas.dtype.kind == "i" else (high - low) / count or 1.0
+    low, count = (
+        (np.floor(low) - 0.5, int((high - np.floor(low)) // width) + 1) if replicas.dtype.kind == "i" else (low, count)
+    )
+
+    def shares(values: Array) -> Array:
+        bins = np.nan_to_num((values - low) // width).clip(0, count - 1)
+        return np.stack([(bins == at).mean(axis=-1) for at in range(count)], axis=-1)
+
+    band = np.quantile(shares(replicas), (0.05, 0.5, 0.95), axis=0)
+    dots = np.empty(0) if observed is None else shares(observed)
+    bottom, edges = _CHECK_HEIGHT - 22, low + width * np.arange(count + 1)
+    across, up = _Scale(edges, _TRACE_MARGIN, _WIDTH - 10), _Scale(np.r_[0, band.ravel(), dots], bottom, 4)
+    parts = _level_lines(up, _WIDTH)
+    parts += [f'<text x="{x:.1f}" y="{bottom + 16}" class="middle">{text}</text>' for x, text in across.ticks(8)]
+    for (left, right), (lower, middle, upper) in zip(pairwise(across(edges)), up(band).T, strict=True):
+        parts.append(_box("band", left + 1, upper, right - 1, lower))
+        parts.append(f'<path class="outer" d="M{left + 1:.1f} {middle:.1f}H{right - 1:.1f}"/>')
+    for x, y in zip(across(edges[:-1] + width / 2), up(dots), strict=False):
+        parts.append(f'<circle class="seen" cx="{x:.1f}" cy="{y:.1f}" r="3"/>')
+    return _svg(f"Simulated values of {name}", _WIDTH, _CHECK_HEIGHT, parts)
+
+
+def rank_plot(name: str, ranks: Array, highest: int) -> str:
+    """A histogram of ranks from 0 to `highest`, over the band that holds 99% of the bars of uniform ones."""
+    from scipy import stats
+
+    bins = 10 if len(ranks) < 400 else 20
+    counts = np.bincount(ranks * bins // (highest + 1), minlength=bins)
+    band = np.array(stats.binom.interval(0.99, len(ranks), 1 / bins))
+    up = _Scale(np.r_[0, band, counts], _TRACE_HEIGHT - 6, 4)
+    floor, lower, upper = up(np.r_[0, band])
+    parts = [_box("band", _TRACE_MARGIN, upper, _TRACE_WIDTH, lower), *_level_lines(up, _TRACE_WIDTH)]
+    for (left, right), top in zip(
+        pairwise(np.linspace(_TRACE_MARGIN, _TRACE_WIDTH, bins + 1)), up(counts), strict=True
+    ):
+        parts.append(_box("bar", left + 3, top, right - 3, floor))
+    return _svg(f"Ranks of {name}", _TRACE_WIDTH, _TRACE_HEIGHT, parts)
+
+
+def _level_lines(scale: _Scale, width: int) -> list[str]:
+    return [
+        f'<path class="grid" d="M{_TRACE_MARGIN} {y:.1f}H{width}"/>'
+        f'<text x="{_TRACE_MARGIN - 4}" y="{y + 4:.1f}" class="end">{text}</text>'
+        for y, text in scale.ticks(6)
+    ]
+
+
+def _box(kind: str, left: float, top: float, right: float, bottom: float) -> str:
+    return f'<path class="{kind}" d="M{left:.1f} {top:.1f}H{right:.1f}V{bottom:.1f}H{left:.1f}Z"/>'
 
 
 def _svg(title: str, width: int, height: int, parts: list[str]) -> str:

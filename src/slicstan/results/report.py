@@ -6,44 +6,30 @@ import csv
 import io
 import re
 from html import escape
-from importlib.resources import files
-from pathlib import PurePath
 
 import numpy as np
 
 from slicstan.errors import counted
 from slicstan.results.diagnostics import LARGEST_R_HAT, LEAST_ESS_PER_CHAIN
 from slicstan.results.fit import Fit
+from slicstan.results.pages import document
 from slicstan.results.plots import interval_plot, trace_plot
 from slicstan.results.summary import COLUMNS, SHOWN, Summary, formatted, picked, summarise
 
 _MOST_ROWS = 500
 _MOST_ROWS_IN_NOTEBOOK = 40
 _MOST_TRACES = 18
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def page(fit: Fit) -> str:
+def page(fit: Fit, explanation: str = "", checks: str = "") -> str:
+    """`checks` is HTML."""
     origin, summary = fit._origin, summarise(fit._reals, fit._origin, _MOST_ROWS)
-    name = PurePath(next(iter(origin.sources), "<model>")).name
-    title = escape("SlicStan fit" if name.startswith("<") else name)
     sources = "".join(f"<pre>{escape(text)}</pre>" for text in origin.sources.values())
-    versions = escape(", ".join(f"{package} {version}" for package, version in origin.versions.items()))
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<title>{title}</title>
-<style>
-{files(__package__).joinpath("report.css").read_text(encoding="utf-8")}</style>
-</head>
-<body>
-<h1>{title}</h1>
-<p class="note">{_settings(fit)}</p>
+    sources += f"<h2>What the compiler did</h2><pre>{escape(explanation)}</pre>" * bool(explanation)
+    body = f"""<p class="note">{_settings(fit)}</p>
 <h2>Diagnostics</h2>
-{_problems(fit) or '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'}
+{problem_notes(fit._problems) or '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'}
+{checks}
 <h2>Summary</h2>
 <div class="scroll">{_table(fit, summary)}</div>
 <h2>Intervals</h2>
@@ -53,16 +39,13 @@ def page(fit: Fit) -> str:
 <p class="note">One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst.</p>
 <div class="traces">{_traces(fit, summary)}</div>
 <h2>Model</h2>
-{sources}
-<p class="note">{versions}</p>
-</body>
-</html>
-""".encode("ascii", "xmlcharrefreplace").decode()
+{sources}"""
+    return document(origin, body)
 
 
 def fit_fragment(fit: Fit) -> str:
     table = _table(fit, summarise(fit._reals, fit._origin, _MOST_ROWS_IN_NOTEBOOK))
-    return f"<div><p><b>Fit</b>: {_settings(fit)}</p>{_problems(fit)}{table}</div>"
+    return f"<div><p><b>Fit</b>: {_settings(fit)}</p>{problem_notes(fit._problems)}{table}</div>"
 
 
 def summary_csv(fit: Fit) -> str:
@@ -80,8 +63,8 @@ def _settings(fit: Fit) -> str:
     return f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}, {divergences}."
 
 
-def _problems(fit: Fit) -> str:
-    marked = [re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(problem)) for problem in fit._problems]
+def problem_notes(problems: list[str]) -> str:
+    marked = [re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(problem)) for problem in problems]
     return "\n".join(f'<p class="problem">{problem}</p>' for problem in marked)
 
 

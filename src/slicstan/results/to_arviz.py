@@ -24,11 +24,8 @@ _STATISTICS = {
 }
 
 
-def to_arviz(fit: Fit) -> Any:
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.x announces 1.x.
-        import arviz
-    import xarray
-
+def to_arviz(fit: Fit, derived: Mapping[str, Mapping[str, Array]]) -> Any:
+    """`derived` holds further groups of draws."""
     origin = fit._origin
     statistics: dict[str, Array] = {
         name: fit._statistics[key].astype(kind) for key, (name, kind) in _STATISTICS.items() if key in fit._statistics
@@ -37,15 +34,32 @@ def to_arviz(fit: Fit) -> Any:
     # A size is already there as a dimension.
     sizes = {axis for axes in origin.axes.values() for axis in axes}
     constant = {name: values for name, values in origin.inputs.items() if name not in observed and name not in sizes}
-    groups = {
-        "posterior": dataset(fit._outputs, origin, is_drawn=True),
+    outcomes = {name: values for name, values in fit._outputs.items() if name in origin.outcomes}
+    others = {name: values for name, values in fit._outputs.items() if name not in outcomes}
+    drawn = {
+        "prior": {"prior": others, "prior_predictive": outcomes},
+        "predictive": {"posterior": others, "posterior_predictive": outcomes},
+        "terms": {"log_likelihood": others},
+    }.get(origin.kind, {"posterior": fit._outputs, **derived})
+    groups = {title: dataset(arrays, origin, is_drawn=True) for title, arrays in drawn.items()} | {
         "sample_stats": dataset(statistics, Origin(versions=origin.versions), is_drawn=True),
         "observed_data": dataset(observed, origin, is_drawn=False),
         "constant_data": dataset(constant, origin, is_drawn=False),
     }
-    groups = {name: group for name, group in groups.items() if group.data_vars}
-    library: Any = arviz
-    return library.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
+    return as_tree({name: group for name, group in groups.items() if group.data_vars})
+
+
+def arviz_module() -> Any:
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.x announces 1.x.
+        import arviz
+    return arviz
+
+
+def as_tree(groups: dict[str, Any]) -> Any:
+    import xarray
+
+    arviz = arviz_module()
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
 
 
 def dataset(arrays: Mapping[str, Array], origin: Origin, *, is_drawn: bool) -> Any:
@@ -62,7 +76,8 @@ def dataset(arrays: Mapping[str, Array], origin: Origin, *, is_drawn: bool) -> A
         for at, labels in enumerate(origin.axis_labels(name, shape)):
             size = sizes[at] if len(sizes) == len(shape) else None
             axis = first_free(size or f"{name}_dim_{at}", {*dimensions, *arrays})
-            if len(coordinates.get(axis, range(shape[at]))) != shape[at]:
+            given = int(origin.inputs[axis]) if origin.inputs.get(axis, np.empty(0)).ndim == 0 else shape[at]
+            if given != shape[at] or len(coordinates.get(axis, range(shape[at]))) != shape[at]:
                 axis = f"{name}_dim_{at}"
             coordinates[axis] = labels or np.arange(1, shape[at] + 1)
             dimensions.append(axis)

@@ -13,10 +13,10 @@ from slicstan.engines.base import Array
 from slicstan.errors import Note, SlicStanError
 from slicstan.forward.draws import Overlay
 from slicstan.forward.generators import OF_GIVEN_TOTAL
-from slicstan.semantics.constraints import element_name
 from slicstan.forward.sampling import INFORMS
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import parameters
+from slicstan.semantics.constraints import element_name
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import INT

@@ -16,8 +16,7 @@ class Posterior:
     def __init__(self, fit: Fit) -> None:
         origin = fit._origin
         if origin.kind != "posterior":
-            made_by = "simulate" if origin.kind == "prior" else "predict"
-            raise SlicStanError(f"These draws come from `{made_by}`, and this needs a fit from `sample`.")
+            raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
         self.fit, self.count = fit, fit.chains * fit.draws
         self.study = Study(recompiled(origin, is_draft=True))
         self.study.refuse_draws_per_run()

@@ -67,7 +67,8 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
         outputs.setdefault(name, values.reshape(posterior.count, -1) if name in context.flat else values)
     for name, shape in (shapes | {name: inputs.arrays[name].shape for name in study.outcomes}).items():
         outputs.setdefault(name, np.empty((posterior.count, *shape)))  # The engine leaves out what has no elements.
-    return _as_fit(posterior, inputs, outputs, seed)
+    parts = {name: None if part is None else [*part] for name, part in carried.items() if part != shapes[name]}
+    return _as_fit(posterior, inputs, outputs, parts, seed)
 
 
 def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
@@ -151,16 +152,20 @@ class _Predictive:
     def _with_old_part(self, name: str, kind: Type) -> Overlay:
         values, shape = self._known[name], self._shapes[name]
         padding = [(0, new - old) for old, new in zip(values.shape[1:], shape, strict=True)]
-        mask = self._supply.constant(f"{name}_is_old", INT.array(len(shape)), np.pad(np.ones(values.shape[1:]), padding))
+        mask = self._supply.constant(
+            f"{name}_is_old", INT.array(len(shape)), np.pad(np.ones(values.shape[1:]), padding)
+        )
         return Overlay(self._supply.varying(f"{name}_old", kind, np.pad(values, [(0, 0), *padding])), mask)
 
 
-def _as_fit(posterior: Posterior, inputs: Inputs, outputs: Mapping[str, Array], seed: int) -> Fit:
+def _as_fit(
+    posterior: Posterior, inputs: Inputs, outputs: Mapping[str, Array], carried: dict[str, list[int] | None], seed: int
+) -> Fit:
     fit, study = posterior.fit, posterior.study
     origin = origin_of(study.compiled, study.compiled, inputs, Settings(seed))
     known = {name: values for name, values in inputs.arrays.items() if name not in study.outcomes}
     order = [name for name in (*study.outcomes, *[v.name for v in study.compiled.interface.outputs]) if name in outputs]
     shaped = {name: outputs[name].reshape(fit.chains, fit.draws, *outputs[name].shape[1:]) for name in order}
-    result = Fit(shaped, fit._statistics, seed, replace(origin, inputs=known, kind="predictive"))
+    result = Fit(shaped, fit._statistics, seed, replace(origin, inputs=known, kind="predictive", carried=carried))
     result._problems = []
     return result

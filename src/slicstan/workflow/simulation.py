@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from slicstan.analysis.dataflow import needed_by
-from slicstan.analysis.ranges import is_data
 from slicstan.call_sites import tracing_errors
 from slicstan.data.inputs import Inputs, Leeway, read_inputs
 from slicstan.data.sources import Data
@@ -50,7 +49,9 @@ def simulate(
     inputs = read_inputs(compiled, data, Leeway(optional=study.outcomes))
     shapes = study.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
-    mappings = [source for source in (data if isinstance(data, (list, tuple)) else [data]) if isinstance(source, Mapping)]
+    mappings = [
+        source for source in (data if isinstance(data, (list, tuple)) else [data]) if isinstance(source, Mapping)
+    ]
     named = {name: source[name] for source in mappings for name in study.parameters if name in source}
     bounded = _bounded(study)
     fixed = {name: _checked(name, value, bounded, shapes) for name, value in {**named, **fix}.items()}
@@ -121,7 +122,10 @@ def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mappin
         values = np.full(shapes[name], values) if values.ndim == 0 else values
     except (TypeError, ValueError):
         raise SlicStanError(f"`{name}` must be fixed at numbers.", span) from None
-    if values.shape not in (shapes[name], (int(np.prod(shapes[name])),) if len(spec.shape) < len(shapes[name]) else None):
+    if values.shape not in (
+        shapes[name],
+        (int(np.prod(shapes[name])),) if len(spec.shape) < len(shapes[name]) else None,
+    ):
         cause = f"`{name}` is fixed at {describe_shape(values.shape)}, but must be {describe_shape(shapes[name])}."
         raise SlicStanError(cause, span)
     is_int = spec.type.kind == "int"

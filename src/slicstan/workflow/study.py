@@ -44,7 +44,9 @@ class Study:
         self.compiled, self.context = compiled, compiled.core[1]
         self.outcomes = outcomes(compiled.elaborated)
         if not self.outcomes:
-            hint = "An outcome is an input on the left of `~`, as it is: write `y ~ lognormal(...)`, not `log(y) ~ ...`."
+            hint = (
+                "An outcome is an input on the left of `~`, as it is: write `y ~ lognormal(...)`, not `log(y) ~ ...`."
+            )
             raise NoOutcome("The model has no outcome.", hint=hint)
         self._body = st.rewrite_statements(compiled.elaborated, apart)
         self.flow = levelled_flow(self.with_unknown(self.outcomes), self.context.effects)

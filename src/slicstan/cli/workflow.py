@@ -1,0 +1,164 @@
+"""`slicstan simulate`, `predict`, `log-likelihood`, `compare` and `calibrate`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+import zipfile
+from contextlib import nullcontext
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from slicstan.cli.options import TakesData, compiler_options, data_options, merged, named_values, seed_option
+from slicstan.cli.reporting import report
+from slicstan.cli.results import print_summary, print_table, require_free, require_output
+from slicstan.errors import SamplingWarning
+from slicstan.model import Model
+
+if TYPE_CHECKING:
+    from slicstan.data.sources import Data
+
+_Settings = list[dict[str, object]]
+_MOST_VERDICTS = 60
+_LOO_FORMATS = {"elpd_loo": ".1f", "se": ".1f", "p_loo": ".1f", "elpd_diff": ".1f", "dse": ".1f", "weight": ".2f"}
+
+
+def _model_and_data(path: str, given: Data, options: dict[str, Any]) -> tuple[Model, Data]:
+    """A saved fit stands for its program, and for its data if no other is given."""
+    if not (os.path.isfile(path) and zipfile.is_zipfile(path)):
+        return Model.from_file(path, **options), given
+    from slicstan.fitting import recompiled
+    from slicstan.results.saving import load
+
+    origin, model = load(path)._origin, Model.__new__(Model)
+    model._draft = recompiled(origin, is_draft=True)
+    return model, given or origin.inputs
+
+
+@click.command(cls=TakesData)
+@click.argument("model")
+@data_options
+@click.option("--fix", multiple=True, metavar="NAME=VALUE", callback=named_values, help="Hold a parameter at a value.")
+@seed_option
+@click.option("--draws", type=click.IntRange(1), default=1000, metavar="N", help="Data sets to draw.  [default: 1000]")
+@click.option("-o", "--output", metavar="FILE", help="Save the draws. A .json or .csv file gets one data set.")
+@compiler_options
+def simulate(
+    model: str,
+    files: tuple[str, ...],
+    settings: _Settings,
+    fix: _Settings,
+    seed: int | None,
+    draws: int,
+    output: str | None,
+    **options: Any,
+) -> None:
+    """Draw parameters and outcomes from the prior. MODEL may be a saved fit."""
+    if output is not None:
+        require_output(output, 1, [model, *files])
+    compiled, data = _model_and_data(model, merged(files, settings), options)
+    fixed = {name: value for pair in fix for name, value in pair.items()}
+    simulation = compiled.simulate(data, seed=seed, draws=draws, fix=fixed)
+    if output is not None:
+        simulation.save(output)
+    print_summary(simulation)
+
+
+@click.command(cls=TakesData)
+@click.argument("fit")
+@data_options
+@click.option("--fresh", multiple=True, metavar="A,B", help="Draw these parameters anew from their distributions.")
+@seed_option
+@click.option("-o", "--output", metavar="FILE", help="Save the draws. A name that ends in .csv gets Stan CSV.")
+def predict(
+    fit: str, files: tuple[str, ...], settings: _Settings, fresh: tuple[str, ...], seed: int | None, output: str | None
+) -> None:
+    """Draw outcomes from a saved fit, on its own inputs or on new ones."""
+    from slicstan.results.saving import load
+
+    loaded = load(fit)
+    if output is not None:
+        require_output(output, loaded.chains, [fit, *files])
+    drawn = loaded.predict(merged(files, settings) or None, seed=seed, fresh=" ".join(fresh))
+    if output is not None:
+        drawn.save(output)
+    print_summary(drawn, drawn._origin.outcomes)
+    if new := [f"{name} ({mask.sum():,} of {mask.size:,})" for name, mask in drawn.fresh.items()]:
+        report(f"Drawn afresh: {', '.join(new)}.")
+
+
+@click.command("log-likelihood")
+@click.argument("fit")
+@click.option("-o", "--output", metavar="FILE", help="Save the terms. A name that ends in .csv gets Stan CSV.")
+def log_likelihood(fit: str, output: str | None) -> None:
+    """Compute each observation's log likelihood in each draw of a saved fit."""
+    from dataclasses import replace
+
+    from slicstan.results.fit import Fit
+    from slicstan.results.saving import load
+
+    loaded = load(fit)
+    if output is not None:
+        require_output(output, loaded.chains, [fit])
+    terms = {name: v.reshape(loaded.chains, loaded.draws, *v.shape[1:]) for name, v in loaded.log_likelihood().items()}
+    result = Fit(terms, loaded._statistics, loaded.seed, replace(loaded._origin, inputs={}, outcomes=[], kind="terms"))
+    result._problems = []
+    if output is not None:
+        result.save(output)
+    print_summary(result)
+
+
+@click.command()
+@click.argument("fits", nargs=-1, required=True, metavar="FIT FIT...")
+def compare(fits: tuple[str, ...]) -> None:
+    """Rank saved fits by leave-one-out cross-validation, best first."""
+    from slicstan.results.saving import load
+    from slicstan.workflow import comparison
+
+    if len(set(fits)) < 2:
+        raise click.UsageError("Name two or more saved fits.")
+    stems = [PurePath(path).stem for path in fits]
+    names = stems if len(set(stems)) == len(stems) else fits
+    with warnings.catch_warnings(record=True, action="always", category=SamplingWarning) as notes:
+        table = comparison.compare({name: load(path) for name, path in zip(names, fits, strict=True)})
+    formats = _LOO_FORMATS | {"pareto_k": ".2f", "unreliable": "d"}
+    print_table(list(table.index), {key: [f"{v:{style}}" for v in table[key]] for key, style in formats.items()})
+    for note in notes:
+        report(f"warning: {note.message}")
+
+
+@click.command(cls=TakesData)
+@click.argument("model")
+@data_options
+@seed_option
+@click.option("--simulations", type=click.IntRange(1), default=200, metavar="N", help="Fits to run.  [default: 200]")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Local processes.  [default: one for each core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the fits on this Dask cluster.")
+@click.option("--checkpoint", metavar="FILE", help="Keep finished fits here, and go on from those that are there.")
+@click.option("-o", "--output", metavar="FILE", help="Write the rank plots as an HTML page.")
+@compiler_options
+def calibrate(model: str, files: tuple[str, ...], settings: _Settings, output: str | None, **options: Any) -> None:
+    """Check that fits recover parameters drawn from the prior. The exit status is 1 if not."""
+    from slicstan.workflow.executors import dask_executor
+
+    own = {name: options.pop(name) for name in ("seed", "simulations", "workers", "checkpoint")}
+    if (scheduler := options.pop("scheduler")) and own["workers"]:
+        raise click.UsageError("Give --workers or --scheduler, not both.")
+    if output is not None:
+        require_free(output, [model, *files, *filter(None, [own["checkpoint"]])])
+    compiled, data = _model_and_data(model, merged(files, settings), options)
+    with dask_executor(scheduler) if scheduler else nullcontext() as executor:
+        calibration = compiled.calibrate(data, executor=executor, **own)
+    if output is not None:
+        calibration.save(output)
+    table = calibration.summary()
+    table = table if len(table) <= _MOST_VERDICTS else table.nsmallest(_MOST_VERDICTS, "p_value")
+    print_table(list(table.index), {"p_value": [f"{p:.2g}" for p in table["p_value"]], "verdict": [*table["verdict"]]})
+    verdict, *problems = calibration._findings
+    report(f"{verdict} Seed {calibration.seed}.")
+    for problem in problems:
+        report(f"warning: {problem}")
+    if not calibration.passed:
+        click.get_current_context().exit(1)

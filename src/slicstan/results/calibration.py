@@ -1,0 +1,91 @@
+"""The ranks from a calibration, and the verdict on each parameter."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from slicstan.engines.base import Array
+from slicstan.errors import counted
+from slicstan.files import PathLike, write_text
+from slicstan.results.origin import Origin
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FALSE_ALARM_RATE = 0.01
+"""For all scalars together."""
+_DEGREE = 4
+# What a large coefficient of each Legendre polynomial says of the posterior: if positive, and if negative.
+_FAULTS = (("too low", "too high"), ("too narrow", "too wide"), ("wrong shape",) * 2, ("wrong shape",) * 2)
+
+
+class Calibration:
+    """`ranks[name]` has a row for each fit that worked, and `failures` the reason for each that did not."""
+
+    def __init__(
+        self, ranks: dict[str, Array], highest: int, failures: dict[int, str], divergent: int, seed: int, origin: Origin
+    ) -> None:
+        self.ranks, self.failures, self.seed = ranks, failures, seed
+        self._highest, self._divergent, self._origin = highest, divergent, origin
+        self._columns = np.hstack([values.reshape(len(values), -1) for values in ranks.values()])
+
+    @property
+    def passed(self) -> bool:
+        """Whether every parameter is calibrated. Look at `failures` too."""
+        return bool((self._verdicts["verdict"] == "calibrated").all())
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each scalar: the p-value of its ranks under uniformity, and the verdict on its posterior."""
+        return self._verdicts.copy()
+
+    def save(self, path: PathLike) -> None:
+        """Writes the verdicts and the rank plots as one HTML page."""
+        from slicstan.results.calibration_report import page
+
+        write_text(path, page(self))
+
+    def __repr__(self) -> str:
+        return f"<Calibration: {' '.join(self._findings)}>"
+
+    def _repr_html_(self) -> str:
+        from slicstan.results.calibration_report import fragment
+
+        return fragment(self)
+
+    @cached_property
+    def _verdicts(self) -> pd.DataFrame:
+        """By Neyman's smooth test, with Bonferroni's correction."""
+        import pandas as pd
+        from scipy import stats
+
+        grid = np.linspace(-1, 1, self._highest + 1)
+        basis, factor = np.linalg.qr(np.polynomial.legendre.legvander(grid, _DEGREE))
+        basis = (basis * np.sign(np.diag(factor)) * np.sqrt(len(grid)))[:, 1:]
+        scores = np.stack([column[self._columns].sum(axis=0) for column in basis.T], -1) / np.sqrt(len(self._columns))
+        p_values = stats.chi2.sf((scores**2).sum(axis=1), _DEGREE)
+        verdicts = [
+            "calibrated" if p >= FALSE_ALARM_RATE / len(p_values) else _FAULTS[at][int(row[at] < 0)]
+            for p, row, at in zip(p_values, scores, np.abs(scores).argmax(axis=1), strict=True)
+        ]
+        origin, shapes = self._origin, {name: values.shape[1:] for name, values in self.ranks.items()}
+        names = [n for key, shape in shapes.items() for n in origin.element_names(key, shape, np.arange(prod(shape)))]
+        return pd.DataFrame({"p_value": p_values, "verdict": verdicts}, index=pd.Index(names, name="variable"))
+
+    @cached_property
+    def _findings(self) -> list[str]:
+        """The overall verdict first."""
+        wrong = self._verdicts.index[self._verdicts["verdict"] != "calibrated"]
+        scope = f"{counted(len(self._verdicts), 'scalar')}, in {counted(len(self._columns), 'fit')}"
+        found = [f"Not calibrated: {len(wrong):,} of {scope}." if len(wrong) else f"Calibrated: {scope}."]
+        if self.failures:
+            number, reason = next(iter(self.failures.items()))
+            found.append(
+                f"{counted(len(self.failures), 'fit')} failed, which can bias the ranks. Fit {number}: {reason}"
+            )
+        if self._divergent:
+            found.append(f"{counted(self._divergent, 'fit')} had divergences.")
+        return found

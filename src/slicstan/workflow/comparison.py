@@ -1,0 +1,112 @@
+"""Compares fits by leave-one-out cross-validation with Pareto-smoothed importance sampling, which ArviZ computes."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from slicstan.engines.base import Array
+from slicstan.errors import SamplingWarning, SlicStanError
+from slicstan.results.diagnostics import quick_ess
+from slicstan.results.fit import Fit
+from slicstan.results.to_arviz import arviz_module, as_tree
+from slicstan.workflow.likelihood import log_likelihood, observed_terms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_NAMED = 4
+_RENAMED = {"elpd": "elpd_loo", "p": "p_loo"}  # ArviZ 1.x drops the suffix.
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """One row for each fit, best first, by expected log predictive density. They must be fits to the same outcomes.
+
+    `unreliable` counts the observations whose Pareto k is too high, and each such fit gets a `SamplingWarning`.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise SlicStanError("`compare` takes two or more fits by name.", hint='Write `compare({"a": a, "b": b})`.')
+    _require_same_data(fits)
+    terms = {name: log_likelihood(fit) for name, fit in fits.items()}
+    points = {name: observed_terms(found) for name, found in terms.items()}
+    _require_same_points(terms, points)
+    estimates = {name: _estimate(f"`{name}`", fit, terms[name], points[name]) for name, fit in fits.items()}
+    with warnings.catch_warnings(action="ignore"):
+        table = arviz_module().compare(estimates).rename(columns=_RENAMED)
+    table = table[["rank", "elpd_loo", "se", "p_loo", "elpd_diff", "dse", "weight"]].astype(float)
+    table["rank"], table["elpd_diff"] = range(len(table)), table["elpd_loo"].max() - table["elpd_loo"]
+    table["pareto_k"] = [float(estimates[name].pareto_k.max()) for name in table.index]
+    table["unreliable"] = [
+        _warned(f"`{name}`", fits[name], estimates[name], terms[name], points[name]) for name in table.index
+    ]
+    result: pd.DataFrame = table.rename_axis("fit")
+    return result
+
+
+def leave_one_out(fit: Fit) -> dict[str, float]:
+    """Some columns of `compare`, for one fit."""
+    terms = log_likelihood(fit)
+    points = observed_terms(terms)
+    estimate = _estimate("this fit", fit, terms, points)
+    _warned("this fit", fit, estimate, terms, points)
+    found = {new: getattr(estimate, new if hasattr(estimate, new) else old) for old, new in _RENAMED.items()}
+    return found | {"se": estimate.se, "pareto_k": float(estimate.pareto_k.max())}
+
+
+def _require_same_data(fits: Mapping[str, Fit]) -> None:
+    (first, ours), *others = [(name, fit._origin) for name, fit in fits.items()]
+    for other, theirs in others:
+        start = f"`{first}` and `{other}` cannot be compared"
+        if set(ours.outcomes) != set(theirs.outcomes):
+            names = [", ".join(f"`{name}`" for name in origin.outcomes) or "none" for origin in (ours, theirs)]
+            raise SlicStanError(f"{start}: the outcomes of one are {names[0]}, and of the other {names[1]}.")
+        for name in [name for name in ours.outcomes if name in ours.inputs and name in theirs.inputs]:
+            if not np.array_equal(ours.inputs[name], theirs.inputs[name], equal_nan=True):
+                hint = "Fit both to the same rows, in the same order and on the same scale."
+                raise SlicStanError(f"{start}: the values of the outcome `{name}` differ.", hint=hint)
+
+
+def _require_same_points(terms: Mapping[str, Mapping[str, Array]], points: Mapping[str, Mapping[str, Array]]) -> None:
+    first, *others = terms
+    for other in others:
+        for name, ours in terms[first].items():
+            if ours.shape[1:] != terms[other][name].shape[1:] or not np.array_equal(
+                points[first][name], points[other][name]
+            ):
+                cause = f"`{first}` and `{other}` cannot be compared: they do not model the same elements of `{name}`."
+                raise SlicStanError(cause, hint="Both must give a distribution to the same elements, or the same rows.")
+
+
+def _estimate(name: str, fit: Fit, terms: Mapping[str, Array], points: Mapping[str, Array]) -> Any:
+    import xarray
+
+    columns = np.hstack([terms[key].reshape(len(terms[key]), -1)[:, points[key]] for key in sorted(terms)])
+    if not np.isfinite(columns).all():
+        raise SlicStanError(f"The log likelihood of {name} is not finite in every draw.")
+    columns = columns.reshape(fit.chains, fit.draws, -1)
+    efficiency = float(np.minimum(quick_ess(columns[:, :, :256]) / (fit.chains * fit.draws), 1).mean())
+    group = xarray.Dataset({"observation": (("chain", "draw", "point"), columns)})
+    with warnings.catch_warnings(action="ignore"):  # `_warned` says it in the user's names.
+        return arviz_module().loo(
+            as_tree({"log_likelihood": group, "posterior": group}), pointwise=True, reff=efficiency
+        )
+
+
+def _warned(name: str, fit: Fit, estimate: Any, terms: Mapping[str, Array], points: Mapping[str, Array]) -> int:
+    shapes, limit = np.asarray(estimate.pareto_k), float(estimate.good_k)
+    # A term that is the same in every draw has no tail to fit, and needs none.
+    moves = np.concatenate([np.ptp(terms[key], axis=0).ravel()[points[key]] > 0 for key in sorted(terms)])
+    worst = [at for at in np.argsort(-shapes) if shapes[at] > limit and moves[at]]
+    if worst:
+        labels = [n for key in sorted(terms) for n in fit._origin.element_names(key, terms[key].shape[1:], points[key])]
+        named = ", ".join(f"`{labels[at]}` ({shapes[at]:.2f})" for at in worst[:_MOST_NAMED])
+        warnings.warn(
+            f"In {name}, Pareto k is above {limit:.2f} for {named}{' and others' * (len(worst) > _MOST_NAMED)}, so"
+            " its estimate is unreliable. Look for outliers, or for a parameter that rests on one observation.",
+            SamplingWarning,
+            stacklevel=4,
+        )
+    return len(worst)

@@ -1,0 +1,161 @@
+"""The log likelihood of each observation: the program with its parameters known, reporting its outcomes' terms."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from slicstan.analysis.dataflow import Node, needed_by
+from slicstan.depth import with_deep_stack
+from slicstan.discrete.summing import summed_by_site
+from slicstan.discrete.supports import with_fixed_bounds
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError
+from slicstan.forward.claims import Claims, own_statements
+from slicstan.lowering.context import Context
+from slicstan.lowering.drawn_integers import with_compiled_uses
+from slicstan.lowering.levels import is_model_rejection
+from slicstan.lowering.simplify import simplify
+from slicstan.lowering.staging import depending_on, parameters
+from slicstan.results.fit import Fit
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import converted
+from slicstan.syntax.names import first_free, stem
+from slicstan.syntax.statements import Body, Decl, Scope, Stmt, TypeSpec
+from slicstan.syntax.types import REAL, Level
+from slicstan.types.build import ZERO, binary, filled, indexed, integer
+from slicstan.workflow.latents import private_latents
+from slicstan.workflow.pointwise import by_observation, observation_of
+from slicstan.workflow.posterior import Posterior
+from slicstan.workflow.study import Shape, without_constraints
+from slicstan.workflow.supply import Supply
+
+
+@with_deep_stack
+def log_likelihood(fit: Fit) -> dict[str, Array]:
+    """A missing element gets NaN, and one with no distribution 0."""
+    posterior = Posterior(fit)
+    posterior.study.warn_of_stray_observations("The log likelihood leaves it out.")
+    run = _Run(posterior)
+    terms = run.results()
+    for outcome, latents in run.latents.items():
+        # p(y | rest) is the sum over z of p(y, z | rest), divided by that of p(z | rest).
+        joint, prior = (_Run(posterior, latents, is_joint).results()[outcome] for is_joint in (True, False))
+        terms[outcome] = terms[outcome] + (joint - prior).reshape(terms[outcome].shape)
+    for name, gaps in posterior.inputs.gaps.items():
+        terms[name] = np.where(gaps.any(axis=tuple(range(terms[name].ndim - 1, gaps.ndim))), np.nan, terms[name])
+    return terms
+
+
+class _Run:
+    """One derived program. Without `summed`, it reports each term that no private latent touches.
+
+    With them, it reports the total over their states at each site, with or without the outcome's terms.
+    """
+
+    def __init__(self, posterior: Posterior, summed: Collection[str] = (), is_joint: bool = True) -> None:
+        self._posterior, self._study, self._summed, self._is_joint = posterior, posterior.study, summed, is_joint
+        self._context = self._study.new_context()
+        self._supply = Supply(self._context, {})
+        self._reports: dict[str, tuple[str, Shape]] = {}
+        """For each outcome, the output that holds its terms, and their shape."""
+        self.latents: dict[str, set[str]] = {}
+        self.body: Body = ()
+
+    def results(self) -> dict[str, Array]:
+        posterior, study = self._posterior, self._study
+        self._supply.inputs |= posterior.inputs.values
+        program = study.derive(study.with_unknown(study.outcomes), self._context, self._started)
+        found = self._supply.reported(program, posterior.count, 0)
+        empty = {name: np.zeros((posterior.count, *shape)) for name, shape in self._reports.values() if 0 in shape}
+        return {outcome: (found | empty)[name] for outcome, (name, _) in self._reports.items()}
+
+    def _started(self, body: Body, context: Context) -> _Run:
+        reals = [name for name, decl in self._study.unknowns.items() if decl.spec.type.kind != "int"]
+        body = without_constraints(body, reals)
+        self.body = with_fixed_bounds(body, context, Claims(context.flow(body), context))
+        return self
+
+    def removed(self, body: Body) -> Body:
+        context = self._context
+        decls = {stem(name): decl for name, decl in parameters(context.flow(body)).items()}
+        outcomes = [decls[name].name for name in self._study.outcomes]
+        body = self._densities_alone(by_observation(body, context, outcomes))
+        self.latents = private_latents(body, context, outcomes)
+        private = [decls[name].name for names in self.latents.values() for name in names]
+        summed = [decls[name].name for name in self._summed]
+        body = self._site_factors(body, outcomes, summed) if summed else self._terms(body, outcomes, private)
+        body = self._supplied(simplify(body, context), summed)
+        if summed:
+            (outcome,) = [name for name, latents in self.latents.items() if latents == set(self._summed)]
+            shape = (int(np.prod(self._posterior.shapes[stem(summed[0])])),)
+            body = summed_by_site(body, context, self._report(outcome, shape, "vector"))
+        return with_compiled_uses(body, context, Level.MODEL)
+
+    def _densities_alone(self, body: Body) -> Body:
+        """With nothing that is only reported."""
+        flow = self._context.flow(body)
+        roots = [n for n in flow.statements if n.is_density or isinstance(n.stmt, st.Header) or is_model_rejection(n)]
+        kept = flow.sliced(needed_by([node for node in roots if node.level < Level.GENQUANT]))
+        return tuple(replace(s, is_output=False, scope=Scope.LOCAL, pin=None) if type(s) is Decl else s for s in kept)
+
+    def _terms(self, body: Body, outcomes: list[str], private: list[str]) -> Body:
+        flow, code = self._context.flow(body), self._context.writer()
+        own, left_out, stores = own_statements(flow), depending_on(flow, private), {}
+        for name in outcomes:
+            depth = len(observation_of(flow, own[name][0])) if own[name] else None
+            report = self._report(stem(name), self._posterior.inputs.arrays[stem(name)].shape[:depth], "real")
+            code.add([report])
+            code.assign(report.var, filled(converted(ZERO, REAL), report.spec.shape))
+            stores |= {node: report.var for node in own[name] if node not in left_out}
+
+        def stored(node: Node, stmt: Stmt) -> Body:
+            if node in stores:
+                place = indexed(stores[node], *observation_of(flow, node))
+                return (st.Assign(place, binary("+", place, stmt.expressions()[0]), span=stmt.span),)
+            return () if node.is_density or isinstance(stmt, (st.Check, st.Message)) else (stmt,)
+
+        return *code.body, *flow.rewritten(stored)
+
+    def _site_factors(self, body: Body, outcomes: list[str], summed: list[str]) -> Body:
+        flow = self._context.flow(body)
+        left_out = set() if self._is_joint else {node for name in outcomes for node in own_statements(flow)[name]}
+        wanted = depending_on(flow, summed) - left_out
+        return flow.rewritten(lambda n, stmt: (stmt,) * (n in wanted or not (n.is_density or is_model_rejection(n))))
+
+    def _report(self, outcome: str, shape: Shape, keyword: str) -> Decl:
+        sizes = tuple(map(integer, shape))
+        spec = TypeSpec(keyword, sizes) if keyword == "vector" else TypeSpec(keyword, array_sizes=sizes)
+        title = first_free(f"{outcome}_log_likelihood", self._study.unknowns.keys() | self._supply.inputs.keys())
+        self._reports[outcome] = title, shape
+        return Decl(self._context.names.fresh(title), spec, is_output=True)
+
+    def _supplied(self, body: Body, summed: list[str]) -> Body:
+        """What the terms do not read is left out, so a fit need not have kept it."""
+        flow, posterior, study = self._context.flow(body), self._posterior, self._study
+        headers = {node for node in flow.top if isinstance(node.stmt, st.Header) and node.stmt.decl.name not in summed}
+        read = {name for node in flow.statements if node not in headers for name in node.values}
+        idle = {name for name in parameters(flow) if name not in read and name not in summed}
+        for name, decl in parameters(flow).items():
+            if name in idle or name in summed:
+                continue
+            if stem(name) not in study.outcomes or (stem(name) in posterior.inputs.gaps and any(study.is_read_by(stem(name), o) for o in study.unknowns)):
+                self._supply.vary(decl, posterior.draws(stem(name)))
+            else:
+                self._supply.fix(decl, _without_gaps(stem(name), posterior))
+        return self._supply.added_to(tuple(s for s in body if not (isinstance(s, st.Header) and s.decl.name in idle)))
+
+
+def _without_gaps(name: str, posterior: Posterior) -> Array:
+    """The terms of missing elements are thrown away, but must be ones that the engine can compute."""
+    return posterior.draws(name)[0] if name in posterior.inputs.gaps else np.asarray(posterior.inputs.arrays[name])
+
+
+def observed_terms(terms: Mapping[str, Array]) -> dict[str, Array]:
+    """For each outcome, the flat positions of the elements that were observed and have a distribution."""
+    counted = {name: values.any(axis=0) & ~np.isnan(values).all(axis=0) for name, values in terms.items()}
+    if not any(mask.any() for mask in counted.values()):
+        raise SlicStanError("The fit has no observations.")
+    return {name: np.flatnonzero(mask) for name, mask in counted.items()}

@@ -1,0 +1,130 @@
+"""Pointwise log likelihoods against SciPy, and comparisons against exact leave-one-out."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import slicstan
+from slicstan import Model, SamplingWarning, SlicStanError
+
+pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
+
+HEAD = "data int N; data real[N] x; data real[N] y; real m ~ normal(0, 1);\n"
+DATA = {"x": np.array([1.0, 2.0, -1.0]), "y": np.array([0.5, 2.5, 0.1])}
+
+
+def sampled(source, data=DATA, draws=20, **options):
+    return Model(source, **options).sample(data, seed=1, chains=1, draws=draws)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y ~ normal(m * x, 2);",
+        "for (n in 1:N) y[n] ~ normal(m * x[n], 2);",
+        "target += normal_lupdf(y | m * x, 2) + normal_lpdf(m | 0, 1);",
+        "y[1] ~ normal(m * x[1], 2); y[2:] ~ normal(m * x[2:], 2);",
+        "int[3] at = {3, 1, 2}; y[at] ~ normal(m * x[at], 2);",
+        "to_vector(y) ~ normal_id_glm(to_matrix(x, N, 1), 0, [m]', 2);",
+        "void see(real[] v, real[] mean) { v ~ normal(mean, 2); } see(y, m * x);",
+        "real own_lpdf(real v, real c) { return normal_lpdf(v | c, 2); } for (n in 1:N) y[n] ~ own(m * x[n]);",
+        "real own_lpdf(real[] v, real[] c) { return normal_lpdf(v | c, 2); } y ~ own(m * x);",
+        """real own_lpdf(real[] v, real[] c) { real lp = 0; for (n in 1:size(v)) lp += normal_lpdf(v[n] | c[n], 2);
+        return lp; } y ~ own(m * x);""",
+    ],
+)
+def test_each_spelling_gives_one_term_for_each_observation(text):
+    fit = sampled(HEAD + text)
+    np.testing.assert_allclose(
+        fit.log_likelihood()["y"], stats.norm.logpdf(DATA["y"], np.outer(fit["m"], DATA["x"]), 2)
+    )
+
+
+@pytest.mark.parametrize("optimize", [True, False])
+def test_truncation_missing_values_and_autoregression(optimize):
+    source = HEAD + "x[2:] ~ normal(m * x[:(N - 1)], 1); y ~ normal(m, 1) T[0, ];"
+    fit = sampled(source, {"x": [1, None, 3], "y": [0.5, 2.5, None]}, optimize=optimize)
+    terms, m = fit.log_likelihood(), fit["m"][:, None]
+    np.testing.assert_allclose(terms["y"][:, :2], stats.truncnorm.logpdf([0.5, 2.5], -m, np.inf, m))
+    np.testing.assert_allclose(terms["x"][:, 2], stats.norm.logpdf(3, fit["m"] * fit["x"][:, 1]))
+    assert np.isnan([terms["y"][:, 2], terms["x"][:, 1]]).all()
+    assert np.all(terms["x"][:, 0] == 0)
+
+
+def test_a_matrix_has_a_term_for_each_cell_and_joint_rows_one_each():
+    w = np.array([[1.0, 2.0, 0.0], [3.0, -1.0, 0.5]])
+    source = """data matrix[2, 3] w; data vector[3][2] v; real m ~ normal(0, 1);
+    to_vector(w) ~ normal(m, 1); v ~ multi_normal(rep_vector(m, 3), diag_matrix(rep_vector(1, 3)));"""
+    fit = sampled(source, {"w": w, "v": w})
+    terms, cells = fit.log_likelihood(), stats.norm.logpdf(w, fit["m"][:, None, None])
+    np.testing.assert_allclose(terms["w"], cells)
+    np.testing.assert_allclose(terms["v"], cells.sum(axis=2))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "int[N] z ~ bernoulli_logit(m); y ~ normal(3 * to_vector(z), 1);",
+        "for (n in 1:N) { int z ~ bernoulli_logit(m); if (z) y[n] ~ normal(3, 1); else y[n] ~ normal(0, 1); }",
+        "int<lower=0, upper=1>[N] z; for (n in 1:N) { target += m * z[n]; y[n] ~ normal(3 * z[n], 1); }",
+    ],
+)
+def test_a_class_of_each_observation_is_summed_out(text):
+    fit = sampled(HEAD + text)
+    share = stats.logistic.cdf(fit["m"])[:, None]
+    expected = share * stats.norm.pdf(DATA["y"], 3) + (1 - share) * stats.norm.pdf(DATA["y"])
+    np.testing.assert_allclose(fit.log_likelihood()["y"], np.log(expected))
+
+
+def test_shared_states_are_taken_from_the_draw_and_impossible_ones_do_no_harm():
+    source = """data int N; data int[N] c; int s ~ discrete_range(1, 3); int[N] z ~ bernoulli(0.6);
+    for (n in 1:N) c[n] ~ poisson(z[n] * s);"""
+    fit = sampled(source, {"c": [0, 2]})
+    expected = 0.6 * stats.poisson.pmf([0, 2], fit["s"][:, None]) + [0.4, 0]
+    np.testing.assert_allclose(fit.log_likelihood()["c"], np.log(expected))
+    chain = sampled(HEAD + "int[N] z; z[1] ~ bernoulli(0.5); z[2:] ~ bernoulli_logit(z[:(N - 1)]); y ~ normal(z, 1);")
+    np.testing.assert_allclose(chain.log_likelihood()["y"], stats.norm.logpdf(DATA["y"], chain["z"]))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "to_vector(y) ~ multi_normal(rep_vector(m, N), diag_matrix(rep_vector(1, N)));",
+        "real own_lpdf(real[] v, real c) { return -square(sum(v) - c); } y ~ own(m);",
+        "y ~ normal(m, 1); target += -square(m - sum(y));",
+    ],
+)
+def test_where_there_is_no_split_it_says_so(text):
+    fit = sampled(HEAD + text)
+    with pytest.raises(SlicStanError, match="`y` has no pointwise likelihood"):
+        fit.log_likelihood()
+    with pytest.warns(UserWarning, match="There is no `"):
+        assert "log_likelihood" not in fit.to_arviz()
+
+
+def exact_loo(y, prior_sd):
+    precision = prior_sd**-2 + len(y) - 1
+    return stats.norm.logpdf(y, (y.sum() - y) / precision, np.sqrt(1 + 1 / precision)).sum()
+
+
+def test_a_comparison_ranks_by_leave_one_out():
+    y = np.random.default_rng(1).normal(1, 1, 20)
+    source = "data int N; data real[N] y; real m ~ normal(0, {}); y ~ normal(m, 1);"
+    fits = {name: sampled(source.format(sd), {"y": y}, 4000) for name, sd in (("tight", 0.1), ("wide", 3))}
+    table = slicstan.compare(fits)
+    assert list(table.index) == ["wide", "tight"]
+    np.testing.assert_allclose(table["elpd_loo"], [exact_loo(y, 3), exact_loo(y, 0.1)], atol=0.2)
+    assert table["elpd_diff"].tolist() == pytest.approx([0, exact_loo(y, 3) - exact_loo(y, 0.1)], abs=0.3)
+    groups = fits["wide"].to_arviz()
+    assert groups.log_likelihood["y"].shape == groups.posterior_predictive["y"].shape == (1, 4000, 20)
+    with pytest.raises(SlicStanError, match="the values of the outcome `y` differ"):
+        slicstan.compare({"a": fits["wide"], "b": sampled(source.format(1), {"y": y[::-1]})})
+    with pytest.raises(SlicStanError, match="the outcomes of one are `y`, and of the other `x`"):
+        slicstan.compare({"a": fits["wide"], "b": sampled(HEAD + "x ~ normal(m, 1);")})
+
+
+def test_an_observation_with_a_parameter_of_its_own_gets_a_warning():
+    fits = {"own": sampled(HEAD + "real[N] e ~ normal(0, 9); y ~ normal(e, 1);", draws=1000)}
+    with pytest.warns(SamplingWarning, match=r"In `own`, Pareto k is above .* for `y\["):
+        table = slicstan.compare(fits | {"shared": sampled(HEAD + "y ~ normal(m, 2);", draws=1000)})
+    assert table["unreliable"]["own"] > 0 == table["unreliable"]["shared"]

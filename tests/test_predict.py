@@ -1,0 +1,166 @@
+"""The posterior predictive. Given a draw of the parameters, its law is known exactly."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import slicstan
+from slicstan import Model, SlicStanError
+
+pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
+
+GROUPS = """data int N; data int J; data int<lower=1, upper=J>[N] g; data real[N] x; data real[N] y; data real noise;
+real mu ~ normal(0, 2); real tau ~ lognormal(0, 0.3); real b ~ normal(0, 2);
+"""
+SPELLINGS = {
+    "centred": "real[J] a ~ normal(mu, tau); y ~ normal(a[g] + b * x, noise);",
+    "function": """real effect(real m, real s) { real std ~ normal(0, 1); return m + s * std; }
+        real[J] a; for (j in 1:J) a[j] = effect(mu, tau); for (n in 1:N) y[n] ~ normal(a[g[n]] + b * x[n], noise);""",
+}
+DATA = {"g": ["m", "m", "z", "z"], "x": [0, 1, 2, -1], "y": [1.0, 2.0, -3.0, -4.0], "noise": 0.5}
+
+
+def sampled(source, data, **options):
+    return Model(source, **options).sample(data, seed=1, chains=2, draws=500)
+
+
+@cache
+def grouped(spelling="centred", optimize=True):
+    return sampled(GROUPS + SPELLINGS[spelling], DATA, optimize=optimize)
+
+
+def assert_standard(residuals):
+    assert stats.kstest(np.ravel(residuals), "norm").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("optimize", [True, False])
+def test_a_conjugate_model_has_its_closed_form(optimize):
+    fit = sampled(
+        "data int N; data real[N] y; real m ~ normal(0, 1); y ~ normal(m, 1);", {"y": [1, 2, 3]}, optimize=optimize
+    )
+    assert_standard((fit.predict({"N": 5}, seed=1)["y"][:, 4] - 1.5) / np.sqrt(1.25))
+
+
+@pytest.mark.parametrize("optimize", [True, False])
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_old_groups_keep_their_effects_and_new_ones_come_from_the_hierarchy(spelling, optimize):
+    fit = grouped(spelling, optimize)
+    assert_standard((fit.predict(seed=1)["y"] - fit["a"][:, [0, 0, 1, 1]] - np.outer(fit["b"], DATA["x"])) / 0.5)
+    drawn = fit.predict({"g": ["z", "a", "a"], "x": [3, 0, 0]}, seed=1)
+    assert drawn.labels["g"] == ["m", "z", "a"]
+    np.testing.assert_allclose(drawn["a"][:, :2], fit["a"])
+    assert [mask.tolist() for mask in drawn.fresh.values()] == [[False, False, True]]
+    assert_standard((drawn["a"][:, 2] - fit["mu"]) / fit["tau"])
+    assert_standard((drawn["y"] - drawn["a"][:, [1, 2, 2]] - np.outer(fit["b"], [3, 0, 0])) / 0.5)
+
+
+def test_seeds_and_saved_fits(tmp_path):
+    grouped().save(tmp_path / "a.fit")
+    np.testing.assert_array_equal(
+        slicstan.load(tmp_path / "a.fit").predict(seed=3)["y"], grouped().predict(seed=3)["y"]
+    )
+    assert not np.array_equal(grouped().predict(seed=4)["y"], grouped().predict(seed=3)["y"])
+
+
+def test_named_parameters_are_drawn_afresh():
+    drawn = grouped().predict(seed=1, fresh="a")
+    assert_standard((drawn["a"] - drawn["mu"][:, None]) / drawn["tau"][:, None])
+
+
+def test_an_autoregression_runs_on_its_own_draws_and_goes_on_from_known_values():
+    source = "data int T; data real[T] y; real r ~ normal(0, 1); for (t in 2:T) y[t] ~ normal(r * y[t - 1], 1);"
+    fit = sampled(source, {"y": [4, 2, 1.5]})
+    for data, start in ((None, [4]), ({"T": 6}, [4]), ({"y": [4, 2, 9, None, None]}, [4, 2, 9])):
+        y = fit.predict(data, seed=1)["y"]
+        assert np.all(y[:, : len(start)] == start)
+        assert_standard((y[:, 1:] - fit["r"][:, None] * y[:, :-1])[:, len(start) - 1 :])
+
+
+def test_a_latent_walk_is_continued():
+    source = """data int T; data real[T] y; real[T] x; x[1] ~ normal(0, 1);
+    for (t in 2:T) x[t] ~ normal(x[t - 1], 2); y ~ normal(x, 1);"""
+    fit = sampled(source, {"y": [1, 5, 9]})
+    x = fit.predict({"T": 5}, seed=1)["x"]
+    np.testing.assert_array_equal(x[:, :3], fit["x"])
+    assert_standard(np.diff(x)[:, 2:] / 2)
+
+
+def test_an_effect_of_each_row_is_fresh_on_other_rows():
+    source = """data int N; data real[N] x; data int[N] y; real[N] e ~ normal(0, 1); y ~ poisson_log(x + e);"""
+    fit = sampled(source, {"x": [0, 0], "y": [30, 40]})
+    assert_standard(fit.predict({"x": [1, 0]}, seed=1)["e"])
+    np.testing.assert_array_equal(fit.predict({"x": [0, 0, 1]}, seed=1)["e"][:, :2], fit["e"])
+
+
+def test_truncation_holds():
+    source = "data int N; data real[N] y; real m ~ normal(0, 1); for (n in 1:N) y[n] ~ normal(m, 1) T[1, ];"
+    fit = sampled(source, {"y": [1.2, 2]})
+    assert_standard(stats.norm.ppf(stats.truncnorm.cdf(fit.predict(seed=1)["y"][:, 0], 1 - fit["m"], np.inf, fit["m"])))
+
+
+def test_discrete_latents_are_kept_on_the_same_rows_and_fresh_on_new_ones():
+    source = """data int N; data real[N] y; real w ~ beta(2, 2); int[N] z ~ bernoulli(w); int s ~ discrete_range(-3, 9);
+    y ~ normal(s + 10 * to_vector(z), 1);"""
+    fit = sampled(source, {"y": [-2, 8, 8]})
+    assert_standard(fit.predict(seed=1)["y"] - fit["s"][:, None] - 10 * fit["z"])
+    drawn = fit.predict({"N": 8}, seed=1)
+    assert_standard(drawn["y"] - fit["s"][:, None] - 10 * drawn["z"])
+    np.testing.assert_allclose(drawn["z"].mean(axis=0), fit["w"].mean(), atol=0.06)
+
+
+def test_matrices_and_correlated_effects_grow_by_a_group():
+    source = """data int N; data int J; data int<lower=1, upper=J>[N] g; data real[N] y;
+    matrix[2, J] z; to_vector(z) ~ std_normal(); vector[2][J] v ~ multi_normal([0, 5], [[1, 0], [0, 1]]);
+    for (n in 1:N) y[n] ~ normal(z[2, g[n]] + v[g[n], 1], 1);"""
+    fit = sampled(source, {"g": [1, 2], "y": [4, -4]})
+    drawn = fit.predict({"g": [3, 1]}, seed=1)
+    np.testing.assert_array_equal(drawn["z"][:, :, :2], fit["z"])
+    np.testing.assert_array_equal(drawn["v"][:, :2], fit["v"])
+    assert_standard([drawn["z"][:, :, 2], drawn["v"][:, 2] - [0, 5]])
+    assert_standard(drawn["y"] - drawn["z"][:, 1, [2, 0]] - drawn["v"][:, [2, 0], 0])
+
+
+def test_a_modelled_covariate_stays_as_given():
+    source = (
+        "data int N; data real[N] x; data real[N] y; real b ~ normal(0, 1); x ~ normal(0, 1); y ~ normal(b * x, 1);"
+    )
+    fit = sampled(source, {"x": [1, None], "y": [1, 2]})
+    drawn = fit.predict({"x": [7, None]}, seed=1)
+    assert np.all(drawn["x"][:, 0] == 7)
+    assert_standard(drawn["x"][:, 1])
+    assert_standard(drawn["y"] - fit["b"][:, None] * drawn["x"])
+
+
+def test_a_summary_of_changed_inputs_is_pointed_out():
+    source = "data int N; data real[N] x; data real[N] y; real b ~ normal(0, 1); y ~ normal(b * (x - mean(x)), 1);"
+    with pytest.warns(UserWarning, match="`mean` on line 1 is now taken over the new `x`"):
+        sampled(source, {"x": [1, 2], "y": [1, 2]}).predict({"x": [5, 6]})
+
+
+@pytest.mark.parametrize(
+    ("prior", "words"),
+    [
+        ("real[J] a;", "no distribution of its own"),
+        ("sum_to_zero_vector[J] a ~ normal(0, 1);", "size cannot change"),
+        ("real[J] a ~ normal(0, 1); sum(a) ~ normal(0, 0.1);", "ties them to others"),
+        ("vector[J] a ~ multi_normal(rep_vector(0, J), diag_matrix(rep_vector(1, J)));", "one joint distribution"),
+    ],
+)
+def test_a_new_group_with_no_hierarchy_is_refused(prior, words):
+    source = f"data int N; data int J; data int<lower=1, upper=J>[N] g; data real[N] y; {prior} y ~ normal(a[g], 1);"
+    fit = Model(source).sample({"g": ["a", "b"], "y": [0, 1]}, seed=1, chains=1, draws=10)
+    assert fit.predict({"g": ["b"]})["y"].shape == (10, 1)
+    with pytest.raises(SlicStanError, match=words):
+        fit.predict({"g": ["c"]})
+
+
+def test_new_inputs_are_checked():
+    with pytest.raises(SlicStanError, match="`x`"):
+        grouped().predict({"g": ["m"] * 4})
+    source = (
+        "data int N; data int K; data matrix[N, K] X; data real[N] y; vector[K] b ~ normal(0, 1); y ~ normal(X * b, 1);"
+    )
+    with pytest.raises(SlicStanError, match="`K` is 2 in the fit and 3 here"):
+        sampled(source, {"X": np.eye(2), "y": [1, 2]}).predict({"X": np.eye(3)})
