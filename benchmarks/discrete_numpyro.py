@@ -1,4 +1,4 @@
-"""The models of `discrete.py` in NumPyro: 4 chains of 1,000 draws, with the states drawn back. Imports are not timed."""
+"""The models of `discrete.py` in NumPyro: 4 chains of 1,000 draws, and the states. Imports are not timed."""
 
 import json
 import sys

@@ -36,6 +36,8 @@ REALS = {
     "normal(0, 1) T[9, ]": stats.truncnorm(9, np.inf),
     "normal(0, 1) T[, -9]": stats.truncnorm(-np.inf, -9),
     "normal(1, 2) T[1, ]": stats.halfnorm(1, 2),
+    "logistic(1, 2) T[, -30]": stats.truncate(stats.Logistic() * 2 + 1, ub=-30),
+    "cauchy(1, 2) T[500, ]": stats.truncate(stats.make_distribution(stats.cauchy)() * 2 + 1, lb=500),
     "exponential(2) T[10, 11]": stats.truncexpon(2, 10, 0.5),
 }
 INTS = {

@@ -94,10 +94,23 @@ def test_an_effect_of_each_row_is_fresh_on_other_rows():
     np.testing.assert_array_equal(fit.predict({"x": [0, 0, 1]}, seed=1)["e"][:, :2], fit["e"])
 
 
-def test_truncation_holds():
-    source = "data int N; data real[N] y; real m ~ normal(0, 1); for (n in 1:N) y[n] ~ normal(m, 1) T[1, ];"
-    fit = sampled(source, {"y": [1.2, 2]})
-    assert_standard(stats.norm.ppf(stats.truncnorm.cdf(fit.predict(seed=1)["y"][:, 0], 1 - fit["m"], np.inf, fit["m"])))
+@pytest.mark.parametrize(
+    ("name", "law"), [("normal", stats.norm), ("logistic", stats.logistic), ("gumbel", stats.gumbel_r)]
+)
+@pytest.mark.parametrize(("low", "high"), [("3", ""), ("", "3.2"), ("3", "3.2")])
+def test_truncation_holds(name, law, low, high):
+    fit = sampled(f"data real y; real m ~ normal({3 if low else 4}, 2); y ~ {name}(m, 1) T[{low}, {high}];", {"y": 3.1})
+    first, drawn, last = (
+        law.cdf(x, fit["m"]) for x in (float(low or "-inf"), fit.predict(seed=1)["y"], float(high or "inf"))
+    )
+    assert stats.kstest((drawn - first) / (last - first), "uniform").pvalue > 1e-4
+
+
+def test_a_truncated_count_holds():
+    fit = sampled("data int k; real m ~ normal(-1, 1); k ~ poisson(exp(m)) T[4, ];", {"k": 4})
+    share = stats.poisson.pmf(4, np.exp(fit["m"])) / stats.poisson.sf(3, np.exp(fit["m"]))
+    drawn = fit.predict(seed=1)["k"]
+    assert (drawn.min(), (drawn == 4).mean()) == (4, pytest.approx(share.mean(), abs=0.04))
 
 
 def test_discrete_latents_are_kept_on_the_same_rows_and_fresh_on_new_ones():

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from slicstan.analysis.effects import Effect
 from slicstan.forward.generators import draw, generator_for
 from slicstan.lowering.context import Context, call_of
+from slicstan.source import NOWHERE
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, converted
 from slicstan.syntax.names import stem
@@ -19,26 +22,15 @@ SYMMETRIC = {f"{name}_lpdf": 1 for name in ("normal", "cauchy", "logistic", "dou
 SYMMETRIC |= {"student_t_lpdf": 2, "std_normal_lpdf": 0}
 """The position of each one's centre among the arguments. 0 stands for a centre at zero."""
 
+_LETTERS = "abc"
 _TRIES = 30
-_LARGEST_INT = 2**31 - 1
-# Where plain draws keep missing, this solves tail(x) = aim by bisection, in the tail that keeps its digits.
-_REAL_SEARCH = """
-int is_high = {above:low} < {below:high};
-real aim = is_high ? log_mix(u, {above:low}, {above:high}) : log_mix(u, {below:low}, {below:high});
-real left = is_inf(low) ? high - 1 : low; real right = is_inf(high) ? low + 1 : high;
-while (is_inf(low) && {below:left} > aim && !is_inf(left)) left = high - 2 * (high - left);
-while (is_inf(high) && {above:right} > aim && !is_inf(right)) right = low + 2 * (right - low);
-for (halving in 1:100) {{
-  x = (left + right) / 2;
-  if (is_high ? {above:x} > aim : {below:x} < aim) left = x; else right = x;
-}}"""
-_INT_SEARCH = """
-real aim = {above:low - 1};
-if (high < {largest}) {{
-  aim = aim < {below:high} ? log_diff_exp(aim, {above:high}) : log_diff_exp({below:high}, {below:low - 1});
-}}
-x = low; real share = exp({mass:x} - aim);
-while (share < u && x < high && x - low < 1000000) {{ x += 1; share += exp({mass:x} - aim); }}"""
+_MOST_STEPS = 1_000_000
+_FAR = {"low": "-1e150", "high": "1e150"}
+# Stan's upper tail of the normal loses its digits early, so an interval above the mean is mirrored.
+_NORMAL = """
+real first = {first}; real last = {last}; real side = 1 - 2 * (first + last > 0);
+real below = Phi(fmin(side * first, side * last)); real mass = Phi(fmax(side * first, side * last)) - below;
+real x = a + b * side * inv_Phi(below + mass * uniform_rng(0, 1));"""
 
 
 def can_truncate(density: Call) -> bool:
@@ -61,9 +53,12 @@ def draw_between(code: Writer, context: Context, density: Call, lowers: list[Exp
     for edge, given in ((facts.support.lower, lowers), (facts.support.upper, uppers)) if facts else ():
         if isinstance(edge, (int, Argument)):
             given.append(integer(edge) if isinstance(edge, int) else density.args[edge.position])
-    low, high = _tightest(lowers, "max", kind), _tightest(uppers, "min", kind)
-    function = _truncated_generator(context, density)
-    values = [converted(e, argument.type) for e, argument in zip((*args, low, high), function.arguments, strict=True)]
+    ends = {"low": _tightest(lowers, "max", kind)} if lowers else {}
+    ends |= {"high": _tightest(uppers, "min", kind)} if uppers else {}
+    function = _truncated_generator(context, density, ends)
+    values = [
+        converted(e, argument.type) for e, argument in zip((*args, *ends.values()), function.arguments, strict=True)
+    ]
     code.assign(place, call_of(function, *values))
 
 
@@ -76,10 +71,6 @@ def _is_same(first: Expr, second: Expr) -> bool:
 
 
 def _tightest(limits: list[Expr], choice: str, kind: Type) -> Expr:
-    if not limits and kind == INT:
-        return integer(_LARGEST_INT)
-    if not limits:
-        return call("negative_infinity" if choice == "max" else "positive_infinity")
     known = [limit for limit in limits if constant(limit) is not None]
     tightest = sorted(known, key=lambda limit: constant(limit) or 0, reverse=choice == "max")[:1]
     result, *others = [*[limit for limit in limits if limit not in known], *tightest]
@@ -88,49 +79,75 @@ def _tightest(limits: list[Expr], choice: str, kind: Type) -> Expr:
     return result
 
 
-class _Tail:
-    """Formats as the log of the mass on one side of a point."""
-
-    def __init__(self, template: str) -> None:
-        self._template = template
-
-    def __format__(self, point: str) -> str:
-        return self._template.replace("@", point)
-
-
-def _truncated_generator(context: Context, density: Call) -> Function:
+def _truncated_generator(context: Context, density: Call, sides: Collection[str]) -> Function:
     name, kind = density.name.rpartition("_")[0], INT if density.name.endswith("_lpmf") else REAL
-    title = f"{name}_between_rng"
-    if known := next((f for key, f in context.functions.items() if stem(key) == title and not f.span.line), None):
+    title = f"{name}_{'between' if len(sides) == 2 else 'above' if 'low' in sides else 'below'}_rng"
+    if known := next((f for key, f in context.functions.items() if stem(key) == title and f.span is NOWHERE), None):
         return known
     scalars = [types for types in overloads(density.name) if all(each.is_scalar for each in types)]
     types = max(scalars, key=lambda types: types.count(REAL))[1:]
-    args = {letter: Var(context.names.fresh(letter), type=each) for letter, each in zip("abc", types, strict=False)}
-    limits = {side: Var(context.names.fresh(side), type=kind) for side in ("low", "high")}
-    code, text = context.writer(**args, **limits), generator_for(density)
-    assert text
-    x = code.known["x"] = code.declare("x", TypeSpec(kind.kind))
-    draw(code, text, x, list(args.values()))
-    code("int tries = 1;")
-    again = context.writer()
-    draw(again, text, x, list(args.values()))
-    again("tries += 1;", tries=code["tries"])
-    code.add([st.While(code.expression(f"(x < low || x > high) && tries < {_TRIES}"), body=again.body)])
-    with code.when(code.expression("x < low || x > high")):
-        code("real u = uniform_rng(0, 1);")
-        code(_search(name, "".join(f", {letter}" for letter in args), density.name))
-        code(f'if (is_inf(aim) || is_nan(aim)) reject("The bounds leave {name} too little probability to draw from.");')
-    function = context.define(title, kind, [*args.values(), *limits.values()], (*code.body, st.Return(x)))
+    args = {letter: Var(context.names.fresh(letter), type=each) for letter, each in zip(_LETTERS, types, strict=False)}
+    limits = {side: Var(context.names.fresh(side), type=kind) for side in sides}
+    code = context.writer(**args, **limits)
+    refusal = f'reject("The bounds leave {name} too little probability to draw from.");'
+    if name == "normal":
+        first, last = (f"({side} - a) / b" if side in sides else far for side, far in _FAR.items())
+        code(_NORMAL.format(first=first, last=last) + f"if (mass < 1e-300) {refusal}")
+    else:
+        is_outside = " || ".join(f"x {'<' if side == 'low' else '>'} {side}" for side in sides)
+        _try_plain_draws(code, context, density, kind, list(args.values()), is_outside)
+        with code.when(code.expression(is_outside)):
+            code("real u = uniform_rng(0, 1);")
+            code(_search(density.name, "".join(f", {letter}" for letter in args), sides))
+            code(f"if (!(aim > negative_infinity())) {refusal}")
+    function = context.define(title, kind, [*args.values(), *limits.values()], (*code.body, st.Return(code["x"])))
     context.effects[function.name] = Effect.DRAWS
     return function
 
 
-def _search(name: str, args: str, density: str) -> str:
-    above, below = f"{name}_lccdf(@{args})", f"{name}_lcdf(@{args})"
-    if density in SYMMETRIC:  # Stan's upper tails lose their digits early.
-        above = f"{name}_lcdf({f'2 * {chr(96 + SYMMETRIC[density])} ' if SYMMETRIC[density] else ''}- @{args})"
+def _try_plain_draws(
+    code: Writer, context: Context, density: Call, kind: Type, args: list[Expr], is_outside: str
+) -> None:
+    x = code.known["x"] = code.declare("x", TypeSpec(kind.kind))
+    text, again = generator_for(density) or "", context.writer()
+    draw(code, text, x, args)
+    code("int tries = 1;")
+    draw(again, text, x, args)
+    again("tries += 1;", tries=code["tries"])
+    code.add([st.While(code.expression(f"({is_outside}) && tries < {_TRIES}"), body=again.body)])
+
+
+def _search(density: str, args: str, sides: Collection[str]) -> str:
+    """For when plain draws keep missing. It leaves the log of the mass that it aims for in `aim`."""
+    name = density.rpartition("_")[0]
+
+    def below(point: str) -> str:
+        return f"{name}_lcdf({point}{args})"
+
+    def above(point: str) -> str:
+        if (centre := SYMMETRIC.get(density)) is None:
+            return f"{name}_lccdf({point}{args})"
+        return below(f"{f'2 * {_LETTERS[centre - 1]} ' * bool(centre)}- {point}")
+
     if density.endswith("_lpmf"):
-        tails = {"above": _Tail(above), "below": _Tail(below), "mass": _Tail(f"{density}(@{args})")}
-        return _INT_SEARCH.format(largest=_LARGEST_INT, **tails)
-    above, below = f"(is_inf(@) ? log(@ < 0) : {above})", f"(is_inf(@) ? log(@ > 0) : {below})"
-    return _REAL_SEARCH.format(above=_Tail(above), below=_Tail(below))
+        mass, aim = f"exp({density}(x{args}) - aim)", above("low - 1")
+        if "high" in sides:
+            between = f"log_diff_exp({aim}, {above('high')}) : log_diff_exp({below('high')}, {below('low - 1')})"
+            aim = f"{aim} < {below('high')} ? {between}"
+        last = "high" if "high" in sides else f"low + {_MOST_STEPS}"
+        return f"""real aim = {aim}; x = low; real share = {mass};
+        while (share < u && x < {last}) {{ x += 1; share += {mass}; }}"""
+    if len(sides) == 2:  # Bisection, in the tail that keeps its digits.
+        ends = [f"log_sum_exp(log(u) + {tail('low')}, log1m(u) + {tail('high')})" for tail in (above, below)]
+        start = f"""int is_high = {above("low")} < {below("high")}; real aim = is_high ? {ends[0]} : {ends[1]};
+        real left = low; real right = high;"""
+        is_short = f"is_high ? {above('x')} > aim : {below('x')} < aim"
+    elif "low" in sides:
+        start = f"""real aim = log(u) + {above("low")}; real left = low; real right = low + u;
+        while ({above("right")} > aim && right < 1e300) right = low + 2 * (right - low);"""
+        is_short = f"{above('x')} > aim"
+    else:
+        start = f"""real aim = log(u) + {below("high")}; real left = high - u; real right = high;
+        while ({below("left")} > aim && left > -1e300) left = high - 2 * (high - left);"""
+        is_short = f"{below('x')} < aim"
+    return f"{start} for (halving in 1:100) {{ x = (left + right) / 2; if ({is_short}) left = x; else right = x; }}"

@@ -67,9 +67,10 @@ class Calibration:
         basis = (basis * np.sign(np.diag(factor)) * np.sqrt(len(grid)))[:, 1:]
         scores = np.stack([column[self._columns].sum(axis=0) for column in basis.T], -1) / np.sqrt(len(self._columns))
         p_values = stats.chi2.sf((scores**2).sum(axis=1), _DEGREE)
+        simplest = (np.abs(scores) / np.arange(1, _DEGREE + 1)).argmax(axis=1)
         verdicts = [
             "calibrated" if p >= FALSE_ALARM_RATE / len(p_values) else _FAULTS[at][int(row[at] < 0)]
-            for p, row, at in zip(p_values, scores, np.abs(scores).argmax(axis=1), strict=True)
+            for p, row, at in zip(p_values, scores, simplest, strict=True)
         ]
         origin, shapes = self._origin, {name: values.shape[1:] for name, values in self.ranks.items()}
         names = [n for key, shape in shapes.items() for n in origin.element_names(key, shape, np.arange(prod(shape)))]

@@ -19,6 +19,7 @@ from slicstan.results.summary import COLUMNS, SHOWN, Summary, formatted, picked,
 _MOST_ROWS = 500
 _MOST_ROWS_IN_NOTEBOOK = 40
 _MOST_TRACES = 18
+_SOUND = '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'
 
 
 def page(fit: Fit, explanation: str = "", checks: str = "") -> str:
@@ -28,7 +29,7 @@ def page(fit: Fit, explanation: str = "", checks: str = "") -> str:
     sources += f"<h2>What the compiler did</h2><pre>{escape(explanation)}</pre>" * bool(explanation)
     body = f"""<p class="note">{_settings(fit)}</p>
 <h2>Diagnostics</h2>
-{problem_notes(fit._problems) or '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'}
+{problem_notes(fit._problems) or _SOUND}
 {checks}
 <h2>Summary</h2>
 <div class="scroll">{_table(fit, summary)}</div>

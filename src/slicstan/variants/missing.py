@@ -21,6 +21,7 @@ from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.lowering.bounds import infer_bounds
 from slicstan.lowering.context import Context
+from slicstan.lowering.summands import apart
 from slicstan.semantics.values import Value
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import (
@@ -66,7 +67,7 @@ class Imputation:
 
         # With these inputs as parameters, the usual analyses tell what depends on them, and what bounds they need.
         names: list[str] = []
-        probe = st.rewrite_statements(body, as_parameter)
+        probe = st.rewrite_statements(st.rewrite_statements(body, apart), as_parameter)
         flow = levelled_flow(probe, context.effects)
         bounded = st.walk(infer_bounds(probe, replace(context, decisions=[])))
         specs = {stmt.name: stmt.spec for stmt in bounded if isinstance(stmt, Decl)}

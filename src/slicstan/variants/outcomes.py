@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from slicstan.lowering.summands import apart
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Convert, Expr, Index, Truncated, Unary, Var
 from slicstan.syntax.names import stem
@@ -12,7 +13,8 @@ _RESHAPES = ("to_vector", "to_row_vector", "to_array_1d", "to_matrix")
 
 def outcomes(body: Body) -> list[str]:
     """Their public names."""
-    modelled = {variable_of(place) for stmt in st.walk(body) if (place := modelled_place(stmt))}
+    terms = [term for stmt in st.walk(body) for term in apart(stmt)]
+    modelled = {variable_of(place) for stmt in terms if (place := modelled_place(stmt))}
     inputs = [stmt.name for stmt in st.walk(body) if isinstance(stmt, Decl) and stmt.role == Role.INPUT]
     return [stem(name) for name in inputs if name in modelled]
 

@@ -44,7 +44,7 @@ def calibrate(
         raise SlicStanError("The model has no parameter to calibrate.")
     trials = [_trial(simulation, number, names, settings) for number in range(count)]
     checkpoint.attach(settings.seed, trials)
-    results = dict(checkpoint.results)
+    results = {number: result for number, result in checkpoint.results.items() if not result.failure}
     left = {number: trial for number, trial in enumerate(trials) if number not in results}
     stream = finished(left, where) if isinstance(where, Executor) else finished_locally(left, where)
     written = 0.0

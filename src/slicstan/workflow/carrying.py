@@ -30,7 +30,7 @@ class Axes:
         indices = [variable for variable in indices if variable.name not in study.outcomes]
         self.groups = {dimensions.indexed_by(variable) for variable in indices} - {None}
         self.rows = {axis for name in study.outcomes for axis in self.of[name] if axis} - self.groups
-        self.columns = {axis for axes in self.of.values() for axis in axes[1:]} - self.groups - self.rows - {None}
+        self.columns = {axis for axes in self.of.values() for axis in axes[1:] if axis} - self.groups - self.rows
 
     def has_rows(self, name: str) -> bool:
         return not self.rows.isdisjoint(self.of.get(name, ()))
@@ -83,7 +83,8 @@ class Carrying:
     def _sizes_in(self, size: Expr) -> set[str]:
         """The scalars that a size is computed from, short of looking into any container."""
         flow = self._study.hoisted[0]
-        shapes, found, pending = self._study.context.shapes(flow), set(), [size]
+        shapes, pending = self._study.context.shapes(flow), [size]
+        found: set[str] = set()
         while pending:
             for name in set(variables(bottom_up(pending.pop(), shapes.answered))) - found:
                 if flow.decls[name].spec.type == INT:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from slicstan.workflow.prediction import predict
 
 _MOST_VALUES = 10**7
 _LEAST_DRAWS = 25
-_STATISTICS = {"mean": np.mean, "sd": np.std, "least": np.min, "greatest": np.max}
+_STATISTICS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sd": np.std, "least": np.min, "greatest": np.max}
 
 
 def checks_section(fit: Fit) -> str:

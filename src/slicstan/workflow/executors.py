@@ -6,7 +6,6 @@ import signal
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
 from contextlib import contextmanager
-from typing import Any
 
 from slicstan.errors import SlicStanError
 from slicstan.workflow.trials import Result, Trial, run
@@ -70,7 +69,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
     except ImportError:
         raise SlicStanError("A scheduler needs Dask.", hint="Run `pip install 'slicstan[dask]'`.") from None
     try:
-        client: Any = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
         raise SlicStanError(f"No Dask scheduler answers at {address}: {error}") from None
     with client:

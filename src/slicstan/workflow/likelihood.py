@@ -21,7 +21,7 @@ from slicstan.lowering.simplify import simplify
 from slicstan.lowering.staging import depending_on, parameters
 from slicstan.results.fit import Fit
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import converted
+from slicstan.syntax.expressions import Var, converted
 from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.statements import Body, Decl, Scope, Stmt, TypeSpec
 from slicstan.syntax.types import REAL, Level
@@ -103,7 +103,8 @@ class _Run:
 
     def _terms(self, body: Body, outcomes: list[str], private: list[str]) -> Body:
         flow, code = self._context.flow(body), self._context.writer()
-        own, left_out, stores = own_statements(flow), depending_on(flow, private), {}
+        own, left_out = own_statements(flow), depending_on(flow, private)
+        stores: dict[Node, Var] = {}
         for name in outcomes:
             depth = len(observation_of(flow, own[name][0])) if own[name] else None
             report = self._report(stem(name), self._posterior.inputs.arrays[stem(name)].shape[:depth], "real")
@@ -141,7 +142,9 @@ class _Run:
         for name, decl in parameters(flow).items():
             if name in idle or name in summed:
                 continue
-            if stem(name) not in study.outcomes or (stem(name) in posterior.inputs.gaps and any(study.is_read_by(stem(name), o) for o in study.unknowns)):
+            is_imputed = stem(name) in posterior.inputs.gaps
+            is_read = is_imputed and any(study.is_read_by(stem(name), other) for other in study.unknowns)
+            if is_read or stem(name) not in study.outcomes:
                 self._supply.vary(decl, posterior.draws(stem(name)))
             else:
                 self._supply.fix(decl, _without_gaps(stem(name), posterior))

@@ -44,8 +44,7 @@ def given_outcomes(
     found = {}
     for name in study.outcomes:
         decl, values = study.unknowns[name], np.array(inputs.arrays[name], float)
-        counts = study.counts(name, values.shape, inputs.values)
-        _require_one_distribution(study, name, counts)
+        counts = _checked_counts(study, name, study.counts(name, values.shape, inputs.values))
         if (old := (earlier or {}).get(name)) is not None:
             shared = tuple(slice(min(sizes)) for sizes in zip(old.shape, values.shape, strict=True))
             is_wanted = (np.isnan(values) & (counts == 0))[shared]
@@ -64,7 +63,7 @@ def given_outcomes(
     return found
 
 
-def _require_one_distribution(study: Study, name: str, counts: Array | None) -> None:
+def _checked_counts(study: Study, name: str, counts: Array | None) -> Array:
     span, nodes = study.unknowns[name].span, study.own[name]
     if counts is None:
         cause = f"`{name}` cannot be drawn: the known data do not decide which of its elements get a distribution."
@@ -77,6 +76,7 @@ def _require_one_distribution(study: Study, name: str, counts: Array | None) -> 
     for node in [node for node in study.loose if node in study.depending_on([name])][:1]:
         hint = "Give each outcome one `~`. A function pair `name_lpdf` and `name_rng` can hold any other terms."
         raise SlicStanError(f"`{name}` cannot be drawn: this term depends on it too.", span_of(node), hint=hint)
+    return counts
 
 
 def require_drawn(wanted: Iterable[Decl], obstacles: Mapping[str, str], body: Body, context: Context) -> None:

@@ -130,7 +130,7 @@ class _Predictive:
         decls, own = parameters(flow), own_statements(flow)
         drawn = {name: decl for name, decl in decls.items() if stem(name) not in self._whole}
         kept, owned = ({node for name in names for node in own[name]} for names in (drawn, decls))
-        for name, decl in drawn.items():
+        for name in drawn:
             for node in [node for node in depending_on(flow, [name]) if node.is_density and node not in owned]:
                 cause = f"New values of `{stem(name)}` cannot be drawn, because this term ties them to others."
                 raise SlicStanError(cause, span_of(node), hint=f"Give each element of `{stem(name)}` one `~` alone.")

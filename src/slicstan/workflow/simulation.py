@@ -132,8 +132,8 @@ def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mappin
     if not np.isfinite(values).all() or (is_int and np.any(values != np.round(values))):
         raise SlicStanError(f"`{name}` must be fixed at {'whole' if is_int else 'finite'} numbers.", span)
     limits = {side: limit for side, bound in spec.modifiers if (limit := constant(bound)) is not None}
-    if cause := violation(name, values.reshape(shapes[name]), spec.keyword, limits):
-        raise SlicStanError(cause, span)
+    if broken := violation(name, values.reshape(shapes[name]), spec.keyword, limits):
+        raise SlicStanError(broken, span)
     return values.reshape(shapes[name]).astype(int if is_int else float)
 
 

@@ -91,7 +91,9 @@ class Supply:
                 engine = Reporter(program.listing.text, stan_data(program, self.inputs), seed, fast_math=False)
             except EngineFailure as failure:
                 raise explained(program, self.inputs, failure) from None
-            found, is_lost = engine.report(np.hstack([np.empty((count, 0)), *columns]), seed)
+            # With the fit's own seed, the engine would repeat the random numbers of the first chain.
+            stream = int(np.random.SeedSequence(seed).generate_state(1)[0])
+            found, is_lost = engine.report(np.hstack([np.empty((count, 0)), *columns]), stream)
             if is_lost.any():
                 raise self._failure(program, is_lost)
         outputs = {}
