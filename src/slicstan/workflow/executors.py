@@ -69,7 +69,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
     except ImportError:
         raise SlicStanError("A scheduler needs Dask.", hint="Run `pip install 'slicstan[dask]'`.") from None
     try:
-        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)  # type: ignore[no-untyped-call]
+        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise SlicStanError(f"No Dask scheduler answers at {address}: {error}") from None
     with client:
