@@ -13,7 +13,7 @@ from slicstan.analysis.effects import CallGraph, Effect, called_functions
 from slicstan.analysis.shapes import measured
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
-from slicstan.lowering.engine_guards import with_flags_for_jumps, with_values_refreshed
+from slicstan.lowering.engine_guards import with_flags_for_jumps, with_own_copies, with_values_refreshed
 from slicstan.lowering.returns import may_return, with_one_exit
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Truncated, Var, subexpressions, unconverted
@@ -46,8 +46,11 @@ def _with_safe_guards(body: Body, context: Context, moving_arguments: set[str] |
         sources = [node for node in flow.nodes if node.variable in moving_arguments or node.effect & Effect.DRAWS]
         return flow, reachable(sources, dependants(flow.nodes))
 
-    body = with_flags_for_jumps(*analysed(body), context) or body
-    return with_values_refreshed(*analysed(body)) or body
+    facts = analysed(body)
+    for detour in (with_flags_for_jumps, with_own_copies):
+        if changed := detour(*facts, context):
+            body, facts = changed, analysed(changed)
+    return with_values_refreshed(*facts) or body
 
 
 def _passes_moving_ints(flow: Flow, context: Context) -> bool:

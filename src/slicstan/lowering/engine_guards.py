@@ -6,12 +6,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.lowering.context import Context
+from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Range, Var, root_variable, subexpressions, unconverted, variables
+from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Role, Stmt, TypeSpec
 from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, ZERO, binary, indexed
@@ -73,26 +75,78 @@ def _without_jumps(body: Body, flags: dict[str, Var]) -> Body:
     return body
 
 
+def _regions(flow: Flow, moving: set[Node]) -> list[Node]:
+    """The outermost statements that the engine compiles whole, since it cannot decide or unroll them at load."""
+
+    def is_region(node: Node) -> bool:
+        if isinstance(node.stmt, st.While):
+            return not moving.isdisjoint(flow.statements[node.position : node.end + 1])
+        return bool(node.children) and (node in moving or not moving.isdisjoint(node.jumps))
+
+    found = set(filter(is_region, flow.statements))
+    return [node for node in flow.statements if node in found and found.isdisjoint(node.ancestors())]
+
+
+def _stale_in(flow: Flow, region: Node) -> list[Var]:
+    """What a region changes, and the engine may go on believing to have its old value."""
+    assert region.stmt is not None
+    names = sorted(st.assigned_variables([region.stmt]) - set(st.declared_variables([region.stmt])))
+    changed = [flow.decls[name].var for name in names if _may_be_known(flow, name, region)]
+    return [var for var in changed if var.type != INT and not (var.type.members or var.type.is_complex)]
+
+
+def with_own_copies(flow: Flow, moving: set[Node], context: Context) -> Body | None:
+    """In `real x = 0; while (x < 0.9) x = uniform_rng(0, 1);` the engine silently decides every test with x = 0.
+
+    It knows nothing of a variable that is declared inside the region, so the region works on a copy.
+    """
+    copied: dict[Node, list[Var]] = {}
+    for region in _regions(flow, moving):
+        inside = flow.statements[region.position : region.end + 1]
+        judged = {
+            value.variable for value in _judged_values(inside, _judged_names) if value.position >= region.position
+        }
+        if stale := [variable for variable in _stale_in(flow, region) if variable.name in judged]:
+            copied[region] = stale
+
+    def on_copies(body: Body, stale: list[Var], span: Span) -> Body:
+        code, changed = context.writer(span), st.assigned_variables(body)
+        copies = {
+            var: code.declare(f"{stem(var.name)}_now", TypeSpec.of(var.type, flow.decls[var.name].spec.shape), var)
+            for var in stale
+            if var.name in changed
+        }
+        code.add(st.renamed(body, {var.name: copy.name for var, copy in copies.items()}))
+        if not st.always_exits(body):
+            code.add([st.Assign(var, copy, span=span) for var, copy in copies.items()])
+        return code.body
+
+    def shielded(node: Node, stmt: Stmt) -> Body:
+        if node not in copied:
+            return (stmt,)
+        if isinstance(stmt, st.If):
+            return (stmt.with_bodies([on_copies(arm, copied[node], stmt.span) for arm in stmt.bodies()]),)
+        once = (*on_copies((stmt,), copied[node], stmt.span), st.Jump("break", span=stmt.span))
+        return (st.While(ONE, body=once, span=stmt.span),)
+
+    return flow.rewritten(shielded) if copied else None
+
+
 def with_values_refreshed(flow: Flow, moving: set[Node]) -> Body | None:
     """In `real x = 0; if (p > 1) x = 1; if (x > 0) ...` the engine silently decides the last test with x = 0.
 
     It forgets the old value of a real or a container only at an assignment outside all guards on parameters.
     """
-    regions = {n for n in flow.statements if n.children and (n in moving or not moving.isdisjoint(n.jumps))}
-    if not regions:
-        return None
+    regions = _regions(flow, moving)
     last_judged: dict[str | None, int] = {}
-    for value in _judged_values(flow):
-        last_judged[value.variable] = max(last_judged.get(value.variable, -1), value.position)
+    for value in _judged_values(flow.statements if regions else [], _folded_names):
+        if value.stmt is None and value.inherits:
+            last_judged[value.variable] = max(last_judged.get(value.variable, -1), value.position)
     after: dict[Node, dict[str, Var]] = defaultdict(dict)
-    for region in sorted(regions, key=lambda node: node.position):
-        assert region.stmt is not None
-        if regions.isdisjoint(region.ancestors()):
-            for name in sorted(st.assigned_variables([region.stmt]) - set(st.declared_variables([region.stmt]))):
-                variable, is_read_later = flow.decls[name].var, last_judged.get(name, -1) >= region.outermost.position
-                can_be_stale = variable.type != INT and not (variable.type.members or variable.type.is_complex)
-                if can_be_stale and is_read_later and _may_be_known(flow, name, region):
-                    after[_last_chance(flow, region, variable)][name] = variable
+    for region in regions:
+        for variable in _stale_in(flow, region):
+            if last_judged.get(variable.name, -1) >= region.outermost.position:
+                after[_last_chance(flow, region, variable)][variable.name] = variable
 
     def refreshed(node: Node, stmt: Stmt) -> Body:
         return stmt, *[st.Assign(var, _same(var), span=stmt.span) for var in after.get(node, {}).values()]
@@ -100,9 +154,9 @@ def with_values_refreshed(flow: Flow, moving: set[Node]) -> Body | None:
     return flow.rewritten(refreshed) if after else None
 
 
-def _judged_values(flow: Flow) -> set[Node]:
-    """The merged values that the engine might try to use at load: in a test, an int, or the user's function."""
-    pending = [node.values[name] for node in flow.statements for name in _judged_names(node) if name in node.values]
+def _judged_values(readers: list[Node], names: Callable[[Node], Iterator[str]]) -> set[Node]:
+    """The values that the engine might try to use at load, with those that they come from."""
+    pending = [node.values[name] for node in readers for name in names(node) if name in node.values]
     found: set[Node] = set()
     while pending:
         value = pending.pop()
@@ -110,10 +164,22 @@ def _judged_values(flow: Flow) -> set[Node]:
             found.add(value)
             copied = root_variable(unconverted(value.whole_value)) if value.whole_value else None
             pending += [*value.inherits, *([value.values[copied.name]] if copied else [])]
-    return {value for value in found if value.stmt is None and value.inherits}
+    return found
+
+
+def _folded_names(node: Node) -> Iterator[str]:
+    """Outside a region, the engine also looks up the elements of a container that it believes it knows."""
+    assert node.stmt is not None
+    yield from _judged_names(node)
+    yield from [expr.name for expr in subexpressions(*_read_by(node.stmt)) if isinstance(expr, Var) and expr.type.axes]
+
+
+def _read_by(stmt: Stmt) -> tuple[Expr, ...]:
+    return (stmt.value,) if isinstance(stmt, st.Assign) else stmt.expressions()
 
 
 def _judged_names(node: Node) -> Iterator[str]:
+    """Those in a test, an int, or a call of the user's function."""
     assert node.stmt is not None
     roots = node.stmt.expressions()
     if isinstance(node.stmt, st.Return):
