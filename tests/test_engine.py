@@ -110,6 +110,11 @@ FAULTS = {
     "a stale value in a function": """
         real f(real y) { real x = 0; if (y > 0.55) x = 1; real r = 0; if (x > 0) r = 1; return r; }
         target += f(p);""",
+    "a stale element": "vector[2] w = [1, 0]'; if (p > 0.55) w[1] = p; target += w[1]; real r = w[1];",
+    "a stale value inside a branch": "real x = 0; int n = 0; if (p > 0.01) { x = 1; if (x > 0.5) n = 1; }",
+    "a stale value in the test of while": """
+        real x = 0; int n = 0;
+        if (p > 0.01) while (x < 3 && n < 50) { x += 1; n += 1; }""",
     "break on a running total": "real t = 0; for (i in 1:N) { t += v[i] * p; if (t > 0.55) break; } target += t;",
     "break and continue": """
         real t = 0;
@@ -133,6 +138,14 @@ def verdict(fault):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_detour_gives_the_right_density(fault):
     assert verdict(fault) == ("returned", True)
+
+
+@pytest.mark.parametrize(
+    "loop", ["while (a < 0.9) a = uniform_rng(0, 1);", "while (1) { if (a >= 0.9) break; a = uniform_rng(0, 1); }"]
+)
+def test_a_rejection_loop_sees_its_own_draws(loop):
+    stan = compiled_plainly(f"real a = 0; {loop}").listing.text
+    assert isolated(lambda: sample(stan, warmup=0)["a"].min() >= 0.9, seconds=20) == ("returned", True)
 
 
 @pytest.mark.skipif(stanli.__version__ != "0.24.0", reason="The faults are those of one release.")

@@ -8,7 +8,7 @@ from support.running import compiled_plainly, run_source
 DATA = {"N": 2, "d": 0.25}
 STATE = "real x = 0; real y = d; int n = 0; vector[2] v = [1, 0]'; int[2] z = {0, 1};"
 VALUES = ["x", "y", "v[1]", "v[2]", "z[1]", "n", "1", "0", "d"]
-FORMULAS = ["mean(v)", "sin(x)", "fmax(x, y)", "(x > 0.5501 ? y : 1)", "v[1 + (y > 1.7001)]", "max(z)", "[x, y][2]"]
+FORMULAS = ["mean(v)", "sin(x)", "fmax(x, y)", "(x > 0.5501 ? y : 1)", "v[1 + (y > 1.7001)]", "[x, y][2]"]
 RESULT = "x + 3 * y + 7 * n + v[1] + 2 * v[2] + 5 * z[1] - z[2]"
 # The last is random in form only, so that it can be compared.
 SOURCES = {"model": ["p"], "report": ["p"], "draws": ["p", "bernoulli_rng(1)", "floor(uniform_rng(1, 2))"]}

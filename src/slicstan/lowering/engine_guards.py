@@ -14,7 +14,7 @@ from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Range, Var, root_variable, subexpressions, unconverted, variables
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Role, Stmt, TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Stmt, TypeSpec
 from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, ZERO, binary, indexed
 
@@ -92,7 +92,11 @@ def _stale_in(flow: Flow, region: Node) -> list[Var]:
     assert region.stmt is not None
     names = sorted(st.assigned_variables([region.stmt]) - set(st.declared_variables([region.stmt])))
     changed = [flow.decls[name].var for name in names if _may_be_known(flow, name, region)]
-    return [var for var in changed if var.type != INT and not (var.type.members or var.type.is_complex)]
+    return list(filter(can_be_stale, changed))
+
+
+def can_be_stale(variable: Var) -> bool:
+    return variable.type != INT and not (variable.type.members or variable.type.is_complex)
 
 
 def with_own_copies(flow: Flow, moving: set[Node], context: Context) -> Body | None:
@@ -100,36 +104,35 @@ def with_own_copies(flow: Flow, moving: set[Node], context: Context) -> Body | N
 
     It knows nothing of a variable that is declared inside the region, so the region works on a copy.
     """
-    copied: dict[Node, list[Var]] = {}
+    copied: dict[Node, list[Decl]] = {}
     for region in _regions(flow, moving):
         inside = flow.statements[region.position : region.end + 1]
-        judged = {
-            value.variable for value in _judged_values(inside, _judged_names) if value.position >= region.position
-        }
-        if stale := [variable for variable in _stale_in(flow, region) if variable.name in judged]:
+        judged = {value.variable for value in _judged_values(inside, judged_names) if value.position >= region.position}
+        if stale := [flow.decls[var.name] for var in _stale_in(flow, region) if var.name in judged]:
             copied[region] = stale
-
-    def on_copies(body: Body, stale: list[Var], span: Span) -> Body:
-        code, changed = context.writer(span), st.assigned_variables(body)
-        copies = {
-            var: code.declare(f"{stem(var.name)}_now", TypeSpec.of(var.type, flow.decls[var.name].spec.shape), var)
-            for var in stale
-            if var.name in changed
-        }
-        code.add(st.renamed(body, {var.name: copy.name for var, copy in copies.items()}))
-        if not st.always_exits(body):
-            code.add([st.Assign(var, copy, span=span) for var, copy in copies.items()])
-        return code.body
 
     def shielded(node: Node, stmt: Stmt) -> Body:
         if node not in copied:
             return (stmt,)
         if isinstance(stmt, st.If):
-            return (stmt.with_bodies([on_copies(arm, copied[node], stmt.span) for arm in stmt.bodies()]),)
-        once = (*on_copies((stmt,), copied[node], stmt.span), st.Jump("break", span=stmt.span))
+            return (stmt.with_bodies([on_copies(arm, copied[node], stmt.span, context) for arm in stmt.bodies()]),)
+        once = (*on_copies((stmt,), copied[node], stmt.span, context), st.Jump("break", span=stmt.span))
         return (st.While(ONE, body=once, span=stmt.span),)
 
     return flow.rewritten(shielded) if copied else None
+
+
+def on_copies(body: Body, stale: list[Decl], span: Span, context: Context) -> Body:
+    code, changed = context.writer(span), st.assigned_variables(body)
+    copies = {
+        decl.name: code.declare(f"{stem(decl.name)}_now", TypeSpec.of(decl.spec.type, decl.spec.shape), decl.var)
+        for decl in stale
+        if decl.name in changed
+    }
+    code.add(st.renamed(body, {name: copy.name for name, copy in copies.items()}))
+    if not st.always_exits(body):
+        code.add([st.Assign(decl.var, copies[decl.name], span=span) for decl in stale if decl.name in copies])
+    return code.body
 
 
 def with_values_refreshed(flow: Flow, moving: set[Node]) -> Body | None:
@@ -149,14 +152,14 @@ def with_values_refreshed(flow: Flow, moving: set[Node]) -> Body | None:
                 after[_last_chance(flow, region, variable)][variable.name] = variable
 
     def refreshed(node: Node, stmt: Stmt) -> Body:
-        return stmt, *[st.Assign(var, _same(var), span=stmt.span) for var in after.get(node, {}).values()]
+        return stmt, *[refresh(var, stmt.span) for var in after.get(node, {}).values()]
 
     return flow.rewritten(refreshed) if after else None
 
 
-def _judged_values(readers: list[Node], names: Callable[[Node], Iterator[str]]) -> set[Node]:
+def _judged_values(readers: list[Node], names: Callable[[Stmt], Iterator[str]]) -> set[Node]:
     """The values that the engine might try to use at load, with those that they come from."""
-    pending = [node.values[name] for node in readers for name in names(node) if name in node.values]
+    pending = [node.values[name] for node in readers if node.stmt for name in names(node.stmt) if name in node.values]
     found: set[Node] = set()
     while pending:
         value = pending.pop()
@@ -167,29 +170,24 @@ def _judged_values(readers: list[Node], names: Callable[[Node], Iterator[str]]) 
     return found
 
 
-def _folded_names(node: Node) -> Iterator[str]:
+def _folded_names(stmt: Stmt) -> Iterator[str]:
     """Outside a region, the engine also looks up the elements of a container that it believes it knows."""
-    assert node.stmt is not None
-    yield from _judged_names(node)
-    yield from [expr.name for expr in subexpressions(*_read_by(node.stmt)) if isinstance(expr, Var) and expr.type.axes]
+    yield from judged_names(stmt)
+    roots = (stmt.value,) if isinstance(stmt, st.Assign) else stmt.expressions()
+    yield from [expr.name for expr in subexpressions(*roots) if isinstance(expr, Var) and expr.type.axes]
 
 
-def _read_by(stmt: Stmt) -> tuple[Expr, ...]:
-    return (stmt.value,) if isinstance(stmt, st.Assign) else stmt.expressions()
-
-
-def _judged_names(node: Node) -> Iterator[str]:
+def judged_names(stmt: Stmt) -> Iterator[str]:
     """Those in a test, an int, or a call of the user's function."""
-    assert node.stmt is not None
-    roots = node.stmt.expressions()
-    if isinstance(node.stmt, st.Return):
+    roots = stmt.expressions()
+    if isinstance(stmt, st.Return):
         yield from [root.name for root in roots if isinstance(root, Var)]
     for expr in subexpressions(*roots):
-        if (expr.type.kind == "int" and not _is_size(expr)) or (isinstance(expr, Call) and expr.is_user):
+        if (expr.type.kind == "int" and not is_size(expr)) or (isinstance(expr, Call) and expr.is_user):
             yield from variables(expr)
 
 
-def _is_size(expr: Expr) -> bool:
+def is_size(expr: Expr) -> bool:
     return isinstance(expr, Call) and expr.name in ("size", "rows", "cols", "num_elements")
 
 
@@ -211,8 +209,9 @@ def _last_chance(flow: Flow, region: Node, variable: Var) -> Node:
     return node
 
 
-def _same(variable: Var) -> Expr:
+def refresh(variable: Var, span: Span) -> Stmt:
     """stanc warns of a plain `x = x`."""
-    return (
-        indexed(variable, Range(None, None, type=INT.array(1))) if variable.type.axes else binary("+", variable, ZERO)
+    whole = Range(None, None, type=INT.array(1))
+    return st.Assign(
+        variable, indexed(variable, whole) if variable.type.axes else binary("+", variable, ZERO), span=span
     )

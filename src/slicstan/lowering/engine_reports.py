@@ -1,0 +1,92 @@
+"""Detours for the two blocks that stanli runs to write a draw. They need the final layout, with its `{ }`.
+
+There the engine compiles a whole top-level statement as one region if any `if` inside it is undecided at load. Inside
+that region and after it, the engine goes on believing the values that variables had before.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container
+
+from slicstan.analysis.effects import Effect, expression_effect
+from slicstan.lowering.context import Context
+from slicstan.lowering.engine_guards import can_be_stale, is_size, judged_names, on_copies, refresh
+from slicstan.stan.program import StanProgram
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import (
+    Binary,
+    Call,
+    Conditional,
+    Expr,
+    Var,
+    root_variable,
+    subexpressions,
+    unconverted,
+    variables,
+)
+from slicstan.syntax.statements import Body, Decl, Stmt
+
+
+def with_safe_reports(program: StanProgram, context: Context) -> StanProgram:
+    fixed = set(st.declared_variables((*program.data, *program.transformed_data)))
+    known, reports = set(fixed), program.generated_quantities
+    transformed = _shielded(program.transformed_parameters, reports, fixed, known, context)
+    reports = _shielded(reports, (), fixed, known, context)
+    return program._replace(transformed_parameters=transformed, generated_quantities=reports)
+
+
+def _shielded(body: Body, later: Body, fixed: set[str], known: set[str], context: Context) -> Body:
+    """`known` gathers the variables whose values the engine may be able to work out at load."""
+    decls = {stmt.name: stmt for stmt in body if isinstance(stmt, Decl) and can_be_stale(stmt.var)}
+    last_read = {name: at for at, stmt in enumerate((*body, *later)) for name in variables(*st.all_expressions([stmt]))}
+    result: list[Stmt] = []
+    for at, stmt in enumerate(body):
+        changed = sorted(name for name in st.assigned_variables([stmt]) if name in known and name in decls)
+        stale = [decls[name] for name in changed] if changed and _may_be_region(stmt, fixed) else []
+        judged = _judged_inside(stmt) if stale else set()
+        copied = [decl for decl in stale if decl.name in judged]
+        result.append(st.Block(body=on_copies((stmt,), copied, stmt.span, context), span=stmt.span) if copied else stmt)
+        result += [refresh(decl.var, stmt.span) for decl in stale if decl.var.type.axes or last_read[decl.name] > at]
+        _learn(stmt, known, context)
+    return tuple(result)
+
+
+def _may_be_region(stmt: Stmt, fixed: Container[str]) -> bool:
+    """stanc inlines the user's functions, with their branches."""
+    indices = {inner.index for inner in st.walk([stmt]) if isinstance(inner, st.For)}
+    for inner in st.walk([stmt]):
+        for expr in subexpressions(*inner.expressions()):
+            if isinstance(expr, Call) and (expr.is_user or (isinstance(inner, st.If) and expr.name.endswith("_rng"))):
+                return True
+        if isinstance(inner, st.If) and any(
+            n not in fixed and n not in indices for n in variables(*inner.expressions())
+        ):
+            return True
+    return False
+
+
+def _judged_inside(stmt: Stmt) -> set[str]:
+    """With what is copied, since stanc propagates copies."""
+    names = {name for inner in st.walk([stmt]) for name in judged_names(inner)}
+    values = [inner.value for inner in st.walk([stmt]) if isinstance(inner, (Decl, st.Assign))]
+    return names | {root.name for value in values if value and (root := root_variable(unconverted(value)))}
+
+
+def _learn(stmt: Stmt, known: set[str], context: Context) -> None:
+    for inner in st.walk([stmt]):
+        if isinstance(inner, st.For):
+            known.add(inner.index)
+        elif isinstance(inner, (Decl, st.Assign)) and inner.value:
+            is_random = expression_effect(context.effects, inner.value) & Effect.DRAWS
+            if not is_random and known.issuperset(_needed(inner.value)):
+                known.add(inner.name if isinstance(inner, Decl) else inner.variable)
+
+
+def _needed(value: Expr) -> set[str]:
+    """The size of a parameter is known, and so is `a ? b : c` if it picks a side that is."""
+    if is_size(value):
+        return set()
+    parts = [_needed(child) for child in value.children()]
+    if isinstance(value, Conditional) or (isinstance(value, Binary) and value.op in ("&&", "||")):
+        return parts[0]
+    return {value.name} if isinstance(value, Var) else set().union(*parts)
