@@ -152,4 +152,5 @@ def test_a_rejection_loop_sees_its_own_draws(loop):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_detour_is_still_needed(fault, monkeypatch):
     monkeypatch.setattr(pipeline, "avoid_engine_faults", lambda body, context: body)
+    monkeypatch.setattr(pipeline, "with_safe_reports", lambda program, context: program, raising=False)
     assert verdict(fault).kind != "returned"
