@@ -1,0 +1,34 @@
+"""The `%%slicstan` magic, in a real IPython shell."""
+
+import pytest
+from IPython.core.interactiveshell import InteractiveShell
+from traitlets.config import Config
+
+
+@pytest.fixture(scope="module")
+def shell(tmp_path_factory):
+    config = Config({"HistoryManager": {"enabled": False}})
+    shell = InteractiveShell.instance(config=config, ipython_dir=str(tmp_path_factory.mktemp("ipython")))
+    assert shell.run_cell("%load_ext slicstan").success
+    yield shell
+    InteractiveShell.clear_instance()
+
+
+def test_a_cell_becomes_a_model(shell, capsys):
+    assert shell.run_cell("%%slicstan\nreal x ~ normal(0, 1);").success
+    assert shell.run_cell("%%slicstan plain -O0\ndata int n;\nreal x ~ normal(0, 1);").success
+    assert "normal_rng" in shell.user_ns["model"].stan
+    assert "x ~ normal" in shell.user_ns["plain"].stan
+    assert "<cell>:2:1: warning: The input `n`" in capsys.readouterr().err
+
+
+def test_an_error_stops_the_run_without_a_traceback(shell, capsys):
+    assert not shell.run_cell("%%slicstan bad\nreal x = y;").success
+    assert capsys.readouterr().out.startswith("<cell>:2:10: error: `y` is not declared")
+    assert "bad" not in shell.user_ns
+
+
+@pytest.mark.parametrize("line", ["--fast", "a b", "2x", "'open"])
+def test_wrong_usage(shell, capsys, line):
+    assert not shell.run_cell(f"%%slicstan {line}\nreal x = 1;").success
+    assert capsys.readouterr().err.startswith("UsageError")
