@@ -92,6 +92,11 @@ GAUSSIAN = {
         "c b",
         "real bell_lpdf(vector p, vector q, real r) { return normal_lpdf(p | q, r); }" + _B + "y ~ bell(c + X * b, s);",
     ),
+    "own sum": (
+        "c",
+        "real bell_lpdf(real[] p, real[] q) { real lp = 0; for (n in 1:size(p)) lp += normal_lpdf(p[n] | q[n], 2);"
+        "return lp; } real c ~ normal(0, 1); v ~ bell(c * v);",
+    ),
     "lognormal": ("c b", _B + "w ~ lognormal(c + X * b, s);"),
     "known weights": ("c b", _B + "y ~ normal(c + X * b, s * w);"),
     "modelled scale": ("c b", _B + "real d ~ normal(0, 1); y ~ normal(c + X * b, s * exp(d * x / 4));"),

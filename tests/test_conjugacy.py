@@ -14,7 +14,6 @@ import slicstan
 from slicstan.pipeline import advised
 from slicstan.rewrites.base import Advice
 
-
 _NESTED = """data real wild; real<lower=0> s; real<lower=0> t; vector[H] b ~ normal(0, t); real c ~ normal(0, 1);
 vector[J] a ~ normal(b[up], 1); y ~ normal(a[g] + c * x, s);"""
 

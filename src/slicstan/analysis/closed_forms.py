@@ -66,7 +66,7 @@ class Reader:
 
     def element(self, expr: Expr, indices: Indices = ()) -> Expr:
         """There is one index for each axis of `expr`."""
-        match expr:
+        match expr := self.shapes.answered(expr):
             case Var():
                 return self._variable(expr, indices)
             case ex.Call(is_user=True):
@@ -74,7 +74,7 @@ class Reader:
                     return self._result(expr, indices)
                 except NoFormula:
                     return indexed(self.whole(expr), *indices)
-        return element_rules.element(self, self.shapes.answered(expr), indices)
+        return element_rules.element(self, expr, indices)
 
     def whole(self, expr: Expr) -> Expr:
         """An expression of any type, over the names that a formula may use."""

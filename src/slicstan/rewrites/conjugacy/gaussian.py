@@ -37,7 +37,7 @@ def integrate_gaussian_latents(body: Body, context: Context, advice: Advice) -> 
     for name, reason in planner.declined.items():
         text = f"{listed([name])} is not integrated out: {reason}."
         context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text, is_applied=False))
-    rewritten = _written(densities, context, blocks, is_quick=bool(blocks) and may_risk_digits(advice))
+    rewritten = _written(densities, context, blocks, is_quick=bool(blocks) and may_risk_digits(body, advice))
     for block in blocks if rewritten else ():
         for name in block.names:
             how = "with the other shared latents" if name in block.shared else "group by group"

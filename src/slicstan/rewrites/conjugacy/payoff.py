@@ -7,7 +7,9 @@ from slicstan.lowering.staging import parameters
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.families import is_free
 from slicstan.rewrites.conjugacy.sizes import Sizes
-from slicstan.syntax.expressions import Call, Expr, unconverted
+from slicstan.syntax.expressions import Call, Expr, Literal, subexpressions, unconverted
+from slicstan.syntax.statements import Body, all_expressions
+from slicstan.types.build import constant
 
 _MOST_PARAMETERS, _MOST_NUMBERS = 40, 20_000
 _LARGEST_VALUE, _MOST_DEVIATIONS = 1e6, 1e4
@@ -47,18 +49,21 @@ def is_small_regression(flow: Flow, advice: Advice) -> bool:
     return bool(likelihoods) and has_rows and sum(inputs) <= _MOST_NUMBERS
 
 
-def may_risk_digits(advice: Advice) -> bool:
+def may_risk_digits(body: Body, advice: Advice) -> bool:
     """Whether a quicker and less accurate formula is likely to do, in a run that can fall back if it does not."""
-    return advice.is_for_stanli and advice.inputs is not None and all(map(_is_tame, advice.inputs.values()))
+    if not advice.is_for_stanli or advice.inputs is None:
+        return False
+    literals = {abs(constant(part) or 1) for part in subexpressions(*all_expressions(body)) if type(part) is Literal}
+    return all(map(_is_tame, (*advice.inputs.values(), min(literals, default=1), max(literals, default=1))))
 
 
 def _is_tame(value: object) -> bool:
-    """Whether it is neither huge, nor far from zero for its spread."""
+    """Whether it is neither huge, nor tiny, nor far from zero for its spread."""
     import numpy as np
 
     values = np.asarray(value, float)
     largest = float(abs(values).max(initial=0))
-    if not largest <= _LARGEST_VALUE:
+    if largest and not 1 / _LARGEST_VALUE <= largest <= _LARGEST_VALUE:
         return False
     spread = float(np.ptp(values)) if values.size else 0.0
     return not spread or largest <= _MOST_DEVIATIONS * spread
