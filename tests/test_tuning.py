@@ -1,14 +1,18 @@
 """The sampler's tuning: its parts against closed forms, and what `sample` promises whatever it chooses."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
+from threadpoolctl import threadpool_info
 
 import slicstan
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SamplingWarning
 from slicstan.rewrites.schedule import SWITCHES
 from slicstan.tuning.centring import Latents, Pulls
+from slicstan.tuning.climbing import climbed
 from slicstan.tuning.metric import Metric, estimated
 from slicstan.tuning.thinning import thinning
 
@@ -134,3 +138,18 @@ def test_one_chain_and_one_draw():
 def test_program_without_parameters_is_run_once(runs):
     slicstan.Model("real a = normal_rng(0, 1);").sample(seed=1, draws=10)
     assert [plan.warmup for _, plan in runs] == [0]
+
+
+def test_climbing_finds_the_end_of_a_curved_valley():
+    found = climbed(lambda x: (-optimize.rosen(x), -optimize.rosen_der(x)), np.array([-1.2, 1.0, 0.5]), 150)
+    np.testing.assert_allclose(found, 1, atol=1e-2)
+
+
+def test_fits_on_other_threads_give_the_same_draws():
+    def draws(seed):
+        return slicstan.Model(SKEWED).sample(seed=seed, draws=50)["b"]
+
+    pools = threadpool_info()
+    with ThreadPoolExecutor(3) as executor:
+        np.testing.assert_array_equal(list(executor.map(draws, range(4))), [draws(seed) for seed in range(4)])
+    assert threadpool_info() == pools

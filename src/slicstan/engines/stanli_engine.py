@@ -1,15 +1,15 @@
 """The default engine. Nothing else imports stanli, and `tests/test_engine.py` holds what we assume of it.
 
-Tuning needs unconstrained draws and many short runs, which stanli's Python class does not give, so the sampler, the
-optimiser and the gradient are called through its C interface.
+Tuning needs unconstrained draws and many short runs, which stanli's Python class does not give, so the sampler and
+the gradient are called through its C interface.
 """
 
 from __future__ import annotations
 
 import ctypes
+import math
 import os
 import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -29,15 +29,17 @@ _gradient = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)(("stanli_grad
 
 class StanliModel:
     def __init__(self, stan: str, data: Mapping[str, object], seed: int, *, fast_math: bool) -> None:
+        # stanli's constructor reports dropped outputs as a warning, and no thread can catch just its own warnings.
+        self._model = model = stanli.Model.__new__(stanli.Model)
+        model._m, model._fast_math = None, fast_math
         try:
-            with _global_state, warnings.catch_warnings(record=True) as notes:
-                warnings.simplefilter("always")
-                self._model = stanli.Model(mir=compiled(stan, fast_math), data=data, seed=seed, fast_math=fast_math)
+            with _global_state:
+                model._source = compiled(stan, fast_math), None, stanli._data_to_json(data)
+                model._adopt(model._construct(seed, 1), seed, 1)
         except RuntimeError as error:
             raise EngineFailure("load", str(error)) from None
-        for note in notes:
-            if _DROPPED_OUTPUTS in str(note.message):
-                raise EngineFailure("load", str(note.message))
+        if _DROPPED_OUTPUTS in (note := (_library.stanli_warnings(model._m) or b"").decode()):
+            raise EngineFailure("load", note)
         self.dimension: int = self._model.n_unconstrained
 
     def sample(self, settings: Settings, progress: Progress | None = None, plan: Plan | None = None) -> Draws:
@@ -62,16 +64,13 @@ class StanliModel:
         densities[has_failed], gradients[has_failed] = -np.inf, 0.0
         return densities, gradients
 
-    def climbed(self, start: Array, iterations: int) -> Array:
-        """Where L-BFGS gets to, whether or not it converges."""
-        start, end = np.ascontiguousarray(start, dtype=np.float64), np.array(start, dtype=np.float64)
-        options = stanli._OptimizeOpts()
-        _library.stanli_optimize_opts_init(ctypes.byref(options))
-        options.iter, options.jacobian, options.init = iterations, 1, _pointer(start)
-        row, density, error = np.empty(self._width), ctypes.c_double(), ctypes.create_string_buffer(256)
-        outputs = _pointer(end), _pointer(row), ctypes.byref(density), error, len(error)
-        _library.stanli_optimize(self._model._m, ctypes.byref(options), *outputs)
-        return end
+    def gradient(self, point: Array) -> tuple[float, Array]:
+        """At one point, with less overhead."""
+        cells = (ctypes.c_double * (2 * self.dimension + 1))()
+        values, start, width = np.frombuffer(memoryview(cells)), ctypes.addressof(cells), 8 * self.dimension
+        values[: self.dimension] = point
+        has_failed = _gradient(self._model._m, start, start + 2 * width, start + width)
+        return -math.inf if has_failed or not math.isfinite(values.sum()) else cells[-1], values[self.dimension : -1]
 
     def values_at(self, points: Array, names: Sequence[str]) -> dict[str, Array]:
         """Some outputs at each row, with NaN where they cannot be computed. Empty variables are left out."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from slicstan.engines.base import Array
 from slicstan.engines.stanli_engine import StanliModel
+from slicstan.tuning.climbing import climbed
 
 LARGEST_DIMENSION = 200
 _SEARCHES, _MOST_SEARCHES = 4, 12
@@ -88,7 +89,7 @@ def _search(
     model: StanliModel, random: np.random.Generator, start: Array, known: list[Laplace]
 ) -> tuple[Laplace | None, float]:
     """The approximation that a climb from `start` leads to, and the density that it reaches."""
-    point = model.climbed(start, _CLIMBING_STEPS)
+    point = climbed(model.gradient, start, _CLIMBING_STEPS)
     laplace = next((laplace for laplace in known if laplace.holds(point)), None)
     if laplace is None:
         laplace, is_peak = _polished(model, point)

@@ -9,13 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped, unused-ignore]
 
 from slicstan.engines.base import MAX_DEPTH, STANS_ADAPT_DELTA, STANS_WARMUP, Array, Plan, Settings, Trace
 from slicstan.tuning import laplace, steps
+from slicstan.tuning.blas import one_blas_thread
 from slicstan.tuning.cost import step_cost
 from slicstan.tuning.metric import Metric, draws_for_dense, estimated, is_dense_cheaper, scales_from
 from slicstan.tuning.target import Target
@@ -35,14 +34,8 @@ def tuned(target: Target, settings: Settings, report: Callable[[int], None] | No
     """The plan for the kept draws. `report` gets the number of iterations so far."""
     if not target.model.dimension:
         return Plan(warmup=0)
-    # The matrices are small, and BLAS's idle threads would spin on the cores that the chains need.
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=1, user_api="blas"):
+    with np.errstate(all="ignore"), one_blas_thread():
         return _Warmup(target, settings, report).plan()
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def untuned(target: Target, settings: Settings) -> Plan:
