@@ -1,6 +1,6 @@
 """Compiling a program of 100 lines, against the time that stanli takes to load the result.
 
-    python benchmarks/compile_time.py
+    python benchmarks/compile_time.py [--cpu]
 
 Both are timed in one warm process. The program is `survey.slic`, with synthetic data.
 """
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import stanli
-from timing import machine, side_by_side
+from timing import chosen_clock, machine, side_by_side
 
 from slicstan import Model
 
@@ -42,7 +42,7 @@ def main():
             "compile": lambda optimize=optimize: Model(source, optimize=optimize).stan,
             "load": lambda loading=loading: stanli.Model(**loading),
         }
-        ours, theirs = side_by_side(works, ROUNDS).values()
+        ours, theirs = side_by_side(works, ROUNDS, clock=chosen_clock()).values()
         print(f"| {level} | {1000 * ours:.0f} ms | {1000 * theirs:.0f} ms | {ours / theirs:.1f} |")
 
 

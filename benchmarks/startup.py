@@ -1,6 +1,6 @@
 """The whole `slicstan sample` process on eight schools, against a bare stanli script on the same Stan.
 
-    python benchmarks/startup.py
+    python benchmarks/startup.py [--cpu]
 
 Each starts Python, draws 4 chains of 1,000 and prints a summary.
 """
@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import machine, process, side_by_side
+from timing import chosen_clock, machine, process, side_by_side
 
 from slicstan import Model
 
@@ -38,7 +38,7 @@ def main():
                 "ours": process(sys.executable, *command),
                 "bare": process(sys.executable, "-c", BARE, stan, inputs),
             }
-            ours, theirs = side_by_side(works, ROUNDS).values()
+            ours, theirs = side_by_side(works, ROUNDS, clock=chosen_clock()).values()
         print(f"| {level} | {ours:.2f} s | {theirs:.2f} s | {ours / theirs:.1f} |")
 
 

@@ -4,6 +4,7 @@ import os
 import platform
 import statistics
 import subprocess
+import sys
 import time
 
 
@@ -11,6 +12,11 @@ def cpu_time():
     """Of this process and of the children that it has waited for."""
     spent = os.times()
     return time.process_time() + spent.children_user + spent.children_system
+
+
+def chosen_clock():
+    """Wall time, or with `--cpu` on the command line CPU time, which a busy machine disturbs less."""
+    return cpu_time if "--cpu" in sys.argv else time.perf_counter
 
 
 def timed(work, clock=time.perf_counter):

@@ -39,9 +39,12 @@ def with_flags_for_jumps(flow: Flow, moving: set[Node], context: Context) -> Bod
 
 def _jumps_late(loop: Node, moving: set[Node]) -> bool:
     guards = {guard for jump in loop.jumps for guard in jump.ancestors() if guard.position > loop.position}
+    return any(_is_known_at_first(guard, loop, moving) for guard in guards)
+
+
+def _is_known_at_first(guard: Node, loop: Node, moving: set[Node]) -> bool:
     return any(
         value in moving and value.position >= loop.position and _is_known_before(value, loop, moving)
-        for guard in guards
         for value in guard.values.values()
     )
 
@@ -114,7 +117,8 @@ def with_own_copies(flow: Flow, moving: set[Node], context: Context) -> Body | N
     def shielded(node: Node, stmt: Stmt) -> Body:
         if node not in copied:
             return (stmt,)
-        if isinstance(stmt, st.If):
+        # The engine crashes on a declaration in a branch that it decides in one iteration and not in the next.
+        if isinstance(stmt, st.If) and not any(_is_known_at_first(node, loop, moving) for loop in node.loops):
             return (stmt.with_bodies([on_copies(arm, copied[node], stmt.span, context) for arm in stmt.bodies()]),)
         once = (*on_copies((stmt,), copied[node], stmt.span, context), st.Jump("break", span=stmt.span))
         return (st.While(ONE, body=once, span=stmt.span),)
