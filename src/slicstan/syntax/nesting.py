@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from slicstan.limits import EXPRESSION_DEPTH, LOOP_DEPTH, STATEMENT_DEPTH
+from slicstan.syntax.expressions import Expr
 from slicstan.syntax.statements import LOOPS, Body, Program, Stmt
 
 
@@ -13,11 +14,14 @@ def check_nesting(program: Program) -> None:
         for stmt, depth, loops in with_depths(body):
             STATEMENT_DEPTH.require(depth, "This statement", stmt.span)
             LOOP_DEPTH.require(loops, "This loop", stmt.span)
-            level, count = list(stmt.expressions()), 0
-            while level:
-                count += 1
-                EXPRESSION_DEPTH.require(count, "An expression of this statement", stmt.span)
-                level = [child for expr in level for child in expr.children()]
+            EXPRESSION_DEPTH.require(depth_of(*stmt.expressions()), "An expression of this statement", stmt.span)
+
+
+def depth_of(*roots: Expr) -> int:
+    level, count = list(roots), 0
+    while level:
+        level, count = [child for expr in level for child in expr.children()], count + 1
+    return count
 
 
 def with_depths(body: Body) -> Iterator[tuple[Stmt, int, int]]:
