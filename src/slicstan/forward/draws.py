@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow
-from slicstan.analysis.elementwise import density_call, matrix_cell, observations
+from slicstan.analysis.elementwise import density_call, matrix_cell, observations, without_glm
 from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, SORTED
 from slicstan.forward.generators import (
     OF_GIVEN_TOTAL,
@@ -16,12 +16,13 @@ from slicstan.forward.generators import (
     drawable_form,
     generator_for,
     user_generator,
+    vector_draw,
 )
 from slicstan.forward.truncated import draw_between
 from slicstan.lowering.context import Context, call_of
 from slicstan.source import Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Truncated, converted, index_expressions, unconverted
+from slicstan.syntax.expressions import Call, Expr, Truncated, converted, index_expressions, unconverted, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, TypeSpec
 from slicstan.syntax.types import MATRIX, VECTOR
@@ -71,6 +72,9 @@ class Drawing:
             size = binary("*", *shape) if is_flattened else shape[0]
             left = code.declare(f"{stem(self._decl.name)}_drawn", TypeSpec("vector", (size,)))
         term = term.rebuilt([left, *term.children()[1:]])
+        if left is place and (whole := self._at_once(code, term, shape)):
+            code.assign(place, converted(whole, place.type))
+            return code.body
         many = observations(term, code, self._shapes, context.effects, context.functions)
         with code.loop("i", many.size) if many else nullcontext(ZERO) as i:
             one = many.term(i) if many else term
@@ -84,6 +88,12 @@ class Drawing:
             if not (is_flattened and many):
                 self._overlaid(code, place, place)
         return code.body
+
+    def _at_once(self, code: Writer, term: Expr, shape: tuple[Expr, ...]) -> Expr | None:
+        """Where no element needs another, or any care of its own."""
+        if not isinstance(term, Call) or self._limits or (self._overlay and self._overlay.mask) or len(shape) != 1:
+            return None
+        return None if self._decl.name in variables(*term.args[1:]) else vector_draw(without_glm(term, code), shape[0])
 
     def _overlaid(self, code: Writer, drawn: Expr, element: Expr) -> None:
         if self._overlay is None or self._overlay.mask is None:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from slicstan.analysis.elementwise import scalar_form
 from slicstan.lowering.context import Context
 from slicstan.lowering.functions import generator_twin
-from slicstan.syntax.expressions import Call, Expr, converted
+from slicstan.syntax.expressions import Call, Expr, converted, unconverted
 from slicstan.syntax.statements import Function
 from slicstan.syntax.types import INT, REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE
+from slicstan.types.build import ONE, call
 from slicstan.types.writer import Writer
 
 _OWN = {
@@ -19,6 +19,10 @@ _OWN = {
     2: """normal cauchy logistic double_exponential gumbel lognormal gamma inv_gamma weibull beta uniform binomial
         neg_binomial_2 neg_binomial_2_log multi_normal multi_normal_cholesky""",
     3: "student_t beta_binomial",
+}
+# Not `beta_binomial`: given scalar shapes, Stan draws one probability for all the elements.
+_VECTORISED = frozenset(" ".join(_OWN.values()).split()) - {
+    *"std_normal categorical dirichlet multi_normal multi_normal_cholesky beta_binomial".split()
 }
 _U = "uniform_rng(0, 1)"
 # Partial correlations on a C-vine (Lewandowski, Kurowicka and Joe, 2009).
@@ -108,6 +112,16 @@ _OF_CONSTRAINT = {
 def generator_for(density: Call) -> str | None:
     """Statements that assign `x`, from the arguments `a`, `b`, `c` and from `K`, the size of `x`."""
     return _GENERATORS.get(density.name.rpartition("_")[0])
+
+
+def vector_draw(density: Call, size: Expr) -> Expr | None:
+    """All the elements in one call, which the engine does several times as fast."""
+    name, args = density.name.rpartition("_")[0], list(density.args[1:])
+    if name not in _VECTORISED or density.is_user or density.args[0].type.axes != 1:
+        return None
+    if not any(arg.type.axes for arg in args):
+        args[0] = call("rep_array", args[0], size)
+    return call(f"{name}_rng", *map(unconverted, args))
 
 
 def user_generator(density: Call, context: Context) -> Function | None:
