@@ -50,7 +50,8 @@ def against_hand():
     for name in QUANTITIES:
         works = {"derived": lambda name=name: derived(name), "hand": lambda name=name: by_hand(name)}
         seconds = side_by_side(works, 5, clock=cpu_time)
-        print(f"{name}: {seconds['derived'] / seconds['hand']:.2f} times the CPU time of Stan written by hand")
+        ratio = seconds["derived"] / seconds["hand"]
+        print(f"{name}: {ratio:.2f} times the {seconds['hand']:.2f} CPU seconds of Stan written by hand")
 
 
 def two_workers():

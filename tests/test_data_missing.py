@@ -138,3 +138,13 @@ def test_what_cannot_be_imputed_is_an_error(source, cause):
 def test_the_program_as_written_takes_no_missing_values():
     with pytest.raises(SlicStanError, match="Only sampling imputes"):
         Model("data real[2] y ~ normal(0, 1);").stan_data({"y": [1, "NaN"]})
+
+
+@pytest.mark.parametrize("statement", ["y ~ shifted(2);", "for (n in 1:N) y[n] ~ shifted(2);"])
+def test_a_count_with_the_users_own_distribution_is_imputed(statement):
+    source = """real shifted_lpmf(int k, real rate) { return poisson_lpmf(k - 1 | rate); }
+    real shifted_lpmf(int[] k, real rate) { return poisson_lpmf(k - 1 | rate); }
+    int shifted_rng(real rate) { return 1 + poisson_rng(rate); }
+    data int N; data int<lower=0>[N] y;"""
+    fit = Model(source + statement).sample({"y": [None, 1, 4]}, seed=1)
+    assert fit["y"].mean(axis=0) == pytest.approx([3, 1, 4], abs=0.1)

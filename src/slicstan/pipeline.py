@@ -18,6 +18,7 @@ from slicstan.lowering.bounds import infer_bounds
 from slicstan.lowering.context import Context
 from slicstan.lowering.elaborate import elaborate
 from slicstan.lowering.engine_faults import avoid_engine_faults
+from slicstan.lowering.engine_reports import with_safe_reports
 from slicstan.lowering.headers import make_headers
 from slicstan.lowering.hoist import hoist
 from slicstan.lowering.interface import Interface, describe
@@ -137,7 +138,7 @@ def _finished(
     if options.optimize and advice:
         body = rewrite(body, context, advice, options.disable)
     body = avoid_engine_faults(keep_versions(body, context), context)
-    stan = to_blocks(shred(body, context), context, _profiles(checked))
+    stan = with_safe_reports(to_blocks(shred(body, context), context, _profiles(checked)), context)
     names = stan_names(stan, context.effects)
     listing = print_stan(stan, names, _comments(checked))
     interface = describe(stan, names, context)

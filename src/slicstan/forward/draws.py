@@ -135,11 +135,13 @@ class Drawing:
     def _with_users_generator(self, code: Writer, density: Call, place: Expr) -> None:
         generator = user_generator(density, self._context)
         assert generator
-        code.assign(place, converted(call_of(generator, *density.args[1:]), place.type))
+        value = converted(call_of(generator, *density.args[1:]), place.type)
         if self._limits:
+            spec = TypeSpec.of(place.type, self._shapes.shape(place))
+            value = code.declare("drawn", spec, value)
             limits = tuple((side, self._limit(side, place)) for side in self._limits)
-            spec = replace(TypeSpec.of(place.type, self._shapes.shape(place)), modifiers=limits)
-            code.add([st.Check(place, spec, stem(self._decl.name), span=code.span)])
+            code.add([st.Check(value, replace(spec, modifiers=limits), stem(self._decl.name), span=code.span)])
+        code.assign(place, value)
 
     def _limit(self, side: str, place: Expr) -> Expr:
         limit = self._limits[side]

@@ -14,7 +14,7 @@ import numpy as np
 
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import Effect, is_repeatable
-from slicstan.analysis.elementwise import repeated_arguments, without_glm
+from slicstan.analysis.elementwise import repeated_arguments, scalar_form, without_glm
 from slicstan.analysis.levels import is_data_controlled, levelled_flow
 from slicstan.analysis.linear import are_equal
 from slicstan.engines.base import Array
@@ -156,7 +156,7 @@ class _Filling:
         is_fixed = is_data_controlled(node) and all(value.level == Level.DATA for value in node.reads(*indices))
         value = node.stmt.expressions()[0]
         has_vector_limit = isinstance(value, Truncated) and any(e and e.type.axes for e in (value.lower, value.upper))
-        repeated = repeated_arguments(without_glm(density, self._context.writer()))
+        repeated = repeated_arguments(self._plain(density, self._context.writer()), self._context.functions)
         bounds = variables(*[limit for _, limit in self._decl.spec.modifiers])
         return (
             is_plain
@@ -167,6 +167,9 @@ class _Filling:
             and (0 in repeated if place.type.axes else not repeated)
             and place.type.axes <= 1
         )
+
+    def _plain(self, density: Call, code: Writer) -> Call:
+        return scalar_form(density, self._context.functions) if density.is_user else without_glm(density, code)
 
     def _readers(self) -> list[Node]:
         """The statements that read the input, other than on the left of its `~`."""
@@ -206,8 +209,8 @@ class _Filling:
         stmt, place, density = node.stmt, modelled_place(node.stmt), density_of(node.stmt)
         assert isinstance(stmt, (st.Tilde, st.AddTarget)) and place and density
         code, shapes = self._context.writer(stmt.span), self._context.shapes(self._flow)
-        plain = without_glm(density, code)
-        varying, args = repeated_arguments(plain)[1:], list(plain.args)
+        plain = self._plain(density, code)
+        varying, args = repeated_arguments(plain, self._context.functions)[1:], list(plain.args)
 
         def term(left: Expr, *pick: Expr) -> Expr:
             picked = [indexed(arg, *pick) if at in varying else arg for at, arg in enumerate(args)]
@@ -239,7 +242,7 @@ class _Filling:
                 code(check, a=size, b=length)
             spec = TypeSpec.of(args[at].type, (size, *inner))
             args[at] = code.declare(f"{stem(self._decl.name)}_argument", spec, args[at])
-        if node.parent:
+        if node.parent or plain.is_user:
             with code.loop("n", size) as n:
                 either(_element(place, n), n)
             return code.body
