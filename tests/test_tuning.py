@@ -61,8 +61,8 @@ def test_pulls_are_what_normal_data_imply():
 
 
 def test_only_cheap_correlated_chains_are_thinned():
-    assert thinning(0.6, 5, 4000, 400) > 1
-    assert thinning(0.6, 5000, 4000, 400) == thinning(-0.2, 5, 4000, 400) == 1
+    assert thinning(0.6, 5, 4000, 1e5) > 1
+    assert thinning(0.6, 5000, 4000, 1e5) == thinning(-0.2, 5, 4000, 1e5) == 1
 
 
 def groups_by_quadrature(data):

@@ -1,4 +1,4 @@
-"""Gives NUTS at least three dimensions, by adding standard normal parameters that nothing reads.
+"""Brings one or two dimensions up to five, by adding standard normal parameters that nothing reads.
 
 In one dimension every change of direction is a U-turn, so paths are short and a draw is worth under half as much.
 """
@@ -12,7 +12,7 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.statements import Body, Decl, Role, TypeSpec
 from slicstan.types.build import call, integer
 
-_LEAST_DIMENSION = 3
+_LEAST_DIMENSION, _PADDED_DIMENSION = 3, 5
 
 
 def pad(body: Body, context: Context, advice: Advice) -> Body:
@@ -23,7 +23,7 @@ def pad(body: Body, context: Context, advice: Advice) -> Body:
     dimension = sum(_LEAST_DIMENSION if size is None else size for size in sizes)
     if not 0 < dimension < _LEAST_DIMENSION:
         return body
-    spec = TypeSpec("vector", (integer(_LEAST_DIMENSION - dimension),))
+    spec = TypeSpec("vector", (integer(_PADDED_DIMENSION - dimension),))
     decl = Decl(context.names.fresh("sampler.padding"), spec, role=Role.PARAMETER, is_constant=True)
     return st.Tilde(call("std_normal_lpdf", decl.var)), *body, st.Header(decl)
 

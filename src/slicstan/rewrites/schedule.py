@@ -22,5 +22,5 @@ def rewrite(body: Body, context: Context, advice: Advice, disabled: Collection[s
     for each in REWRITES:
         is_wanted = each.name not in disabled and not (each.is_done_by_stanli and advice.is_for_stanli)
         if is_wanted and (rewritten := each.apply(body, context, advice)) is not body:
-            body = simplify(rewritten, context)
+            body = rewritten if each is PADDING else simplify(rewritten, context)
     return body

@@ -50,7 +50,7 @@ def tuned_draws(target: Target, settings: Settings, progress: Progress | None) -
 
 def _deserves_retry(target: Target, plan: Plan, draws: Draws) -> bool:
     share = float(draws.statistics["divergent__"].mean())
-    if not share:
+    if draws.statistics["divergent__"].sum() < 2:
         return False
     steps = plan.thin * float(draws.statistics["n_leapfrog__"].sum())
     is_cheap = steps * step_cost(target.gradient_cost, target.model.dimension) < _CHEAP_RUN

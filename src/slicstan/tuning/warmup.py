@@ -15,7 +15,7 @@ import numpy as np
 from slicstan.engines.base import MAX_DEPTH, STANS_ADAPT_DELTA, STANS_WARMUP, Array, Plan, Settings, Trace
 from slicstan.tuning import laplace, steps
 from slicstan.tuning.blas import one_blas_thread
-from slicstan.tuning.cost import step_cost
+from slicstan.tuning.cost import starting_cost, step_cost
 from slicstan.tuning.metric import Metric, draws_for_dense, estimated, is_dense_cheaper, scales_from
 from slicstan.tuning.target import Target
 from slicstan.tuning.thinning import thinning
@@ -170,8 +170,11 @@ class _Warmup:
         if not self._target.is_on("thinning") or last.points.shape[1] < _WINDOWS[0]:
             return 1
         chains = self._settings.chains
-        cost = last.statistics["n_leapfrog__"].mean() * step_cost(self._target.gradient_cost, self._dimension)
-        return thinning(1 - _least_jump(last.points), float(cost), chains * self._settings.draws, chains * self._spent)
+        cost = float(last.statistics["n_leapfrog__"].mean()) * step_cost(self._target.gradient_cost, self._dimension)
+        spent = starting_cost(self._target.program.listing.text) + chains * self._spent * cost
+        # The largest of several estimates is too large by about their standard error.
+        correlation = 1 - _least_jump(last.points) - last.statistics["lp__"].size ** -0.5
+        return thinning(correlation, cost, chains * self._settings.draws, spent)
 
     def _probe(self, metric: Metric, target: float) -> None:
         """Finds the step size roughly, on short paths."""
