@@ -1,12 +1,14 @@
 """What the code assumes of stanli, and the faults of stanli that it steers round."""
 
 import inspect
+import random
 
 import numpy as np
 import pytest
 import stanli
 from scipy import stats
 from support.engine import Refusal, assert_engine_agrees, isolated, loaded, values_at
+from support.guarded import assert_engine_computes, guarded_program
 from support.running import compiled_plainly
 
 from slicstan import pipeline
@@ -115,6 +117,7 @@ FAULTS = {
     "a stale value in the test of while": """
         real x = 0; int n = 0;
         if (p > 0.01) while (x < 3 && n < 50) { x += 1; n += 1; }""",
+    "a stale report after a loop": "vector[2] w = [1, 0]'; for (i in 1:3) if (p > 0.55) w = w / 2 + 1; real r = w[1];",
     "break on a running total": "real t = 0; for (i in 1:N) { t += v[i] * p; if (t > 0.55) break; } target += t;",
     "break and continue": """
         real t = 0;
@@ -148,9 +151,14 @@ def test_a_rejection_loop_sees_its_own_draws(loop):
     assert isolated(lambda: sample(stan, warmup=0)["a"].min() >= 0.9, seconds=20) == ("returned", True)
 
 
+def test_programs_that_are_dense_in_guards_are_never_silently_wrong():
+    sources = [guarded_program(random.Random(seed)) for seed in (24, 35, 95, 148, 154, 204, 527, 647)]
+    assert isolated(lambda: [assert_engine_computes(source) for source in sources]).kind == "returned"
+
+
 @pytest.mark.skipif(stanli.__version__ != "0.24.0", reason="The faults are those of one release.")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_detour_is_still_needed(fault, monkeypatch):
     monkeypatch.setattr(pipeline, "avoid_engine_faults", lambda body, context: body)
-    monkeypatch.setattr(pipeline, "with_safe_reports", lambda program, context: program, raising=False)
+    monkeypatch.setattr(pipeline, "with_safe_reports", lambda program, context: program)
     assert verdict(fault).kind != "returned"

@@ -35,6 +35,7 @@ _MOST_REPLAYED_DRAWS = 400
 _MOST_REPLAYED_POINTS = 100
 _SECONDS_OF_REPLAY = 3
 _NO_START = "No starting point was found. If the parameters must avoid such values, declare their bounds."
+_EMPTY_INTS = "It fails on an empty array of ints. Put the statement in a loop, or under a test such as `if (N > 0)`."
 _Values = Callable[[Request], Value]
 
 
@@ -80,7 +81,9 @@ def explained(
     if engine == "stanli" and (failure.stage == "load" or re.search("unsupported|not supported", text)):
         span = _refused_place(compiled, inputs, failure) if failure.stage == "load" else NOWHERE
         cause = f"The engine, stanli, cannot run this {'program' if span is NOWHERE else 'statement'}."
-        return EngineLimit(cause, span, hint=_ways_on(), notes=[Note(NOWHERE, f"it says: {_gist(text)}")])
+        is_empty = "must be int data" in text and any(np.size(value) == 0 for value in inputs.values())
+        hint = _EMPTY_INTS if is_empty else _ways_on()
+        return EngineLimit(cause, span, hint=hint, notes=[Note(NOWHERE, f"it says: {_gist(text)}")])
     doing = {"load": "load this program", "start": "find a point at which to start"}.get(failure.stage, "sample")
     hint = "The density or its gradient is not finite there. Look for a missing bound." * (failure.stage == "start")
     return SlicStanError(f"The engine could not {doing}: {text[:400]}", mentioned_place(compiled, text), hint=hint)
