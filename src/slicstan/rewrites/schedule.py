@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from slicstan.lowering.context import Context
+from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.simplify import simplify
 from slicstan.rewrites.base import Advice, Rewrite
 from slicstan.rewrites.centring import NON_CENTRING
 from slicstan.rewrites.conjugacy import INTEGRATING, PRECONDITIONING
 from slicstan.rewrites.economy import ECONOMIES
+from slicstan.rewrites.oversize import oversize
 from slicstan.rewrites.padding import PADDING
 from slicstan.syntax.statements import Body
 
@@ -19,8 +20,12 @@ SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES], "tuning
 
 
 def rewrite(body: Body, context: Context, advice: Advice, disabled: Collection[str]) -> Body:
+    too_large = oversize(body)
     for each in REWRITES:
-        is_wanted = each.name not in disabled and not (each.is_done_by_stanli and advice.is_for_stanli)
-        if is_wanted and (rewritten := each.apply(body, context, advice)) is not body:
+        if each.name in disabled or (each.is_done_by_stanli and advice.is_for_stanli):
+            continue
+        if too_large and (too_large.stops_all or each in (*INTEGRATING, *PRECONDITIONING)):
+            context.decisions.append(Decision(each.name, too_large.span, too_large.reason, is_applied=False))
+        elif (rewritten := each.apply(body, context, advice)) is not body:
             body = rewritten if each is PADDING else simplify(rewritten, context)
     return body
