@@ -185,6 +185,16 @@ def test_counts_that_do_not_fit_are_refused(name, y, zero):
         draws_of(source, {"y": y}, draws=10)
 
 
+def test_a_count_distribution_serves_the_workflow():
+    source = "import counts; data int N; data vector[N] mu; real p ~ beta(2, 6); data int[N] y ~ hurdle_poisson(p, mu);"
+    data = {"mu": np.array([0.5, 2, 4]), "y": np.array([0, 3, 1])}
+    assert (Model(source).simulate({"mu": data["mu"]}, seed=1)["y"] == 0).mean() == pytest.approx(2 / 8, abs=0.04)
+    fit = draws_of(source, data, draws=500)
+    assert (fit.predict({"mu": [1, 9]}, seed=1)["y"] == 0).mean() == pytest.approx(3 / 11, abs=0.05)
+    expected = np.log(count_probability("hurdle_poisson", data["y"], fit["p"][:, None], data["mu"]))
+    np.testing.assert_allclose(fit.log_likelihood()["y"], expected, rtol=1e-6)
+
+
 def test_observations_of_a_process():
     covariance = SQUARED_EXPONENTIAL + 0.25 * np.eye(6)
     model = Model("import gp; data vector[6] x; vector[6] y ~ gp_normal(2 * x, x, 2, 0.7, 0.5);")
@@ -212,6 +222,9 @@ def test_every_term_runs_with_unknown_scales():
     )
     fit = draws_of(source, {"x": X, "grade": [1, 2, 3, 1, 2, 3], **MAP}, draws=100, optimize=False)
     assert np.isfinite(fit["f"]).all()
+    plain = Model(source, optimize=False)
+    point = {variable.name: fit[variable.name][0] for variable in plain._compiled.interface.parameters}
+    assert np.isfinite(plain.log_density({"x": X, "grade": [1, 2, 3, 1, 2, 3], **MAP}, point))
     assert fit["r"].mean() == pytest.approx(0.5, abs=0.05)
 
 
