@@ -193,6 +193,8 @@ def test_a_count_distribution_serves_the_workflow():
     assert (fit.predict({"mu": [1, 9]}, seed=1)["y"] == 0).mean() == pytest.approx(3 / 11, abs=0.05)
     expected = np.log(count_probability("hurdle_poisson", data["y"], fit["p"][:, None], data["mu"]))
     np.testing.assert_allclose(fit.log_likelihood()["y"], expected, rtol=1e-6)
+    imputed = draws_of(source, {**data, "y": [None, 3, 1]}, draws=500)["y"]
+    assert (imputed[:, 0] == 0).mean() == pytest.approx(2 / 10, abs=0.05)
 
 
 def test_observations_of_a_process():
