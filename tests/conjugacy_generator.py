@@ -66,3 +66,57 @@ def _likelihood(rng, name, size, latents, outcome):
             f"{loop} {{ real e = 0; {' '.join(f'e {t[0]}= {t[2:]};' for t in terms)} {density('e')} }}",
         ]
     )
+
+
+_BUILDER = """
+real mix(real p, real q) { real r = p; r -= q / 2; return r; }
+real total(vector p) { real r = 0; for (i in 1:rows(p)) r += p[i] / i; return r; }
+vector moved(vector p, real q) { vector[size(p)] r; for (i in 1:size(p)) r[i] = p[i] + i * q; return r; }
+real<lower=0> s ~ gamma(2, 2); real c ~ normal(0, 1); vector[J] a ~ normal(1, s); vector[K] b ~ normal(0, 2);
+real d = 0.5; real r = c; int k = 1; vector[J] e = u; vector[J] f = a; matrix[J, K] M = U;
+"""
+
+
+def random_construction(rng):
+    """A mean that is built up by assignments, most of them linear. It needs three groups and two columns."""
+
+    def index(loop):
+        inside = [loop, loop, loop, f"J + 1 - {loop}", f"up[{loop}]", f"max(1, {loop} - 1)"] if loop else []
+        return rng.choice([*inside, *inside, "1", "2", "J", "k"])
+
+    def number(loop, depth=0):
+        at = index(loop)
+        plain = ["c", "r", "r", "d", f"a[{at}]", f"e[{at}]", f"f[{at}]", f"u[{at}]", f"M[{at}, {rng.randint(1, 2)}]"]
+        if depth > 1 or rng.random() < 0.5:
+            return rng.choice(plain)
+        one, two, whole = number(loop, depth + 1), number(loop, depth + 1), vector(depth + 1)
+        forms = [f"({one} + {two})", f"({one} - {two})", f"d * {one}", f"se[{at}] * {one}", f"mix({one}, {two})"]
+        forms += [f"total({whole})", f"mean({whole})", f"(u[{at}] > 0 ? {one} : {two})", f"U[{at}] * b"]
+        return rng.choice([*forms, f"sum(({whole})[2:J])", f"tail({whole}, 2)[1]", f"(se' * ({whole}))"])
+
+    def vector(depth=0):
+        if depth > 1 or rng.random() < 0.5:
+            return rng.choice(["a", "e", "f", "u", "M[:, 2]", "a[up]"])
+        one, two, scalar = vector(depth + 1), vector(depth + 1), number("", depth + 1)
+        forms = [f"({one} - {two})", f"({one} + {scalar})", f"se .* ({one})", f"moved({one}, {scalar})", "U * b"]
+        return rng.choice([*forms, f"rep_vector({scalar}, J)", f"(k > 1 ? {one} : {two})", f"M * U[{index('')}]'"])
+
+    def statement(loop, depth):
+        kind, op, name = rng.random(), rng.choice(["=", "=", "+=", "-="]), rng.choice("ef")
+        if kind < 0.3 and depth < 2:
+            inner = "ij"[depth]
+            ends = rng.choice(["1:J", "1:J", "1:J", "2:J", "1:(J - 1)", f"1:{loop or 'k'}"])
+            return f"for ({inner} in {ends}) {{ {block(inner, depth + 1)} }}"
+        if kind < 0.4 and depth < 2:
+            test = rng.choice([f"u[{index(loop)}] > 0", "d > 0.4", "k == 1"])
+            return f"if ({test}) {{ {block(loop, depth + 1)} }} else {{ {block(loop, depth + 1) * rng.randint(0, 1)} }}"
+        forms = [f"{name}[{index(loop)}] {op} {number(loop)};"] * 4 + [f"r {op} {number(loop)};"] * 2
+        forms += [f"{name} {op} {vector()};", f"M[{index(loop)}, {rng.randint(1, 2)}] {op} {number(loop)};"]
+        forms += [f"M[:, 1] = {vector()};", f"d {op} se[{index(loop)}];", f"k = up[{index(loop)}];"]
+        return rng.choice([*forms, f"u[{index(loop)}] ~ normal({number(loop)}, s);"])
+
+    def block(loop, depth):
+        return " ".join(statement(loop, depth) for _ in range(rng.randint(1, 2)))
+
+    last = [f"u ~ normal({vector()}, 1);", f"for (j in 1:J) u[j] ~ normal({number('j')}, s);", "y ~ normal(e[g], s);"]
+    return _BUILDER + "\n".join([block("", 0), block("", 0), rng.choice(last), statement("", 0)])

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 from conjugacy_checks import assert_counts_integrated, assert_integrated, assert_moved, both
-from conjugacy_generator import random_mixed_model
+from conjugacy_generator import random_construction, random_mixed_model
 from conjugacy_programs import COUNTS, EFFECTS, GAUSSIAN, PREDICTORS, inputs, only_used, with_inputs
 from scipy import special, stats
 from support.engine import Refusal
@@ -46,6 +46,11 @@ def test_the_standalone_program_takes_any_sizes(name, sizes):
 def test_random_mixed_models(seed):
     program = random_mixed_model(random.Random(seed))
     assert_integrated(*case(program, seed=seed), draws=100, is_advised=seed % 2)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_ways_to_build_a_mean(seed):
+    assert_integrated(*case(random_construction(random.Random(seed)), rows=6, seed=seed), draws=50)
 
 
 @pytest.mark.parametrize("name", COUNTS)

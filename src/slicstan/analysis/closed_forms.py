@@ -115,7 +115,8 @@ class Reader:
 
     def _value(self, name: str) -> Node:
         self.reading.steps += 1
-        if self.reading.steps > _MOST_STEPS:
+        self.facts.spare_steps -= 1
+        if self.reading.steps > _MOST_STEPS or self.facts.spare_steps < 0:
             raise NoFormula
         if name in self.at.values:
             return self.at.values[name]

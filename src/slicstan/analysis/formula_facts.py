@@ -18,6 +18,7 @@ from slicstan.syntax.types import INT, Level
 from slicstan.types.build import ONE, ZERO, int_var
 
 _DEEPEST = 8
+_FREE_STEPS, _STEPS_FOR_EACH_STATEMENT = 5000, 20
 
 
 class Facts:
@@ -26,7 +27,10 @@ class Facts:
         self.axes: dict[str, Axis] = {}
         self.unknowns = {name for name, value in flow.final.items() if value.level > Level.DATA}
         """The variables whose final values are not data."""
+        self.spare_steps = _FREE_STEPS + _STEPS_FOR_EACH_STATEMENT * len(flow.statements)
+        """How many more variables all formulas together may look into, which keeps compile time linear."""
         self._serial = 0
+        self._behind: dict[str, set[str]] = {}
 
     def new_variable(self) -> Var:
         """A name that no program has. Code that is written from a formula must replace it."""
@@ -45,8 +49,11 @@ class Facts:
         return name in self.flow.decls and self.flow.decls[name].role == Role.PARAMETER
 
     def parameters_behind(self, *formulas: Expr) -> set[str]:
-        values = [self.flow.final[name] for name in variables(*formulas) if name in self.unknowns]
-        return {node.variable for node in needed_by(values) if node.variable and self.is_parameter(node.variable)}
+        names = self.unknowns.intersection(variables(*formulas))
+        for name in names - self._behind.keys():
+            nodes = needed_by([self.flow.final[name]])
+            self._behind[name] = {node.variable for node in nodes if node.variable and self.is_parameter(node.variable)}
+        return {parameter for name in names for parameter in self._behind[name]}
 
     def element_of(self, name: str, formula: Expr) -> tuple[Expr, ...] | None:
         """The indices, if a formula is one element of a variable and they are data."""

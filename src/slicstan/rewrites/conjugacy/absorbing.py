@@ -15,7 +15,7 @@ from slicstan.analysis.affine import NotAffine, Term, times
 from slicstan.analysis.formula import Sum, Within, has_node, unchecked, varies
 from slicstan.analysis.formula_facts import Facts
 from slicstan.lowering.context import Context, Decision
-from slicstan.lowering.staging import RepeatedDraw, parameters
+from slicstan.lowering.staging import parameters
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.families import Densities, Family, Unfit, is_free, observes
 from slicstan.rewrites.conjugacy.normals import Normal
@@ -23,7 +23,7 @@ from slicstan.rewrites.conjugacy.payoff import is_left_to_metric
 from slicstan.rewrites.conjugacy.predictors import LOCATION_SCALE, predictor
 from slicstan.rewrites.conjugacy.sizes import Sizes
 from slicstan.rewrites.conjugacy.tables import Entry, Table
-from slicstan.rewrites.conjugacy.workshop import Workshop, listed
+from slicstan.rewrites.conjugacy.workshop import UNWRITABLE, Workshop, listed
 from slicstan.source import NOWHERE
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr, Var
@@ -61,7 +61,7 @@ def absorb_fixed_effects(body: Body, context: Context, advice: Advice) -> Body:
             if not any(set(densities.reading(name)) & set(densities.reading(other.decl.name)) for other in effects):
                 effects += [effect] if effect and not _are_tangled(densities.facts, [effect, *effects]) else []
     is_piloted = advice.centrings is not None
-    with suppress(RepeatedDraw):
+    with suppress(*UNWRITABLE):
         body = _written(densities, context, effects) if effects and is_piloted else body
         for effect in effects:
             verb = "takes in" if is_piloted else "will, in `sample`, take in"

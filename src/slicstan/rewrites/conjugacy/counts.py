@@ -9,13 +9,12 @@ from slicstan.analysis.affine import Product, factored, times
 from slicstan.analysis.formula import is_computable
 from slicstan.analysis.formula_facts import Facts
 from slicstan.lowering.context import Context, Decision
-from slicstan.lowering.staging import RepeatedDraw
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy import columns
 from slicstan.rewrites.conjugacy.families import Densities, Family, Unfit, observes
 from slicstan.rewrites.conjugacy.normals import is_invariant, is_positive
 from slicstan.rewrites.conjugacy.tables import Entry, Table
-from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, flat_position, listed
+from slicstan.rewrites.conjugacy.workshop import UNWRITABLE, Workshop, element_count, flat_position, listed
 from slicstan.syntax.expressions import Expr, converted
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import REAL
@@ -82,7 +81,7 @@ def _written(densities: Densities, context: Context, latents: list[Latent], pair
         return None
     names = [latent.decl.name for latent in latents]
     shop = Workshop(densities, context, names, {node for name in names for node in densities.reading(name)})
-    with suppress(RepeatedDraw):
+    with suppress(*UNWRITABLE):
         for latent in latents:
             shop.start(latent.counts[0].family.span)
             shop.assign_flat(latent.decl, call("to_vector", pair.write(shop, latent)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -10,7 +11,7 @@ from typing import ClassVar, NamedTuple
 from slicstan.analysis.closed_forms import Reader, summands
 from slicstan.analysis.dataflow import Node, dependants, reachable
 from slicstan.analysis.effects import Effect
-from slicstan.analysis.formula import Axis, NoFormula, Passing, has_node, varies
+from slicstan.analysis.formula import Axis, NoFormula, Passing, Sum, has_node, varies
 from slicstan.analysis.formula_facts import Facts
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.lowering.context import Context
@@ -18,10 +19,21 @@ from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.staging import parameters, ready_for_staging
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Call, Expr, root_variable, subexpressions, substituted, unconverted
+from slicstan.syntax.expressions import (
+    Binary,
+    Call,
+    Expr,
+    has_more_nodes,
+    root_variable,
+    subexpressions,
+    substituted,
+    unconverted,
+)
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import binary, call, int_var, integer, negation
+
+_LARGEST_TERM, MOST_NAMED = 1000, 64
 
 
 class Unfit(Exception):
@@ -118,14 +130,20 @@ class Densities:
 
     def linked(self, names: Sequence[str]) -> Iterator[list[str]]:
         """Some parameters, in sets that share no density."""
-        pending = list(names)
-        while pending:
-            found, nodes = [pending.pop(0)], set[Node]()
+        order, readers = {name: at for at, name in enumerate(names)}, defaultdict[Node, list[str]](list)
+        for name in names:
+            for node in self.reading(name):
+                readers[node] += [name] * node.is_density
+        seen: set[str] = set()
+        for first in names:
+            found = [first] * (first not in seen)
+            seen.add(first)
             for name in found:
-                nodes.update(node for node in self.reading(name) if node.is_density)
-                found += (others := [other for other in pending if not nodes.isdisjoint(self.reading(other))])
-                pending = [other for other in pending if other not in others]
-            yield sorted(found, key=names.index)
+                for node in self.reading(name):
+                    found += (others := [other for other in readers.pop(node, ()) if other not in seen])
+                    seen.update(others)
+            if found:
+                yield sorted(found, key=order.__getitem__)
 
     def all_families(self, parameter: str, *, allows_rejections: bool = False) -> list[Family]:
         """Those of every statement through which a parameter shapes the posterior."""
@@ -157,6 +175,8 @@ class Densities:
             outer = None
         value = node.stmt.expressions()[0]
         for term, sums in summands(reader.element(call("sum", value) if value.type.axes else value)):
+            if has_more_nodes(term, _LARGEST_TERM):
+                raise NoFormula
             if self.facts.is_data(term):
                 continue
             inner = tuple(each.axis for each in sums)
@@ -174,7 +194,11 @@ class Densities:
         for outer, inner in pairwise(path):
             assert outer.stmt
             parts = [reader.moved(outer).element(expr) for expr in outer.stmt.expressions()]
-            if outer.jumps or outer.effect & ~Effect.STEPS or any(has_node(part, Passing) for part in parts):
+            if (
+                outer.jumps
+                or outer.effect & ~Effect.STEPS
+                or any(has_node(part, Passing) or has_node(part, Sum) for part in parts)
+            ):
                 raise NoFormula
             if isinstance(outer.stmt, st.For):
                 axes.append(self.facts.new_axis(parts[0], parts[1], int_var(outer.stmt.index)))

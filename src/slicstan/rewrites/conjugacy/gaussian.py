@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from slicstan.analysis.affine import NotAffine
 from slicstan.lowering.context import Context, Decision
-from slicstan.lowering.staging import RepeatedDraw
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.families import Densities, observes
 from slicstan.rewrites.conjugacy.marginal import Marginal
@@ -13,7 +12,7 @@ from slicstan.rewrites.conjugacy.payoff import is_small_regression, may_risk_dig
 from slicstan.rewrites.conjugacy.plan import Block, Planner
 from slicstan.rewrites.conjugacy.sizes import Sizes
 from slicstan.rewrites.conjugacy.specialising import with_widths_known
-from slicstan.rewrites.conjugacy.workshop import Workshop, listed
+from slicstan.rewrites.conjugacy.workshop import UNWRITABLE, Workshop, listed
 from slicstan.source import NOWHERE
 from slicstan.syntax.statements import Body
 
@@ -91,5 +90,5 @@ def _written(densities: Densities, context: Context, blocks: list[Block], *, is_
             shop.start(next(normal for normal in block.normals if normal.is_observed).family.span)
             Marginal(shop, block, is_quick=is_quick).write()
         return shop.assembled()
-    except RepeatedDraw:
+    except UNWRITABLE:
         return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from slicstan.analysis.affine import NotAffine, Product, Term
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.formula import varies
-from slicstan.rewrites.conjugacy.families import Densities, is_free
+from slicstan.rewrites.conjugacy.families import MOST_NAMED, Densities, is_free
 from slicstan.rewrites.conjugacy.grouping import Grouping, best_grouping
 from slicstan.rewrites.conjugacy.normals import Normal, as_normal, is_normal, is_positive
 from slicstan.rewrites.conjugacy.sizes import Sizes
@@ -90,6 +90,8 @@ class Planner:
             if any(isinstance(node.stmt, st.Header) and node.stmt.decl.name not in latents for node in readers):
                 raise _Decline([name], "the declaration of another parameter depends on it")
         for names in self._densities.linked(latents):
+            if len(names) > MOST_NAMED:
+                raise _Decline(names, f"it is one of more than {MOST_NAMED} linked parameters, too many to write out")
             nodes = {node for name in names for node in reading[name] if node.is_density}
             yield self._block(names, self._normals(names, sorted(nodes, key=lambda node: node.position)))
 
@@ -140,10 +142,12 @@ class Planner:
 
     def _is_anchored(self, block: Block) -> bool:
         anchored: set[str | None] = set()
-        for normal in block.normals * len(block.shared):
-            match [term for term in normal.latents if term.chosen not in anchored]:
-                case [term] if constant(term.coefficient) and self._is_prior(normal, term):
-                    anchored.add(term.chosen)
+        count = -1
+        while count < (count := len(anchored)):
+            for normal in block.normals:
+                match [term for term in normal.latents if term.chosen not in anchored]:
+                    case [term] if constant(term.coefficient) and self._is_prior(normal, term):
+                        anchored.add(term.chosen)
         return anchored.issuperset(block.shared)
 
     def _is_prior(self, normal: Normal, term: Term) -> bool:

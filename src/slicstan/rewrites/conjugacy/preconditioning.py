@@ -12,16 +12,16 @@ from dataclasses import replace
 from slicstan.analysis.affine import NotAffine
 from slicstan.analysis.formula import varies
 from slicstan.lowering.context import Context, Decision
-from slicstan.lowering.staging import RepeatedDraw, parameters
+from slicstan.lowering.staging import parameters
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.conjugacy.design import Design
-from slicstan.rewrites.conjugacy.families import Densities, Unfit, is_free, observes
+from slicstan.rewrites.conjugacy.families import MOST_NAMED, Densities, Unfit, is_free, observes
 from slicstan.rewrites.conjugacy.normals import Normal
 from slicstan.rewrites.conjugacy.payoff import is_left_to_metric
 from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.predictors import LOCATION_SCALE, predictor
 from slicstan.rewrites.conjugacy.sizes import Sizes
-from slicstan.rewrites.conjugacy.workshop import Workshop, listed
+from slicstan.rewrites.conjugacy.workshop import UNWRITABLE, Workshop, listed
 from slicstan.source import NOWHERE
 from slicstan.syntax.statements import Body
 from slicstan.types.build import constant
@@ -47,7 +47,7 @@ def precondition(body: Body, context: Context, advice: Advice) -> Body:
     for name, reason in chooser.declined.items():
         text = f"{listed([name])} is not preconditioned: {reason}."
         context.decisions.append(Decision(PRECONDITIONING, densities.parameters[name].span, text, is_applied=False))
-    with suppress(RepeatedDraw):
+    with suppress(*UNWRITABLE):
         body = _written(densities, context, blocks) if blocks else body
         for block in blocks:
             text = f"HMC moves {listed(block.shared)} in a basis in which the columns of the design are orthonormal."
@@ -101,6 +101,9 @@ class _Chooser:
         return len(priors) < len(families) and all(map(self._facts.is_data, scales))
 
     def _block(self, names: list[str]) -> Block | None:
+        if len(names) > MOST_NAMED:
+            self.declined |= dict.fromkeys(names, f"it is one of more than {MOST_NAMED} linked parameters")
+            return None
         families = {
             id(family): family
             for name in names

@@ -8,7 +8,7 @@ from slicstan.analysis.dataflow import Node
 from slicstan.analysis.formula import NoFormula, Passing, Sum, Within, mentions, varies
 from slicstan.analysis.invariance import can_fail, safe_size
 from slicstan.lowering.context import Context, call_of
-from slicstan.lowering.staging import Stages
+from slicstan.lowering.staging import RepeatedDraw, Stages
 from slicstan.rewrites.conjugacy.families import Densities
 from slicstan.source import Span
 from slicstan.syntax import statements as st
@@ -17,6 +17,9 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Function, TypeSpec
 from slicstan.syntax.types import INT, MATRIX, ROW_VECTOR, VECTOR, Type
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, negation
+
+UNWRITABLE = RepeatedDraw, NoFormula
+"""What stops a pass as it writes. The program then stays as it was."""
 
 # Cholesky QR with a shift, three times over (Fukaya and others, 2020): a few matrix products, and as accurate as QR.
 _TRIANGULAR_FACTOR = """
