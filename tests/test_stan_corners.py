@@ -114,6 +114,10 @@ def test_complex_numbers_go_to_their_blocks():
     assert "generated quantities {\n  complex_vector[2] z" in stan
 
 
+def test_a_function_that_needs_data_says_so_to_stan():
+    assert "(data real x)" in plain("int f(real x) { return to_int(x); } data real d; real a; target += f(d) * a;").stan
+
+
 LAPLACE = """
 real counts(vector theta, int[] y) { return poisson_log_lpmf(y | theta); }
 matrix covariance(real scale, int N) { return scale * identity_matrix(N); }
@@ -140,6 +144,13 @@ def test_laplace_approximations_go_to_their_blocks():
         (LAPLACE + "target += laplace_marginal(counts, (y,));", "block size"),
         ("real f(complex[] z, int i, int j) { return 0; } target += reduce_sum(f, {1i}, 1);", "Argument 2"),
         ("real f(int n) { for (k in 1:n) return 1; }", "without returning"),
+        ("real p; 1 ~ normal(linspaced_vector(2, 0, p), 1);", "`linspaced_vector` needs `p` to be data"),
+        ("int f(real x) { return to_int(x); } real p; target += f(p);", "`f` needs `p` to be data"),
+        (
+            LAPLACE + "real chain(vector t, matrix m) { return hmm_marginal(m, m, t); }"
+            "target += laplace_marginal(chain, ([[1]],), 1, covariance, (scale, N));",
+            "no second derivatives",
+        ),
         ("vectr[3] a;", "Did you mean `vector`"),
         ("data real[2] x; real y = x[1, 2];", "2 indices"),
     ],

@@ -12,6 +12,7 @@ from slicstan.lowering.tidy import tidied, with_constraints, with_locals_hidden,
 from slicstan.lowering.truncation import Truncations
 from slicstan.stan.data_only import with_data_only_arguments
 from slicstan.stan.program import StanProgram
+from slicstan.stan.second_order import check_likelihoods
 from slicstan.syntax.statements import Block, Body, Function
 
 
@@ -37,7 +38,9 @@ def to_blocks(shreds: Shreds, context: Context, profiles: list[Block]) -> StanPr
     for name, function in list(context.functions.items()):
         body = with_profiles(tidied(spelt_out(function.body)), set(), profiles)
         context.functions[name] = replace(function, body=body)
-    return with_data_only_arguments(program._replace(functions=_used_functions(program, context)))
+    program = program._replace(functions=_used_functions(program, context))
+    check_likelihoods(program)
+    return with_data_only_arguments(program)
 
 
 def _used_functions(program: StanProgram, context: Context) -> tuple[Function, ...]:
