@@ -186,6 +186,7 @@ def test_each_pass_says_so_and_can_be_switched_off(topic, program):
         ("gaussian-latents", GAUSSIAN["also a log rate"][1], None, "not normal"),
         ("gaussian-latents", GAUSSIAN["matrix"][1], {"rows": 50}, "this small"),
         ("gaussian-latents", GAUSSIAN["horseshoe"][1], {"rows": 20, "columns": 900}, "cost more"),
+        ("gaussian-latents", GAUSSIAN["horseshoe"][1], {"rows": 50, "columns": 15}, "stay with HMC"),
         ("beta-binomial", COUNTS["squared"][1], None, "not just one of its elements"),
         ("gamma-poisson", COUNTS["background"][1], None, "not a multiple"),
         ("preconditioning", PREDICTORS["logistic"][1], {"rows": 50}, "tuned metric"),

@@ -18,7 +18,8 @@ from slicstan.types.build import constant
 # In multiplications. HMC needs many times more gradients with the latents than without.
 _GRADIENTS_SAVED, _FREE_IN_GRADIENT = 30, 50_000
 _GRADIENTS_IN_RUN, _FREE_IN_SETUP = 3000, 10**8
-_LARGEST_DESIGN, _FEW_SHARED = 10**7, 8
+_LARGEST_DESIGN = 10**7
+_FEW_SHARED, _FEW_STAYING, _FEW_ROWS = 8, 12, 1000
 
 
 @dataclass
@@ -121,6 +122,7 @@ class Planner:
                 raise _Decline([name for name in normal.names if name in block.shared] or block.shared, reason)
         self._find_units(block)
         self._require_affordable(block)
+        self._require_relief(block)
         block.is_narrow = 0 < (self._sizes.of_all(block.shared) or 0) <= _FEW_SHARED
         block.is_proper = self._is_anchored(block)
         return block
@@ -153,6 +155,14 @@ class Planner:
     def _is_prior(self, normal: Normal, term: Term) -> bool:
         shape = self._facts.flow.decls[term.chosen or ""].spec.shape
         return not term.sums and normal.rows.cover(self._facts, term.indices, shape)
+
+    def _require_relief(self, block: Block) -> None:
+        """If most parameters stay, so do the long trajectories, and only many rows would make a gradient cheaper."""
+        sizes, names = self._sizes, self._facts.parameters_behind(*[normal.family.term for normal in block.normals])
+        staying, going = sizes.of_all(names.difference(block.names)) or 0, sizes.of_all(block.names) or 0
+        rows = sum(sizes.of_rows(normal.rows) or 0 for normal in block.normals)
+        if sizes.is_tuned and staying >= max(going, _FEW_STAYING) and rows <= _FEW_ROWS:
+            raise _Decline(block.names, "more parameters would stay with HMC than leave, and the rows are few")
 
     def _require_affordable(self, block: Block) -> None:
         """Shared latents cost a dense design once, and perhaps a dense system in each gradient."""

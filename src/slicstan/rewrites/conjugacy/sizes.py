@@ -17,6 +17,7 @@ from slicstan.syntax.statements import Role
 class Sizes:
     def __init__(self, flow: Flow, advice: Advice) -> None:
         self._flow, self._is_advised = flow, advice.inputs is not None
+        self.is_tuned = self._is_advised and advice.centrings is not None
         self._reader = SizeReader([node.stmt for node in flow.top if node.stmt], advice.inputs or {})
         self.inputs = [name for name, decl in flow.decls.items() if decl.role == Role.INPUT]
 
