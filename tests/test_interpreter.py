@@ -44,6 +44,7 @@ def test_built_in_functions_agree_with_the_engine():
         ("lkj_corr_lpdf([[1, a], [a, 1]] | 2)", stats.beta.logpdf(1.3 / 2, 2, 2) - math.log(2)),
         ("discrete_range_cdf(1 | -1, 4)", 0.5),
         ("determinant(T)", 0.3),
+        ("cholesky_decompose([[1, 1e-20, 0.5], [1e-20, 2e-40, 0], [0.5, 0, 1]])[3, 3]", 0.5**0.5),
         ("generalized_inverse(A) * A", np.eye(2)),
         ("qr_thin_Q(A) * qr_thin_R(A) - A", np.zeros((3, 2))),
         ("hmm_marginal(log([[0.5, 0.1], [0.2, 0.3]]), T, h)", math.log(0.125 * 0.16 + 0.15 * 0.22)),

@@ -17,7 +17,13 @@ def _is_close(values: Value, wanted: Value) -> bool:
 
 
 def is_covariance(x: Value) -> bool:
-    return x.shape[0] == x.shape[1] and _is_close(x, x.T) and bool(np.all(np.linalg.eigvalsh(x) > 0))
+    """By factoring, as in Stan: rounding can make the least eigenvalue of a badly scaled matrix negative."""
+    if x.shape[0] != x.shape[1] or not _is_close(x, x.T):
+        return False
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(x)).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _is_cholesky_factor(x: Value) -> bool:
