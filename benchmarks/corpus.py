@@ -33,6 +33,7 @@ from slicstan.importer.outline import Kind, outline, walk
 from slicstan.importer.words import read_words
 from slicstan.pipeline import Options, compile_source
 from slicstan.source import Source
+from slicstan.stan.names import legal_name
 from slicstan.syntax import statements as st
 from slicstan.syntax.lexer import WITH_HASH_COMMENTS, tokenize
 from slicstan.syntax.names import stem
@@ -151,7 +152,11 @@ def is_lost(comment, slic):
 
 def is_renamed(variable):
     """A tuple's members and copies of random data have names of the compiler's own."""
-    return variable.decl.scope != st.Scope.COMPILER and "." not in variable.name and variable.name != variable.stan_name
+    return (
+        variable.decl.scope != st.Scope.COMPILER
+        and "." not in variable.name
+        and legal_name(variable.name) != variable.stan_name
+    )
 
 
 def keep(path, suffix, text, options):

@@ -41,7 +41,7 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
     members = {stmt.name for stmt in (*program.data, *program.transformed_data) if isinstance(stmt, Decl)}
     repeats: Counter[str] = Counter()
     for decl in sorted(lasting, key=_priority):
-        wanted = _legal(stem(decl.name)) + "_" * (decl.name in members and stem(decl.name) in _METHODS)
+        wanted = legal_name(stem(decl.name)) + "_" * (decl.name in members and stem(decl.name) in _METHODS)
         repeats[wanted] += 1
         names[decl.name] = first_free(wanted, taken, start=repeats[wanted])
         taken.add(names[decl.name])
@@ -66,7 +66,7 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
     for function in program.functions:
         own = set(functions)
         for argument in function.arguments:
-            names[argument.name] = first_free(_legal(stem(argument.name)), own)
+            names[argument.name] = first_free(legal_name(stem(argument.name)), own)
             own.add(names[argument.name])
         _name_locals(function.body, own, names)
         _name_indices(function.body, own, names)
@@ -76,10 +76,10 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
 def _priority(decl: Decl) -> tuple[bool, bool, bool]:
     is_seen = decl.is_output or decl.role == Role.INPUT
     is_users = decl.scope != Scope.COMPILER and (is_seen or decl.scope == Scope.TOP)
-    return not is_users, _legal(stem(decl.name)) != stem(decl.name), not is_seen
+    return not is_users, legal_name(stem(decl.name)) != stem(decl.name), not is_seen
 
 
-def _legal(name: str) -> str:
+def legal_name(name: str) -> str:
     name = name.replace(".", "_")
     if name.endswith("__"):
         return name + "v"
@@ -99,7 +99,7 @@ def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
     repeats: Counter[str] = Counter()
     for stmt in walk(body):
         if isinstance(stmt, Decl) and stmt.name not in names:
-            wanted = _legal(stem(stmt.name))
+            wanted = legal_name(stem(stmt.name))
             repeats[wanted] += 1
             names[stmt.name] = first_free(wanted, taken, start=repeats[wanted])
             taken.add(names[stmt.name])
@@ -108,7 +108,7 @@ def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
 def _name_indices(body: Body, taken: set[str], names: dict[str, str]) -> None:
     for stmt in body:
         if isinstance(stmt, For):
-            names[stmt.index] = first_free(_legal(stem(stmt.index)), taken)
+            names[stmt.index] = first_free(legal_name(stem(stmt.index)), taken)
             taken.add(names[stmt.index])
         for inner in stmt.bodies():
             _name_indices(inner, taken, names)
@@ -129,7 +129,7 @@ def _function_name(function: Function, effect: Effect, taken: Container[str]) ->
         name += "_value" if name.endswith(("_rng", *CONDITIONED_SUFFIXES)) else ""
     # `~` spells a density without its suffix, and what is left must be a name as well.
     name += "_value" if suffix in DENSITY_SUFFIXES and name.endswith(CONDITIONED_SUFFIXES) else ""
-    return first_free(_legal(name) if suffix in ("", *DENSITY_SUFFIXES) else name, _Clashes(taken), suffix)
+    return first_free(legal_name(name) if suffix in ("", *DENSITY_SUFFIXES) else name, _Clashes(taken), suffix)
 
 
 class _Clashes:
