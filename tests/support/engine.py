@@ -14,7 +14,7 @@ from slicstan.analysis.levels import levelled_flow
 from slicstan.sampling.run import stan_data
 from slicstan.syntax.names import stem
 from slicstan.syntax.types import Level
-from support.running import Outcome, run_source, run_stan
+from support.running import Outcome, rounding, run_source, run_stan
 
 
 class Refusal(Exception):
@@ -99,7 +99,7 @@ def assert_engine_agrees(compiled, data, *, fast_math=False):
         return False
     actual = list(on_engine(compiled, data, [parameters for _, parameters in runs], fast_math=fast_math))
     change = runs[1][0].target - runs[0][0].target
-    np.testing.assert_allclose(actual[1].target - actual[0].target, change, rtol=1e-7, atol=1e-7)
+    np.testing.assert_allclose(actual[1].target - actual[0].target, change, rtol=1e-7, atol=rounding(runs))
     flow = levelled_flow(compiled.elaborated, compiled.context.effects)
     draws = "_rng" in compiled.source.text
     random = {stem(name) for name, value in flow.final.items() if draws and value.level == Level.GENQUANT}

@@ -61,6 +61,11 @@ def run_source(compiled, data, seed):
     return Outcome(done.target, {stem(decl.name): done.state[decl.name] for decl in decls}), given.invented
 
 
+def rounding(runs):
+    """The tolerance for a difference of log densities, which loses digits if they are huge."""
+    return 1e-7 + 1e-13 * max(abs(outcome.target) for outcome, _ in runs)
+
+
 class Padded(Given):
     """A rejected run of the source never reached its later parameters."""
 

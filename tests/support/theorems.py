@@ -14,7 +14,15 @@ from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.types import INT, Level
 from slicstan.types.build import indexed_type
 from slicstan.types.signatures import promotes, stan_result
-from support.running import Inventing, SharedRandomness, assert_same_meaning, compiled_plainly, run_source, run_stan
+from support.running import (
+    Inventing,
+    SharedRandomness,
+    assert_same_meaning,
+    compiled_plainly,
+    rounding,
+    run_source,
+    run_stan,
+)
 
 
 def types_are_preserved(compiled, data):
@@ -116,4 +124,4 @@ def optimising_keeps_the_meaning(compiled, data, *, disable=()):
         runs = [run_source(compiled, data, seed) for seed in (0, 1)]
         if all(expected and np.isfinite(expected.target) for expected, _ in runs):
             gaps = [run_stan(optimised, data, point).target - expected.target for expected, point in runs]
-            np.testing.assert_allclose(*gaps, atol=1e-7)
+            np.testing.assert_allclose(*gaps, atol=rounding(runs))
