@@ -42,6 +42,14 @@ TERMS = {
         "vector[2] v = [a, 1]'; v .*= v; v /= 2; v[1] -= 1; target += v;",
         lambda a: a * a / 2 - 0.5,
     ),
+    "an element that a later loop spares": (
+        "real[3] x; x[1] = a; target += x[1]; for (t in 2:3) x[t] = 2 * x[t - 1]; target += x[3];",
+        lambda a: 5 * a,
+    ),
+    "an element that a later loop overwrites": (
+        "real[3] x; x[1] = a; target += x[1]; for (t in 2:4) x[t - 1] = t * a; target += x[1];",
+        lambda a: 3 * a,
+    ),
     "slices": (
         "vector[4] v = [1, a, 3, 4]'; target += sum(v[2:]) + sum(v[{1, 2, 2}]) + v[:2][2];",
         lambda a: 8 + 4 * a,

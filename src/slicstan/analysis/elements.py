@@ -68,12 +68,22 @@ def _can_overwrite(flow: Flow, write: Node, reader: Node, loops: tuple[Node, ...
         for a, b in zip(written, read, strict=False)
         if a.type.is_scalar and b.type.is_scalar and is_repeatable(a, flow.effects)
     ]
+    if any(_starts_beyond(a, b, loop) for a, b in pairs for loop in write.loops):
+        return False
     for depth, loop in enumerate(shared):
         if not any(_moves_away(flow, a, b, loop, shared[:depth]) for a, b in pairs):
             return True
     if write.position < reader.position or _are_exclusive(write, reader):
         return False
     return not any(a.constant != b.constant and _same_terms(flow, a, b, shared) for a, b in pairs)
+
+
+def _starts_beyond(written: Linear, read: Linear, loop: Node) -> bool:
+    """Whether `x[t + c]` lies beyond a fixed element from the loop's first iteration on."""
+    if not isinstance(loop.stmt, st.For) or read.terms or written.terms != {Var(loop.stmt.index): 1}:
+        return False
+    first = linear(loop.stmt.first)
+    return not first.terms and first.constant + written.constant > read.constant
 
 
 def _moves_away(flow: Flow, written: Linear, read: Linear, loop: Node, outer: list[Node]) -> bool:
