@@ -24,6 +24,8 @@ def sampled(source, data=DATA, draws=20, **options):
         "for (n in 1:N) y[n] ~ normal(m * x[n], 2);",
         "target += normal_lupdf(y | m * x, 2) + normal_lpdf(m | 0, 1);",
         "y[1] ~ normal(m * x[1], 2); y[2:] ~ normal(m * x[2:], 2);",
+        "segment(y, 1, 2) ~ normal(m * x[:2], 2); y[3] ~ normal(m * x[3], 2);",
+        "for (n in 1:N) if (y[n] > 1) y[n] ~ normal(m * x[n], 2); else target += 1 * normal_lpdf(y[n] | m * x[n], 2);",
         "int[3] at = {3, 1, 2}; y[at] ~ normal(m * x[at], 2);",
         "to_vector(y) ~ normal_id_glm(to_matrix(x, N, 1), 0, [m]', 2);",
         "void see(real[] v, real[] mean) { v ~ normal(mean, 2); } see(y, m * x);",

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -91,6 +92,7 @@ def test_an_effect_of_each_row_is_fresh_on_other_rows():
     source = """data int N; data real[N] x; data int[N] y; real[N] e ~ normal(0, 1); y ~ poisson_log(x + e);"""
     fit = sampled(source, {"x": [0, 0], "y": [30, 40]})
     assert_standard(fit.predict({"x": [1, 0]}, seed=1)["e"])
+    assert_standard(fit.predict({"x": [0]}, seed=1)["e"])
     np.testing.assert_array_equal(fit.predict({"x": [0, 0, 1]}, seed=1)["e"][:, :2], fit["e"])
 
 
@@ -146,15 +148,67 @@ def test_a_modelled_covariate_stays_as_given():
     assert_standard(drawn["y"] - fit["b"][:, None] * drawn["x"])
 
 
-def test_a_summary_of_changed_inputs_is_pointed_out():
-    source = "data int N; data real[N] x; data real[N] y; real b ~ normal(0, 1); y ~ normal(b * (x - mean(x)), 1);"
-    with pytest.warns(UserWarning, match="`mean` on line 1 is now taken over the new `x`"):
-        sampled(source, {"x": [1, 2], "y": [1, 2]}).predict({"x": [5, 6]})
+LINE = "data int N; data vector[N] x; data real[N] y; real b ~ normal(0, 1); {} y ~ normal(b * z, 1);"
+
+
+def briefly(source, data):
+    return Model(source).sample(data, seed=1, chains=1, draws=10)
+
+
+@pytest.mark.parametrize("new", [[5, 7], [1, 2, 9]])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "vector[N] z = x - mean(x);",
+        "real m = 0; for (n in 1:N) m += x[n]; vector[N] z = x - m;",
+        "vector[N] z = x / N;",
+    ],
+)
+def test_it_is_pointed_out_when_a_row_depends_on_the_others(text, new):
+    with pytest.warns(UserWarning, match="depends on the other rows"):
+        briefly(LINE.format(text), {"x": [1, 2], "y": [1, 2]}).predict({"x": new})
+
+
+@pytest.mark.filterwarnings("error:What the model says")
+@pytest.mark.parametrize(
+    ("text", "new"), [("vector[N] z = log(x);", [5]), ("vector[N] z = cumulative_sum(x);", [1, 2, 9])]
+)
+def test_rows_that_mean_what_they_meant_get_no_warning(text, new):
+    assert briefly(LINE.format(text), {"x": [1, 2], "y": [1, 2]}).predict({"x": new})["y"].shape == (10, len(new))
+
+
+@pytest.mark.parametrize(
+    "recursion",
+    [
+        "vector[T] mu; mu[1] = 0; for (t in 2:T) mu[t] = r * y[t - 1] + 0.5 * (y[t - 1] - mu[t - 1]); y ~ normal(mu, 1);",
+        """vector[T] mu; vector[T] e; mu[1] = 0; e[1] = y[1];
+        for (t in 2:T) { mu[t] = r * y[t - 1] + 0.5 * e[t - 1]; e[t] = y[t] - mu[t]; }
+        for (t in 1:T) y[t] ~ normal(mu[t], 1);""",
+        """vector[T] e; e[1] = y[1]; y[1] ~ normal(0, 1);
+        for (t in 2:T) { e[t] = y[t] - r * y[t - 1] - 0.5 * e[t - 1]; y[t] ~ normal(r * y[t - 1] + 0.5 * e[t - 1], 1); }""",
+    ],
+)
+def test_a_recursion_that_is_computed_before_its_statement_is_followed(recursion):
+    fit = sampled("data int T; data vector[T] y; real r ~ uniform(0, 1);" + recursion, {"y": [1, 2, 1, 0]})
+    y, errors = fit.predict(seed=1)["y"].T, []
+    for t in range(4):
+        errors.append(y[t] - (fit["r"] * y[t - 1] + 0.5 * errors[-1] if t else 0))
+    assert_standard(errors)
+
+
+def test_a_lagged_copy_is_followed():
+    source = "data int T; data vector[T] y; real r ~ uniform(0, 1); vector[T - 1] lag = y[:(T - 1)]; y[2:] ~ normal(r * lag, 1);"
+    drawn = sampled(source, {"y": [5, 2, 1]}).predict(seed=1)
+    np.testing.assert_array_equal(drawn["lag"], drawn["y"][:, :2])
+    assert_standard(drawn["y"][:, 1:] - drawn["r"][:, None] * drawn["lag"])
 
 
 @pytest.mark.parametrize(
     ("prior", "words"),
     [
+        ("vector[J - 1] r ~ normal(0, 1); vector[J] a = append_row(r, -sum(r));", "no longer means the same"),
+        ("vector[J] r ~ normal(0, 1); vector[J] a = r - mean(r);", "no longer means the same"),
+        ("vector[2 * J] r ~ normal(0, 1); vector[J] a = r[(J + 1):];", "no longer means the same"),
         ("real[J] a;", "no distribution of its own"),
         ("sum_to_zero_vector[J] a ~ normal(0, 1);", "size cannot change"),
         ("real[J] a ~ normal(0, 1); sum(a) ~ normal(0, 0.1);", "ties them to others"),
@@ -177,3 +231,14 @@ def test_new_inputs_are_checked():
     )
     with pytest.raises(SlicStanError, match="`K` is 2 in the fit and 3 here"):
         sampled(source, {"X": np.eye(2), "y": [1, 2]}).predict({"X": np.eye(3)})
+    with pytest.raises(SlicStanError, match="columns of `X` are not those of the fit"):
+        briefly(source, pd.DataFrame({"X_a": [1], "X_b": [0], "y": [1]})).predict(
+            pd.DataFrame({"X_b": [1], "X_c": [0]})
+        )
+    with pytest.raises(SlicStanError, match="`mu` is a parameter"):
+        grouped().predict({"mu": 1})
+
+
+def test_inputs_that_are_left_out_come_from_the_fit_unless_their_rows_are_given():
+    drawn = grouped().predict({"noise": 7}, seed=1)
+    assert_standard((drawn["y"] - drawn["a"][:, [0, 0, 1, 1]] - np.outer(drawn["b"], DATA["x"])) / 7)

@@ -1,6 +1,7 @@
 """The prior predictive, against closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -37,6 +38,11 @@ def test_fixing_cuts_a_parameter_from_its_parents():
     drawn = Model(GROUPS).simulate({"g": [1, 2], "sigma": 2}, seed=1, fix={"a": [10, 20]})
     assert_law(drawn["mu"], stats.norm(1, 2))
     assert_law(drawn["y"][:, 1], stats.norm(20, 2))
+
+
+def test_fixed_values_follow_their_labels():
+    drawn = Model(GROUPS).simulate({"g": ["x", "y"]}, draws=1, fix={"a": pd.Series([9, 1], index=["y", "x"])})
+    assert drawn["a"].tolist() == [[1, 9]]
 
 
 def test_a_prior_that_has_no_generator_goes_through_hmc():
@@ -91,7 +97,6 @@ def test_a_saved_simulation_is_restored(tmp_path):
         ("real m; real a ~ normal(m, 1); y ~ normal(a, 1);", {}, "`m` has a flat prior"),
         ("real s; y ~ normal(0, s);", {}, "`s` has a flat prior"),
         ("real[2] b; b[1] ~ normal(0, 1); y ~ normal(b[1] + b[2], 1);", {}, r"`b\[2\]` has a flat prior"),
-        ("real m ~ normal(0, 1); log(y) ~ normal(m, 1);", {}, "no outcome"),
         ("real m ~ normal(0, 1); y ~ normal(m, 1); y ~ normal(m, 2);", {}, "more than one distribution"),
         ("real m ~ normal(mean(y), 1); y ~ normal(m, 1);", {}, "`y` cannot be drawn"),
         ("real m ~ normal(0, 1); y ~ normal(m, 1); target += -sum(y) * m;", {}, "this term depends on it"),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.elements import writes_between
 from slicstan.analysis.elementwise import density_call
@@ -24,7 +26,7 @@ def modelled(flow: Flow, node: Node) -> Expr | None:
     """The left side as a variable or as one indexing of a variable, whatever its shape and through copies."""
     term = term_of(node.stmt)
     density = density_call(term) if term else None
-    return _place(flow, density.args[0], node) if density else None
+    return written_place(density.args[0], lambda var: _copied(flow, var, node)) if density else None
 
 
 def modelled_variable(flow: Flow, node: Node) -> str | None:
@@ -33,33 +35,36 @@ def modelled_variable(flow: Flow, node: Node) -> str | None:
     return root.name if root else None
 
 
-def _place(flow: Flow, expr: Expr, at: Node) -> Expr | None:
+def written_place(expr: Expr, origin: Callable[[Var], Expr] = lambda var: var) -> Expr | None:
+    """`origin` gives the place of which a variable is a copy."""
     match expr:
         case Convert(inner):
-            return _place(flow, inner, at)
+            return written_place(inner, origin)
         case Unary("'", inner) if inner.type.axes == 1:
-            return _place(flow, inner, at)
+            return written_place(inner, origin)
         case Call(name, (inner,)) if name in _RESHAPES and (inner.type.axes == 1 or not inner.type.rank):
-            return _place(flow, inner, at)
+            return written_place(inner, origin)
         case Call("head", (inner, count)):
-            return _part(flow, inner, (_range(ONE, count),), at)
+            return _part(inner, (_range(ONE, count),), origin)
         case Call("segment", (inner, first, count)):
-            return _part(flow, inner, (_range(first, total(first, count, integer(-1))),), at)
+            return _part(inner, (_range(first, total(first, count, integer(-1))),), origin)
         case Call("row", (inner, row)):
-            return _part(flow, inner, (row,), at)
+            return _part(inner, (row,), origin)
         case Call("col", (inner, column)):
-            return _part(flow, inner, (_range(None, None), column), at)
+            return _part(inner, (_range(None, None), column), origin)
         case Index(inner, indices):
-            return _part(flow, inner, indices, at)
-        case Var(name):
-            copy = at.values[name]
-            copied = copy.whole_value and _place(flow, copy.whole_value, copy)
-            return copied if copied and copied.type.axes == expr.type.axes and _is_current(flow, copied, copy) else expr
-    return None
+            return _part(inner, indices, origin)
+    return origin(expr) if isinstance(expr, Var) else None
 
 
-def _part(flow: Flow, whole: Expr, indices: tuple[Expr, ...], at: Node) -> Expr | None:
-    base = _place(flow, whole, at)
+def _copied(flow: Flow, var: Var, at: Node) -> Expr:
+    copy = at.values[var.name]
+    copied = copy.whole_value and written_place(copy.whole_value, lambda inner: _copied(flow, inner, copy))
+    return copied if copied and copied.type.axes == var.type.axes and _is_current(flow, copied, copy) else var
+
+
+def _part(whole: Expr, indices: tuple[Expr, ...], origin: Callable[[Var], Expr]) -> Expr | None:
+    base = written_place(whole, origin)
     if base is None or base.type.axes != whole.type.axes:
         return None
     if not isinstance(base, Index) or all(index.type.is_scalar for index in base.indices):

@@ -58,6 +58,10 @@ class Leeway:
     """For inputs that are absent, and that nothing else decides."""
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """These keep their codes, and new labels come after them."""
+    rows: Collection[str] = ()
+    """Sizes along which defaults count only if the data say nothing else of that axis."""
+    columns: Collection[str] = ()
+    """Sizes whose labels may not change."""
 
 
 def read_inputs(compiled: Compiled, data: Data, leeway: Leeway | None = None) -> Inputs:
@@ -105,8 +109,15 @@ class _Reading:
             self._faults[slot.name].append(error)
 
     def _take_defaults(self, is_due: Callable[[Slot], bool]) -> None:
+        told = {axis for slot, _ in self._found() for axis in (slot.name, *self._dimensions.of(slot.variable))}
         for slot in filter(is_due, self._slots):
-            if slot.name in self._leeway.defaults and slot.name not in self._cells and not self._faults[slot.name]:
+            is_stale = not told.intersection(self._leeway.rows).isdisjoint(self._dimensions.of(slot.variable))
+            if (
+                slot.name in self._leeway.defaults
+                and not is_stale
+                and slot.name not in self._cells
+                and not self._faults[slot.name]
+            ):
                 self._cells[slot.name] = Cells(np.asarray(self._leeway.defaults[slot.name], float))
                 self._result.defaulted.add(slot.name)
 
@@ -137,7 +148,10 @@ class _Reading:
         for slot, cells in self._found():
             axes = () if slot.path else self._dimensions.of(slot.variable)
             if cells.column_labels and len(axes) == 2 and axes[1] and axes[1] != axes[0]:
-                labels.setdefault(axes[1], cells.column_labels)
+                known = labels.setdefault(axes[1], cells.column_labels)
+                if axes[1] in self._leeway.columns and set(known) != set(cells.column_labels):
+                    cause = f"The columns of `{slot.name}` are not those of the fit, which are {', '.join(known)}."
+                    self._faults[slot.name].append(SlicStanError(cause, slot.span))
             with self._noting(slot):
                 self._cells[slot.name] = text.aligned(slot, cells, axes, labels)
 

@@ -36,6 +36,14 @@ class Sources:
     tables: list[Table] = field(default_factory=list)
 
 
+def named_in(data: Data, names: Collection[str]) -> dict[str, object]:
+    """The values that the mappings among the sources give to some names."""
+    sources = [
+        source for source in (data if isinstance(data, (list, tuple)) else [data]) if isinstance(source, Mapping)
+    ]
+    return {name: source[name] for source in sources for name in names if name in source}
+
+
 def gather(data: Data, wanted: Collection[str]) -> Sources:
     """`wanted` are the names of the inputs, by which a table's header is told from a title."""
     sources = Sources()

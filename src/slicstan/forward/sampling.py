@@ -35,7 +35,7 @@ from slicstan.types.build import call
 
 TOPIC = "forward-sampling"
 INFORMS = "the density of something else depends on it"
-_UNORDERED = "the compiler finds no order in which it can be drawn after all that it depends on"
+UNORDERED = "the compiler finds no order in which it can be drawn after all that it depends on"
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def sample_forward(body: Body, context: Context, claims: Claims, request: Reques
         if not unordered:
             body = simplify(result, context)
             break
-        selection.drop(unordered, _UNORDERED)
+        selection.drop(unordered, UNORDERED)
     for name, decl in selection.parameters.items():
         if name in selection.chosen:
             text = f"Nothing observed depends on `{stem(name)}`, so it is drawn after HMC."
@@ -88,7 +88,8 @@ class _Selection:
         self._need(self._roots())
         for name in list(self.chosen):
             claim = claims.of(stem(name))
-            if name in self.chosen and (claim.obstacle or claim.statements != len(self.own[name])):
+            is_whole = claim.statements == len(self.own[name]) or stem(name) in context.outcomes
+            if name in self.chosen and (claim.obstacle or not is_whole):
                 self.drop([name], claim.obstacle or "its elements are not stored side by side")
 
     def _with_descendants(self, names: list[str]) -> list[str]:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 FALSE_ALARM_RATE = 0.01
 """For all scalars together."""
 _DEGREE = 4
+_FEW_FITS = 50
 # What a large coefficient of each Legendre polynomial says of the posterior: if positive, and if negative.
 _FAULTS = (("too low", "too high"), ("too narrow", "too wide"), ("wrong shape",) * 2, ("wrong shape",) * 2)
 
@@ -87,6 +88,8 @@ class Calibration:
             found.append(
                 f"{counted(len(self.failures), 'fit')} failed, which can bias the ranks. Fit {number}: {reason}"
             )
+        if len(self._columns) < _FEW_FITS:
+            found.append(f"Fewer than {_FEW_FITS} fits can show only gross faults.")
         if self._divergent:
             found.append(f"{counted(self._divergent, 'fit')} had divergences.")
         return found

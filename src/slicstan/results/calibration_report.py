@@ -38,7 +38,7 @@ def fragment(calibration: Calibration) -> str:
 
 
 def _findings(calibration: Calibration) -> str:
-    kinds = ["sound" if calibration.passed else "problem", "problem", "problem"]
+    kinds = ["sound" if calibration.passed else "problem", *["problem"] * len(calibration._findings)]
     return "\n".join(
         f'<p class="{k}">{escape(text)}</p>' for k, text in zip(kinds, calibration._findings, strict=False)
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from slicstan.analysis.places import written_place
 from slicstan.lowering.summands import apart
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Convert, Expr, Index, Truncated, Unary, Var
@@ -45,7 +46,7 @@ def modelled_place(stmt: Stmt | None) -> Var | Index | None:
             case Var() | Index(Var()):
                 return left
             case _:
-                return None
+                return place if left and isinstance(place := written_place(left), Index) else None
 
 
 def variable_of(place: Var | Index) -> str:

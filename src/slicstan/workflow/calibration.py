@@ -38,8 +38,10 @@ def calibrate(
     progress: Progress | None,
 ) -> Calibration:
     """`where` is an executor, or the number of local processes."""
+    study = Study(compiled)
+    study.require_outcome()
     simulation = simulate(compiled, data, {}, Settings(settings.seed, 1, count), thinning=_PRIOR_THINNING)
-    names = [name for name in Study(compiled).parameters if simulation._outputs[name].size]
+    names = [name for name in study.parameters if simulation._outputs[name].size]
     if not names:
         raise SlicStanError("The model has no parameter to calibrate.")
     trials = [_trial(simulation, number, names, settings) for number in range(count)]

@@ -6,7 +6,8 @@ Any other axis, and any that an input points into, counts groups or coefficients
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -25,12 +26,13 @@ from slicstan.workflow.study import Shape, Study
 class Axes:
     def __init__(self, study: Study) -> None:
         dimensions, inputs = Dimensions(study.compiled), study.compiled.interface.inputs
-        self.of = {variable.name: dimensions.of(variable) for variable in inputs}
+        self.of = {v.name: dimensions.of(v) for v in (*study.compiled.interface.outputs, *inputs)}
+        self.sizes = dimensions.sizes()
         indices = [variable for variable in inputs if variable.decl.spec.type.kind == "int"]
         indices = [variable for variable in indices if variable.name not in study.outcomes]
         self.groups = {dimensions.indexed_by(variable) for variable in indices} - {None}
         self.rows = {axis for name in study.outcomes for axis in self.of[name] if axis} - self.groups
-        self.columns = {axis for axes in self.of.values() for axis in axes[1:] if axis} - self.groups - self.rows
+        self.columns = {axis for v in inputs for axis in self.of[v.name][1:] if axis} - self.groups - self.rows
 
     def has_rows(self, name: str) -> bool:
         return not self.rows.isdisjoint(self.of.get(name, ()))
@@ -47,7 +49,11 @@ class Carrying:
         self._shown = {axis for name in present for axis in axes.of[name]}
         """The axes on which some input could show that the rows are others."""
         self.renewed = {self._blamed(name) for name in present if not _agree(old[name], self._new[name])}
-        self.renewed |= {axis for axis in axes.rows - self._shown if self._growth(axis) < 0}
+        self.renewed |= {axis for axis in axes.rows if self._growth(axis) < 0}
+        for name in sorted(name for name in self._changed if not axes.has_rows(name) and old[name].ndim):
+            if old[name].shape != self._new[name].shape and not _agree(old[name], self._new[name]):
+                advice = "The fit's own groups come first, in the order of their codes, and new ones after them."
+                warnings.warn(f"`{name}` has other values for the fit's groups than it had. {advice}", stacklevel=5)
 
     def carried(self, name: str, old: Shape, new: Shape) -> Shape | None:
         """The size of the leading part that goes on, if any does."""
@@ -68,12 +74,9 @@ class Carrying:
             raise SlicStanError(cause, decls[name].span)
         return tuple(map(min, old, new))
 
-    def changed_among(self, names: Collection[str]) -> list[str]:
-        return sorted(self._changed.intersection(names))
-
     def _growth(self, axis: str) -> int:
-        name, at = next((name, axes.index(axis)) for name, axes in self._axes.of.items() if axis in axes)
-        return self._new[name].shape[at] - self._old[name].shape[at] if name in self._new else 0
+        name, at = next((name, axes.index(axis)) for name in self._new if axis in (axes := self._axes.of.get(name, ())))
+        return int(self._new[name].shape[at] - self._old[name].shape[at])
 
     def _blamed(self, name: str) -> str:
         """Of an input's row axes, the first that changed its size, or else the first."""

@@ -9,12 +9,11 @@ from slicstan.analysis.dataflow import Node
 from slicstan.analysis.linear import are_equal
 from slicstan.discrete.summing import analysed
 from slicstan.discrete.supports import integers
-from slicstan.forward.claims import own_statements
 from slicstan.lowering.context import Context
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body
-from slicstan.workflow.pointwise import observation_of
+from slicstan.workflow.pointwise import terms_of
 
 _Site = tuple[Expr, ...] | None
 
@@ -26,7 +25,7 @@ def private_latents(body: Body, context: Context, outcomes: Collection[str]) -> 
         return {}
     analysis = analysed(body, context, arrays)
     flow, scopes = analysis.stages.flow, analysis.scopes
-    owners = {node: name for name in outcomes for node in own_statements(flow)[name]}
+    owners = {node: (name, at) for name in outcomes for node, at in terms_of(flow, name).items()}
     reads = {node: scopes.of_factor(node) for node in analysis.factors}
 
     def is_private(name: str, outcome: str) -> bool:
@@ -43,9 +42,8 @@ def private_latents(body: Body, context: Context, outcomes: Collection[str]) -> 
         node, (site, *more) = use
         if more or site is None or node not in owners:
             return not more and site is not None
-        return owners[node] == outcome and site == tuple(
-            scopes.indices.fixed(i, node) for i in observation_of(flow, node)
-        )
+        owner, at = owners[node]
+        return owner == outcome and site == tuple(scopes.indices.fixed(index, node) for index in at)
 
     found = {name: outcome for name in arrays for outcome in outcomes if is_private(name, outcome)}
     for scope in reads.values():

@@ -13,22 +13,23 @@ from slicstan.discrete.summing import summed_by_site
 from slicstan.discrete.supports import with_fixed_bounds
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
-from slicstan.forward.claims import Claims, own_statements
+from slicstan.forward.claims import Claims
 from slicstan.lowering.context import Context
 from slicstan.lowering.drawn_integers import with_compiled_uses
 from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.simplify import simplify
 from slicstan.lowering.staging import depending_on, parameters
+from slicstan.pipeline import derived
 from slicstan.results.fit import Fit
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Var, converted
+from slicstan.syntax.expressions import Expr, converted
 from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.statements import Body, Decl, Scope, Stmt, TypeSpec
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, binary, filled, indexed, integer
 from slicstan.workflow.latents import private_latents
-from slicstan.workflow.pointwise import by_observation, observation_of
-from slicstan.workflow.posterior import Posterior
+from slicstan.workflow.pointwise import by_observation, terms_of
+from slicstan.workflow.posterior import Knowns, Posterior
 from slicstan.workflow.study import Shape, without_constraints
 from slicstan.workflow.supply import Supply
 
@@ -37,16 +38,21 @@ from slicstan.workflow.supply import Supply
 def log_likelihood(fit: Fit) -> dict[str, Array]:
     """A missing element gets NaN, and one with no distribution 0."""
     posterior = Posterior(fit)
-    posterior.study.warn_of_stray_observations("The log likelihood leaves it out.")
     run = _Run(posterior)
     terms = run.results()
+    posterior.study.warn_of_stray_observations("The log likelihood leaves it out.")
     for outcome, latents in run.latents.items():
         # p(y | rest) is the sum over z of p(y, z | rest), divided by that of p(z | rest).
-        joint, prior = (_Run(posterior, latents, is_joint).results()[outcome] for is_joint in (True, False))
+        joint, prior = (_Run(posterior, latents, is_joint=is_joint).results()[outcome] for is_joint in (True, False))
         terms[outcome] = terms[outcome] + (joint - prior).reshape(terms[outcome].shape)
     for name, gaps in posterior.inputs.gaps.items():
         terms[name] = np.where(gaps.any(axis=tuple(range(terms[name].ndim - 1, gaps.ndim))), np.nan, terms[name])
     return terms
+
+
+def conditional_terms(knowns: Knowns) -> dict[str, Array]:
+    """With no latent summed out."""
+    return _Run(knowns, keeps_latents=True).results()
 
 
 class _Run:
@@ -55,7 +61,10 @@ class _Run:
     With them, it reports the total over their states at each site, with or without the outcome's terms.
     """
 
-    def __init__(self, posterior: Posterior, summed: Collection[str] = (), is_joint: bool = True) -> None:
+    def __init__(
+        self, posterior: Knowns, summed: Collection[str] = (), *, is_joint: bool = True, keeps_latents: bool = False
+    ) -> None:
+        self._keeps_latents = keeps_latents
         self._posterior, self._study, self._summed, self._is_joint = posterior, posterior.study, summed, is_joint
         self._context = self._study.new_context()
         self._supply = Supply(self._context, {})
@@ -67,7 +76,7 @@ class _Run:
     def results(self) -> dict[str, Array]:
         posterior, study = self._posterior, self._study
         self._supply.inputs |= posterior.inputs.values
-        program = study.derive(study.with_unknown(study.outcomes), self._context, self._started)
+        program = derived(study.compiled, study.with_unknown(study.outcomes), self._context, self._started)
         found = self._supply.reported(program, posterior.count, 0)
         empty = {name: np.zeros((posterior.count, *shape)) for name, shape in self._reports.values() if 0 in shape}
         return {outcome: (found | empty)[name] for outcome, (name, _) in self._reports.items()}
@@ -83,7 +92,7 @@ class _Run:
         decls = {stem(name): decl for name, decl in parameters(context.flow(body)).items()}
         outcomes = [decls[name].name for name in self._study.outcomes]
         body = self._densities_alone(by_observation(body, context, outcomes))
-        self.latents = private_latents(body, context, outcomes)
+        self.latents = {} if self._keeps_latents else private_latents(body, context, outcomes)
         private = [decls[name].name for names in self.latents.values() for name in names]
         summed = [decls[name].name for name in self._summed]
         body = self._site_factors(body, outcomes, summed) if summed else self._terms(body, outcomes, private)
@@ -103,18 +112,19 @@ class _Run:
 
     def _terms(self, body: Body, outcomes: list[str], private: list[str]) -> Body:
         flow, code = self._context.flow(body), self._context.writer()
-        own, left_out = own_statements(flow), depending_on(flow, private)
-        stores: dict[Node, Var] = {}
+        left_out = depending_on(flow, private)
+        stores: dict[Node, Expr] = {}
         for name in outcomes:
-            depth = len(observation_of(flow, own[name][0])) if own[name] else None
+            terms = terms_of(flow, name)
+            depth = next(map(len, terms.values()), None)
             report = self._report(stem(name), self._posterior.inputs.arrays[stem(name)].shape[:depth], "real")
             code.add([report])
             code.assign(report.var, filled(converted(ZERO, REAL), report.spec.shape))
-            stores |= {node: report.var for node in own[name] if node not in left_out}
+            stores |= {node: indexed(report.var, *at) for node, at in terms.items() if node not in left_out}
 
         def stored(node: Node, stmt: Stmt) -> Body:
             if node in stores:
-                place = indexed(stores[node], *observation_of(flow, node))
+                place = stores[node]
                 return (st.Assign(place, binary("+", place, stmt.expressions()[0]), span=stmt.span),)
             return () if node.is_density or isinstance(stmt, (st.Check, st.Message)) else (stmt,)
 
@@ -122,7 +132,7 @@ class _Run:
 
     def _site_factors(self, body: Body, outcomes: list[str], summed: list[str]) -> Body:
         flow = self._context.flow(body)
-        left_out = set() if self._is_joint else {node for name in outcomes for node in own_statements(flow)[name]}
+        left_out = set() if self._is_joint else {node for name in outcomes for node in terms_of(flow, name)}
         wanted = depending_on(flow, summed) - left_out
         return flow.rewritten(lambda n, stmt: (stmt,) * (n in wanted or not (n.is_density or is_model_rejection(n))))
 
@@ -151,7 +161,7 @@ class _Run:
         return self._supply.added_to(tuple(s for s in body if not (isinstance(s, st.Header) and s.decl.name in idle)))
 
 
-def _without_gaps(name: str, posterior: Posterior) -> Array:
+def _without_gaps(name: str, posterior: Knowns) -> Array:
     """The terms of missing elements are thrown away, but must be ones that the engine can compute."""
     return posterior.draws(name)[0] if name in posterior.inputs.gaps else np.asarray(posterior.inputs.arrays[name])
 

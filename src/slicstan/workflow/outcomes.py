@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ from slicstan.analysis.elementwise import density_call
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
 from slicstan.errors import Note, SlicStanError
+from slicstan.forward.claims import Claims
 from slicstan.forward.draws import Overlay
 from slicstan.forward.generators import OF_GIVEN_TOTAL
-from slicstan.forward.sampling import INFORMS
+from slicstan.forward.sampling import INFORMS, UNORDERED, Request, sample_forward
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import parameters
 from slicstan.semantics.constraints import element_name
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import INT
+from slicstan.workflow.recursions import rearrangements
 from slicstan.workflow.study import Study, span_of
 from slicstan.workflow.supply import Supply
 
@@ -57,6 +60,8 @@ def given_outcomes(
             why = "its distribution says nothing of the total count" if has_total else "no `~` gives it a distribution"
             hint = f"Give `{name}` in the data." + " Its other elements may be missing." * (not has_total)
             raise SlicStanError(f"`{element}` cannot be drawn: {why}.", decl.span, hint=hint)
+        if counts.size and not counts.any():
+            warnings.warn(f"With these inputs no `~` reaches `{name}`, so it stays as it is given.", stacklevel=4)
         kept = ~gaps & (counts == 1) & (name in staying)
         if needed.any() or kept.any():
             found[name] = Given(np.where(gaps, 0, values), kept)
@@ -79,11 +84,22 @@ def _checked_counts(study: Study, name: str, counts: Array | None) -> Array:
     return counts
 
 
-def require_drawn(wanted: Iterable[Decl], obstacles: Mapping[str, str], body: Body, context: Context) -> None:
-    """After forward sampling. The error is about one that was left for a reason of its own, if there is one."""
-    staying = parameters(context.flow(body))
-    left = sorted([decl for decl in wanted if decl.name in staying], key=lambda decl: obstacles[decl.name] == INFORMS)
-    for decl in left:
-        name, obstacle = stem(decl.name), obstacles[decl.name]
+def drawn_forward(
+    body: Body, context: Context, claims: Claims, request: Request, wanted: Collection[Decl]
+) -> tuple[Body, dict[str, str]]:
+    """Forward sampling that must draw the wanted parameters."""
+    result, obstacles = sample_forward(body, context, claims, request)
+    for decl in [decl for decl in wanted if stem(decl.name) in context.outcomes]:
+        for rearranged in rearrangements(body, context, decl.name) if obstacles.get(decl.name) == UNORDERED else ():
+            attempt = sample_forward(rearranged, context, claims, request)
+            if attempt[1].get(decl.name) != UNORDERED:
+                body, (result, obstacles) = rearranged, attempt
+                break
+    staying = parameters(context.flow(result))
+    # One that was left for a reason of its own explains the others.
+    for decl in sorted([d for d in wanted if d.name in staying], key=lambda decl: obstacles[decl.name] == INFORMS):
+        obstacle = obstacles[decl.name]
         hint = "Define a function of that name and `_rng`, with the same other arguments." * ("_rng" in obstacle)
-        raise SlicStanError(f"New values of `{name}` cannot be drawn: {obstacle}.", decl.span, hint=hint)
+        hint += "Give each element its `~` before anything that other elements need reads it." * (obstacle == UNORDERED)
+        raise SlicStanError(f"New values of `{stem(decl.name)}` cannot be drawn: {obstacle}.", decl.span, hint=hint)
+    return result, obstacles

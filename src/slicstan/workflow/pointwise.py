@@ -15,7 +15,7 @@ from slicstan.forward.claims import own_statements
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import depending_on
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Index, index_expressions
+from slicstan.syntax.expressions import Call, Expr, Index, Var, index_expressions, subexpressions
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import MATRIX
@@ -29,7 +29,7 @@ class NoSplit(SlicStanError):
 
 def by_observation(body: Body, context: Context, outcomes: Collection[str]) -> Body:
     """`outcomes` are unique names. Afterwards each of their statements has one element, or one row, on the left."""
-    body = _split(body, context, outcomes)
+    body = one_by_one(body, context, outcomes)
     flow = context.flow(body)
     for node in [node for name in outcomes for node in own_statements(flow)[name]]:
         if node.stmt and _is_users_vector_density(node):
@@ -40,17 +40,41 @@ def by_observation(body: Body, context: Context, outcomes: Collection[str]) -> B
     return body
 
 
-def observation_of(flow: Flow, node: Node) -> tuple[Expr, ...]:
-    place = modelled(flow, node)
-    assert place
-    return index_expressions(place)
+def terms_of(flow: Flow, outcome: str) -> dict[Node, tuple[Expr, ...]]:
+    """Each statement that adds a term of one observation, with the indices of that observation."""
+    own = own_statements(flow)
+    found = {node: index_expressions(place) for node in own[outcome] if (place := modelled(flow, node))}
+    dependent, owned = depending_on(flow, [outcome]), {node for nodes in own.values() for node in nodes}
+    for node in [node for node in flow.statements if node.is_density and node in dependent and node not in owned]:
+        if (element := _only_element(node, outcome, dependent)) is None:
+            hint = "Give each element one `~`. A function `name_lpdf` can hold any other terms."
+            cause = f"`{stem(outcome)}` has no pointwise likelihood: this term depends on it, and on no one element."
+            raise NoSplit(cause, span_of(node), hint=hint)
+        found[node] = index_expressions(element)
+    return found
 
 
-def _split(body: Body, context: Context, outcomes: Collection[str]) -> Body:
+def _only_element(node: Node, outcome: str, dependent: set[Node]) -> Expr | None:
+    """Such as the `y[n]` of a term for a censored value, or of one under `if (y[n] == 0)`."""
+    readers = [at for at in (node, *node.ancestors()) if at is node or isinstance(at.stmt, st.If)]
+    parts = subexpressions(*[expr for at in readers if at.stmt for expr in at.stmt.expressions()])
+    reads = [part for part in parts if isinstance(part, Index) and part.base == Var(outcome) and part.type.is_scalar]
+    is_direct = all(name == outcome or value not in dependent for at in readers for name, value in at.values.items())
+    is_looped = any(loop in dependent or not dependent.isdisjoint(loop.jumps) for loop in node.loops)
+    mentions = sum(at.mentions.count(outcome) for at in readers)
+    is_single = len(reads) == mentions and len(set(reads)) == 1
+    return reads[0] if is_single and is_direct and not is_looped and node.stmt and _is_scalar(node.stmt) else None
+
+
+def _is_scalar(stmt: Stmt) -> bool:
+    return stmt.expressions()[0].type.is_scalar
+
+
+def one_by_one(body: Body, context: Context, outcomes: Collection[str]) -> Body:
     flow = context.flow(body)
     own, shapes = {node for name in outcomes for node in own_statements(flow)[name]}, context.shapes(flow)
 
-    def one_by_one(node: Node, stmt: Stmt) -> Body:
+    def split(node: Node, stmt: Stmt) -> Body:
         term, place = term_of(stmt), modelled(flow, node) if node in own else None
         if term is None or place is None:
             return (stmt,)
@@ -67,7 +91,7 @@ def _split(body: Body, context: Context, outcomes: Collection[str]) -> Body:
             code.add([st.AddTarget(one.rebuilt([cell, *one.children()[1:]]) if cell else one, span=stmt.span)])
         return code.body
 
-    return flow.rewritten(one_by_one)
+    return flow.rewritten(split)
 
 
 def _is_users_vector_density(node: Node) -> bool:
@@ -90,7 +114,7 @@ def _opened(body: Body, context: Context, outcomes: Collection[str], wanted: Stm
     body = st.rewrite_statements(body, lambda stmt: () if _adds_nothing(stmt) else (stmt,))
     flow = context.flow(body)
     is_sum = sum(node.is_density for node in flow.statements) - _own_count(flow, outcomes) == others
-    return _split(body, context, outcomes) if is_sum else None
+    return one_by_one(body, context, outcomes) if is_sum else None
 
 
 def _own_count(flow: Flow, outcomes: Collection[str]) -> int:
@@ -102,19 +126,11 @@ def _adds_nothing(stmt: Stmt) -> bool:
 
 
 def _require_points(flow: Flow, name: str) -> None:
-    nodes, start = own_statements(flow)[name], f"`{stem(name)}` has no pointwise likelihood"
-    depth = len(observation_of(flow, nodes[0])) if nodes else 0
-    for node in nodes:
-        place = modelled(flow, node)
-        indices = place.indices if isinstance(place, Index) else ()
-        if any(index.type.axes for index in indices) or (place and place.type.axes and not indices):
+    terms, start = terms_of(flow, name), f"`{stem(name)}` has no pointwise likelihood"
+    for node, indices in terms.items():
+        if any(index.type.axes for index in indices) or (flow.decls[name].spec.shape and not indices):
             is_users = _is_users_vector_density(node)
             hint = "Give the density an overload for scalars, if it is a sum over the elements." * is_users
             raise NoSplit(f"{start}: this statement gives its elements one joint density.", span_of(node), hint=hint)
-        if len(indices) != depth:
+        if len(indices) != len(next(iter(terms.values()))):
             raise NoSplit(f"{start}: some statements model its rows, and others single elements.", span_of(node))
-    owned = {node for others in own_statements(flow).values() for node in others}
-    for node in depending_on(flow, [name]):
-        if node.is_density and node not in owned:
-            hint = "Give each element one `~`. A function `name_lpdf` can hold any other terms."
-            raise NoSplit(f"{start}: this term depends on it, and belongs to no element.", span_of(node), hint=hint)

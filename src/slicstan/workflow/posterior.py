@@ -1,10 +1,11 @@
-"""A fit, with the program and the inputs that it came from."""
+"""A program with its inputs, and with draws of its parameters."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
-from slicstan.data.inputs import read_inputs
+from slicstan.data.inputs import Inputs, read_inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.fitting import recompiled
@@ -12,17 +13,9 @@ from slicstan.results.fit import Fit
 from slicstan.workflow.study import Shape, Study
 
 
-class Posterior:
-    def __init__(self, fit: Fit) -> None:
-        origin = fit._origin
-        if origin.kind != "posterior":
-            raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
-        self.fit, self.count = fit, fit.chains * fit.draws
-        self.study = Study(recompiled(origin, is_draft=True))
-        self.study.refuse_draws_per_run()
-        self.inputs = read_inputs(self.study.compiled, origin.inputs)
-        self.inputs.labels = {axis: tuple(labels) for axis, labels in origin.labels.items()}
-        self.inputs.coded = origin.coded
+class Knowns:
+    def __init__(self, study: Study, inputs: Inputs, outputs: Mapping[str, Array], count: int) -> None:
+        self.study, self.inputs, self._outputs, self.count = study, inputs, outputs, count
 
     @cached_property
     def shapes(self) -> dict[str, Shape]:
@@ -30,7 +23,20 @@ class Posterior:
 
     def draws(self, name: str) -> Array:
         """Of a parameter or a filled input, with all the axes that it has in Stan."""
-        if name not in self.fit:
+        if name not in self._outputs:
             raise SlicStanError(f"The fit did not keep `{name}`, which this needs.", hint="Sample without `only`.")
         shape = self.shapes[name] if name in self.shapes else self.inputs.arrays[name].shape
-        return self.fit._outputs[name].reshape(self.count, *shape)
+        return self._outputs[name].reshape(self.count, *shape)
+
+
+class Posterior(Knowns):
+    def __init__(self, fit: Fit) -> None:
+        self.fit, origin = fit, fit._origin
+        if origin.kind != "posterior":
+            raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
+        study = Study(recompiled(origin, is_draft=True))
+        study.require_outcome()
+        study.refuse_draws_per_run()
+        inputs = read_inputs(study.compiled, origin.inputs)
+        inputs.labels, inputs.coded = {axis: tuple(labels) for axis, labels in origin.labels.items()}, origin.coded
+        super().__init__(study, inputs, fit._outputs, fit.chains * fit.draws)

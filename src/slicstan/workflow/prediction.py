@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from slicstan.analysis.dataflow import needed_by
 from slicstan.data.inputs import Inputs, Leeway, read_inputs
-from slicstan.data.sources import Data
+from slicstan.data.sources import Data, named_in
 from slicstan.depth import with_deep_stack
 from slicstan.discrete.supports import with_fixed_bounds
 from slicstan.engines.base import Array, Settings
@@ -18,22 +16,21 @@ from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.fitting import origin_of
 from slicstan.forward.claims import Claims, own_statements
 from slicstan.forward.draws import Overlay
-from slicstan.forward.sampling import Request, sample_forward
+from slicstan.forward.sampling import Request
 from slicstan.lowering.context import Context
 from slicstan.lowering.drawn_integers import with_compiled_uses
 from slicstan.lowering.staging import depending_on, parameters
+from slicstan.pipeline import derived
 from slicstan.results.fit import Fit
-from slicstan.syntax.expressions import Call, subexpressions, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body
 from slicstan.syntax.types import INT, Level, Type
 from slicstan.workflow.carrying import Axes, Carrying
-from slicstan.workflow.outcomes import Given, given_outcomes, require_drawn
+from slicstan.workflow.consistency import Consistency
+from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
 from slicstan.workflow.posterior import Posterior
 from slicstan.workflow.study import Shape, Study, span_of, without_constraints
 from slicstan.workflow.supply import Supply
-
-_SUMMARIES = ("mean", "sd", "variance", "min", "max", "quantile")
 
 
 @with_deep_stack
@@ -51,13 +48,13 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
         inputs = _new_inputs(posterior, axes, data)
         carrying, shapes = Carrying(study, axes, posterior.inputs.arrays, inputs), study.shapes(inputs.values)
         carried = {name: carrying.carried(name, posterior.shapes[name], shapes[name]) for name in shapes}
-        _warn_of_summaries(study, carrying)
     carried |= dict.fromkeys(fresh)
     known = {name: posterior.draws(name)[:, *map(slice, part)] for name, part in carried.items() if part is not None}
     given = given_outcomes(study, inputs, _staying(study, inputs) if data is not None else (), posterior.inputs.arrays)
     context = study.new_context()
     supply = Supply(context, inputs.values)
-    program = study.derive(
+    program = derived(
+        study.compiled,
         study.with_unknown(study.outcomes),
         context,
         lambda body, _: _Predictive(body, context, supply, known, shapes, given),
@@ -67,16 +64,25 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
         outputs.setdefault(name, values.reshape(posterior.count, -1) if name in context.flat else values)
     for name, shape in (shapes | {name: inputs.arrays[name].shape for name in study.outcomes}).items():
         outputs.setdefault(name, np.empty((posterior.count, *shape)))  # The engine leaves out what has no elements.
+    if data is not None and posterior.count:
+        whole = {name: outputs[name].reshape(posterior.count, *shape) for name, shape in shapes.items()}
+        consistency = Consistency(posterior, axes, inputs, outputs | whole)
+        if grown := [
+            name for name, part in carried.items() if part is not None and shapes[name] != posterior.shapes[name]
+        ]:
+            consistency.require_old_groups_kept(grown)
+        consistency.warn_if_rows_interact(carrying)
     parts = {name: None if part is None else [*part] for name, part in carried.items() if part != shapes[name]}
     return _as_fit(posterior, inputs, outputs, parts, seed)
 
 
 def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
-    """What does not run along the rows may be left as it was."""
     study, origin = posterior.study, posterior.fit._origin
-    defaults = {name: v for name, v in origin.inputs.items() if name not in study.outcomes and not axes.has_rows(name)}
+    for name in named_in(data, study.parameters):
+        raise SlicStanError(f"`{name}` is a parameter, and comes from the fit.", hint="`simulate` can fix parameters.")
+    defaults = {name: values for name, values in origin.inputs.items() if name not in study.outcomes}
     labels = {axis: tuple(words) for axis, words in origin.labels.items()}
-    inputs = read_inputs(study.compiled, data, Leeway(study.outcomes, defaults, labels))
+    inputs = read_inputs(study.compiled, data, Leeway(study.outcomes, defaults, labels, axes.rows, axes.columns))
     for name in inputs.coded.keys() - origin.coded.keys():
         hint = "Give the numbers that the fit was given."
         raise SlicStanError(f"`{name}` is text here, but was numbers in the fit.", hint=hint)
@@ -91,22 +97,6 @@ def _staying(study: Study, inputs: Inputs) -> list[str]:
         return (name != other or name in inputs.gaps) and study.is_read_by(name, other)
 
     return [name for name in study.outcomes if any(informs(name, other) for other in study.outcomes)]
-
-
-def _warn_of_summaries(study: Study, carrying: Carrying) -> None:
-    """As with `scale(x)` in an R formula, the coefficients were fitted on the old centre and scale."""
-    for node in needed_by([node for name in study.outcomes for node in study.own[name]]):
-        for call in subexpressions(*node.stmt.expressions()) if node.stmt else ():
-            if isinstance(call, Call) and call.name in _SUMMARIES and call.type != INT and call.args[0].type.axes:
-                sources = needed_by([node.values[name] for name in variables(call)])
-                changed = carrying.changed_among([stem(source.variable or "") for source in sources])
-                if changed and all(source.level == Level.DATA for source in sources):
-                    warnings.warn(
-                        f"`{call.name}` on line {call.span.line} is now taken over the new `{changed[0]}`. If it"
-                        " should keep its value from the fit, make that value an input.",
-                        stacklevel=4,
-                    )
-                    return
 
 
 class _Predictive:
@@ -145,8 +135,7 @@ class _Predictive:
         body = supply.added_to(flow.rewritten(lambda node, stmt: (stmt,) * (node in kept or not node.is_density)))
         everything = list(parameters(context.flow(body)))
         request = Request(lambda decl: decl.name in drawn, overlays=overlays, unconditioned=everything)
-        body, obstacles = sample_forward(body, context, self._claims, request)
-        require_drawn(drawn.values(), obstacles, body, context)
+        body, _ = drawn_forward(body, context, self._claims, request, drawn.values())
         return with_compiled_uses(body, context, Level.MODEL)
 
     def _with_old_part(self, name: str, kind: Type) -> Overlay:
@@ -164,7 +153,9 @@ def _as_fit(
     fit, study = posterior.fit, posterior.study
     origin = origin_of(study.compiled, study.compiled, inputs, Settings(seed))
     known = {name: values for name, values in inputs.arrays.items() if name not in study.outcomes}
-    order = [name for name in (*study.outcomes, *[v.name for v in study.compiled.interface.outputs]) if name in outputs]
+    order = [
+        n for n in (*study.outcomes, *[v.name for v in study.compiled.interface.outputs], *outputs) if n in outputs
+    ]
     shaped = {name: outputs[name].reshape(fit.chains, fit.draws, *outputs[name].shape[1:]) for name in order}
     result = Fit(shaped, fit._statistics, seed, replace(origin, inputs=known, kind="predictive", carried=carried))
     result._problems = []

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from slicstan.analysis.dataflow import needed_by
 from slicstan.call_sites import tracing_errors
 from slicstan.data.inputs import Inputs, Leeway, read_inputs
-from slicstan.data.sources import Data
+from slicstan.data.sources import Data, named_in
 from slicstan.depth import with_deep_stack
 from slicstan.discrete.summing import sum_out
 from slicstan.discrete.supports import with_fixed_bounds
@@ -18,13 +19,14 @@ from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.fitting import origin_of
 from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, Claims, own_statements
-from slicstan.forward.sampling import Request, sample_forward
+from slicstan.forward.sampling import Request
 from slicstan.lowering.bounds import infer_bounds
 from slicstan.lowering.context import Context
 from slicstan.lowering.drawn_integers import with_compiled_uses
 from slicstan.lowering.staging import parameters
-from slicstan.pipeline import Compiled
+from slicstan.pipeline import Compiled, derived
 from slicstan.results.diagnostics import diagnose
+from slicstan.results.origin import Origin
 from slicstan.results.simulation import Simulation
 from slicstan.sampling.run import sample
 from slicstan.semantics.constraints import element_name, violation
@@ -33,8 +35,8 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl
 from slicstan.types.build import constant
-from slicstan.workflow.outcomes import Given, given_outcomes, require_drawn
-from slicstan.workflow.study import Shape, Study, without_constraints
+from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
+from slicstan.workflow.study import OWN_LAW, Shape, Study, without_constraints
 from slicstan.workflow.supply import Supply
 
 _LEAST_HMC_DRAWS = 1000
@@ -49,30 +51,36 @@ def simulate(
     inputs = read_inputs(compiled, data, Leeway(optional=study.outcomes))
     shapes = study.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
-    mappings = [
-        source for source in (data if isinstance(data, (list, tuple)) else [data]) if isinstance(source, Mapping)
-    ]
-    named = {name: source[name] for source in mappings for name in study.parameters if name in source}
-    bounded = _bounded(study)
-    fixed = {name: _checked(name, value, bounded, shapes) for name, value in {**named, **fix}.items()}
+    origin, bounded = replace(origin_of(compiled, compiled, inputs, settings), kind="prior"), _bounded(study)
+    wishes = {
+        name: _in_order(name, value, origin) for name, value in {**named_in(data, study.parameters), **fix}.items()
+    }
+    fixed = {name: _checked(name, value, bounded, shapes) for name, value in wishes.items()}
     _require_prior(study, bounded, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
     given, context = given_outcomes(study, inputs), study.new_context()
     supply = Supply(context, inputs.values)
-    program = study.derive(
-        study.with_unknown(study.outcomes), context, lambda body, _: _Generative(body, context, supply, fixed, given)
+    program = derived(
+        study.compiled,
+        study.with_unknown(study.outcomes),
+        context,
+        lambda body, _: _Generative(body, context, supply, fixed, given),
     )
     needs_hmc = bool(program.interface.parameters)
     step = max(thinning, _LEAST_HMC_DRAWS // settings.draws) if needs_hmc else 1
     with tracing_errors():
-        outputs, statistics = sample(program, supply.inputs, replace(settings, draws=settings.draws * step), None)
-    origin = replace(origin_of(compiled, compiled, inputs, settings), kind="prior")
+        try:
+            outputs, statistics = sample(program, supply.inputs, replace(settings, draws=settings.draws * step), None)
+        except SlicStanError as error:
+            if "This happened in" in error.message:
+                error.hint += " A wide prior can give values too large to draw from: narrow it, or fix a parameter."
+            raise
     origin = replace(origin, inputs={name: v for name, v in inputs.arrays.items() if name not in study.outcomes})
     problems = diagnose({name: outputs[name] for name in study.parameters if name in outputs}, statistics, origin)
     outputs = {name: values[:, ::step] for name, values in outputs.items()}
     for name, values in fixed.items():
         flat = values.ravel() if name in context.flat else values
         outputs[name] = np.broadcast_to(flat, (1, settings.draws, *flat.shape))
-    order = [name for name in (*[v.name for v in compiled.interface.outputs], *study.outcomes) if name in outputs]
+    order = [name for name in (*[v.name for v in compiled.interface.outputs], *outputs) if name in outputs]
     thinned = {name: values[:, ::step] for name, values in statistics.items()}
     result = Simulation({name: outputs[name] for name in order}, thinned, settings.seed, origin)
     result._problems = problems if needs_hmc else []
@@ -99,8 +107,7 @@ class _Generative:
         overlays = {decls[name].name: g.overlay(self._supply, name, decls[name]) for name, g in self._given.items()}
         outcomes = [decls[name] for name in decls if name in context.outcomes]
         request = Request(lambda decl: True, overlays=overlays, unconditioned=[decl.name for decl in outcomes])
-        body, obstacles = sample_forward(self._supply.added_to(body), context, self._claims, request)
-        require_drawn(outcomes, obstacles, body, context)
+        body, obstacles = drawn_forward(self._supply.added_to(body), context, self._claims, request, outcomes)
         return with_compiled_uses(sum_out(body, context, obstacles), context)
 
 
@@ -110,6 +117,18 @@ def _bounded(study: Study) -> dict[str, Decl]:
     body = infer_bounds(study.with_unknown(study.outcomes), study.new_context(), only_integers=only_integers)
     decls = {stmt.name: stmt for stmt in st.walk(body) if isinstance(stmt, Decl)}
     return {name: decls[study.unknowns[name].name] for name in study.parameters}
+
+
+def _in_order(name: str, value: Any, origin: Origin) -> object:
+    """A dict, or a Series with labels, gives the value for each label."""
+    labels = origin.labels.get(next(iter(origin.axes.get(name, [])), None) or "")
+    keys = list(value.keys()) if hasattr(value, "keys") and not hasattr(value, "columns") else []
+    if not any(isinstance(key, str) for key in keys):
+        return value
+    if labels is None or sorted(map(str, keys)) != sorted(labels):
+        hint = f"Its labels are {', '.join(labels)}." if labels else "Its size has no labels: give a list."
+        raise SlicStanError(f"The labels with which `{name}` is fixed are not its own.", hint=hint)
+    return [value[label] for label in labels]
 
 
 def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mapping[str, Shape]) -> Array:
@@ -140,8 +159,9 @@ def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mappin
 def _require_prior(study: Study, decls: Mapping[str, Decl], free: Mapping[str, Shape], inputs: Inputs) -> None:
     for span, is_of_data in study.stray_observations():
         if is_of_data:
-            hint = "Put the input itself on the left of `~`. A pair `name_lpdf` and `name_rng` can define its law."
-            raise SlicStanError("This term observes data that are no outcome, so there is no prior.", span, hint=hint)
+            raise SlicStanError(
+                "This term observes data that are no outcome, so there is no prior.", span, hint=OWN_LAW
+            )
     study.warn_of_stray_observations("It counts as part of the prior.")
     shaped = needed_by(study.loose)
     for name, shape in free.items():

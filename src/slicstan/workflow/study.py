@@ -20,7 +20,7 @@ from slicstan.forward.claims import own_statements
 from slicstan.forward.tiling import tiles
 from slicstan.lowering.context import Context
 from slicstan.lowering.summands import apart
-from slicstan.pipeline import Compiled, Treating, derived
+from slicstan.pipeline import Compiled
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.semantics.values import Value
@@ -35,6 +35,7 @@ from slicstan.variants.counting import distribution_counts, undecided_statements
 from slicstan.variants.outcomes import outcomes
 
 Shape = tuple[int, ...]
+OWN_LAW = "Give a transformed value as the input. For a law of your own, define `name_lpdf` and `name_rng`."
 
 
 class Study:
@@ -43,11 +44,6 @@ class Study:
     def __init__(self, compiled: Compiled) -> None:
         self.compiled, self.context = compiled, compiled.core[1]
         self.outcomes = outcomes(compiled.elaborated)
-        if not self.outcomes:
-            hint = (
-                "An outcome is an input on the left of `~`, as it is: write `y ~ lognormal(...)`, not `log(y) ~ ...`."
-            )
-            raise NoOutcome("The model has no outcome.", hint=hint)
         self._body = st.rewrite_statements(compiled.elaborated, apart)
         self.flow = levelled_flow(self.with_unknown(self.outcomes), self.context.effects)
         self.unknowns = {stem(name): decl for name, decl in self.flow.decls.items() if decl.role == Role.PARAMETER}
@@ -58,6 +54,12 @@ class Study:
         owned = {node for nodes in self.own.values() for node in nodes}
         self.loose = [node for node in self.flow.statements if node.is_density and node not in owned]
         """The other statements that add to the density."""
+
+    def require_outcome(self) -> None:
+        if not self.outcomes:
+            span = next((span for span, _ in self.stray_observations()), NOWHERE)
+            cause = "The model has no outcome: no input stands by itself on the left of `~`."
+            raise SlicStanError(cause, span, hint=OWN_LAW)
 
     def with_unknown(self, inputs: Collection[str]) -> Body:
         """The program with some inputs as parameters. Their constraints were checks, and are no part of the model."""
@@ -71,9 +73,6 @@ class Study:
 
     def new_context(self) -> Context:
         return replace(self.context.copy(), outcomes=set(self.outcomes), decisions=[])
-
-    def derive(self, body: Body, context: Context, treating: Treating) -> Compiled:
-        return derived(self.compiled, body, context, treating)
 
     def depending_on(self, names: Collection[str]) -> set[Node]:
         return reachable([self.flow.declared_at[self.unknowns[name].name] for name in names], self._users)
@@ -145,10 +144,6 @@ class Study:
             if node.draws_per_run:
                 cause = "The model depends on random numbers that are drawn once in a run, and cannot be drawn again."
                 raise SlicStanError(cause, span_of(node), hint="Give them as data.")
-
-
-class NoOutcome(SlicStanError):
-    pass
 
 
 def span_of(node: Node) -> Span:

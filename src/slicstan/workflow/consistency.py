@@ -1,0 +1,140 @@
+"""Tests, on one draw, two things that a prediction on new data takes for granted.
+
+A program may lay its parameters out in any way, and compute anything from all its rows, so only running it can tell.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from slicstan.data.inputs import Inputs
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError
+from slicstan.workflow.carrying import Axes, Carrying
+from slicstan.workflow.likelihood import conditional_terms
+from slicstan.workflow.pointwise import NoSplit
+from slicstan.workflow.posterior import Knowns, Posterior
+
+_ROWS_TRIED = 30
+_Values = dict[str, Array]
+"""Inputs, outcomes and parameters, at one draw."""
+
+
+class Consistency:
+    def __init__(self, posterior: Posterior, axes: Axes, inputs: Inputs, drawn: Mapping[str, Array]) -> None:
+        self._study, self._axes = posterior.study, axes
+        filled = [*self._study.parameters, *posterior.inputs.gaps]
+        self._old = posterior.inputs.arrays | {
+            name: posterior.draws(name)[0] for name in filled if name in posterior.fit
+        }
+        self._new = inputs.arrays | {name: drawn[name][0] for name in self._study.unknowns}
+
+    def require_old_groups_kept(self, grown: list[str]) -> None:
+        """The fit's rows must keep their likelihood when parameters gain elements at their ends."""
+        mixed = dict(self._old)
+        for name, old in self._old.items():
+            new = self._new[name]
+            if name in self._axes.sizes - self._axes.rows:
+                mixed[name] = new
+            elif old.shape != new.shape and not self._axes.has_rows(name) and old.ndim == new.ndim:
+                shared = tuple(slice(size) for size in map(min, old.shape, new.shape))
+                mixed[name] = np.array(new)
+                mixed[name][shared] = old[shared]
+        with suppress(_Undecided):
+            if not _are_alike(self._terms(self._old), self._terms(mixed)):
+                names = " and ".join(f"`{name}`" for name in grown)
+                cause = f"With more elements in {names}, the model no longer means the same for the fit's own rows."
+                hint = "Give each group one element, indexed by the group alone. Or fit with the new rows, outcomes missing."
+                raise SlicStanError(cause, self._study.unknowns[grown[0]].span, hint=hint)
+
+    def warn_if_rows_interact(self, carrying: Carrying) -> None:
+        """As with `scale(x)` in an R formula, the coefficients may have been fitted on another centre or scale."""
+        for axis in sorted(self._axes.rows & self._new.keys()):
+            before, now = int(self._old[axis]), int(self._new[axis])
+            is_new = axis in carrying.renewed
+            is_series = any(self._study.is_read_by(name, name) for name in self._study.outcomes)
+            if not min(before, now) or (is_new and is_series) or not (is_new or now > before):
+                continue
+            with suppress(_Undecided):
+                if not self._is_local(axis, min(before, _ROWS_TRIED), min(now, _ROWS_TRIED), is_new=is_new):
+                    warnings.warn(
+                        f"What the model says of one of the `{axis}` rows depends on the other rows, as with"
+                        " `x - mean(x)`, a basis or a joint density. Here those are not the fit's rows, so the"
+                        " predictions may be wrong. Make such values inputs, or fit with the new rows too, and their"
+                        " outcomes missing.",
+                        stacklevel=5,
+                    )
+
+    def _is_local(self, axis: str, before: int, now: int, *, is_new: bool) -> bool:
+        """New rows must not care whether old ones come before them, nor old rows whether new ones follow."""
+        alone = self._rows(axis, [(self._new, now if is_new else before)])
+        parts = (
+            [(self._old, before), (self._new, now)] if is_new else [(self._new, min(int(self._new[axis]), 2 * before))]
+        )
+        try:
+            few, many = self._terms(alone), self._terms(self._rows(axis, parts))
+        except _Joint:
+            return False
+        for name, terms in few.items():
+            if axis in (own := self._axes.of[name][: terms.ndim]):
+                at = own.index(axis)
+                many[name] = many[name].take(np.arange(terms.shape[at]) + before * is_new, at)
+        return _are_alike({name: np.where(terms == 0, many[name], terms) for name, terms in few.items()}, many)
+
+    def _rows(self, axis: str, parts: list[tuple[_Values, int]]) -> _Values:
+        """The first rows of some data sets, one after the other. All else is as in the prediction."""
+        values = self._new | {axis: np.array(sum(count for _, count in parts))}
+        shapes = self._shapes(values)
+        for name, new in self._new.items():
+            own = self._axes.of.get(name, ())
+            changed = [at for at, size in enumerate(shapes.get(name, new.shape)) if size != new.shape[at]]
+            for at in ([own.index(axis)] if axis in own else changed)[:1]:
+                with _undecided_on(ValueError, IndexError, KeyError):
+                    pieces = [source[name].take(range(min(n, source[name].shape[at])), at) for source, n in parts]
+                    values[name] = np.concatenate(pieces, at)
+                    if name in shapes:  # A parameter of size `N - 1` has another length than its pieces.
+                        values[name] = values[name].take(range(shapes[name][at]), at, mode="wrap")
+        return values
+
+    def _shapes(self, values: _Values) -> dict[str, tuple[int, ...]]:
+        with _undecided_on(SlicStanError):
+            return self._study.shapes({name: array[()] for name, array in values.items()})
+
+    def _terms(self, values: _Values) -> _Values:
+        study = self._study
+        if any(name not in values or values[name].shape != shape for name, shape in self._shapes(values).items()):
+            raise _Undecided
+        arrays = {name: array for name, array in values.items() if name not in study.parameters}
+        inputs = Inputs({name: array[()] for name, array in arrays.items()}, arrays)
+        with _undecided_on(SlicStanError):
+            try:
+                found = conditional_terms(
+                    Knowns(study, inputs, {name: values[name][None] for name in study.parameters}, 1)
+                )
+            except NoSplit:
+                raise _Joint from None
+        return {name: terms[0] for name, terms in found.items()}
+
+
+class _Undecided(Exception):
+    """The program does not run on the made-up data."""
+
+
+class _Joint(_Undecided):
+    pass
+
+
+@contextmanager
+def _undecided_on(*errors: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except errors:
+        raise _Undecided from None
+
+
+def _are_alike(first: _Values, second: _Values) -> bool:
+    return all(np.allclose(first[name], second[name], rtol=1e-7, atol=1e-7, equal_nan=True) for name in first)

@@ -1,0 +1,127 @@
+"""Moves an outcome's statements into the recursion that feeds them, so that it can be drawn element by element.
+
+In `for (t in 2:T) scale[t] = f(y[t - 1]); y ~ normal(0, scale);`, the term of `y[t]` goes after the assignment of
+`scale[t]`. The density stays the same, since each term still runs once, and still reads final values.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.elements import sees_final_value
+from slicstan.analysis.invariance import expanded
+from slicstan.analysis.linear import difference, total
+from slicstan.forward.claims import own_statements
+from slicstan.forward.tiling import tiles
+from slicstan.lowering.context import Context
+from slicstan.lowering.staging import depending_on
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr, Index, Var, subexpressions, substituted, variables
+from slicstan.syntax.statements import Body, Stmt
+from slicstan.types.build import binary, constant, int_var, integer
+from slicstan.workflow.pointwise import one_by_one
+
+_MOST_TRIES = 4
+
+
+def rearrangements(body: Body, context: Context, outcome: str) -> Iterator[Body]:
+    """One for each array of the recursion after whose assignments the terms could stand."""
+    body = _spelt_out(one_by_one(_spelt_out(body, context, outcome), context, [outcome]), context, outcome)
+    yield body
+    flow = context.flow(body)
+    dependent = depending_on(flow, [outcome])
+    read = [name for node in own_statements(flow)[outcome] for name, value in node.values.items() if value in dependent]
+    for array in [name for name in dict.fromkeys(read) if name in flow.declared_at][:_MOST_TRIES]:
+        if moved := _Moving(flow, context, outcome, array).result():
+            yield moved
+
+
+def _spelt_out(body: Body, context: Context, outcome: str) -> Body:
+    """With formulas in the outcome in place of the variables that hold them."""
+    flow = context.flow(body)
+    dependent, own = depending_on(flow, [outcome]), own_statements(flow)[outcome]
+
+    def spelt(node: Node, stmt: Stmt) -> Body:
+        if node not in own:
+            return (stmt,)
+        term = expanded(stmt.expressions()[0], node, lambda value: value not in dependent or not value.whole_value)
+        is_constant = term and all(_is_settled(flow, name, node) for name in {*variables(term)} - node.values.keys())
+        return (st.AddTarget(term, span=stmt.span) if term and is_constant else stmt,)
+
+    return flow.rewritten(spelt)
+
+
+def _is_settled(flow: Flow, name: str, reader: Node) -> bool:
+    """Whether a variable that a formula read earlier has the same value at `reader`."""
+    return name not in flow.writes or (flow.decls[name].is_constant and flow.writes[name][0].position < reader.position)
+
+
+class _Moving:
+    def __init__(self, flow: Flow, context: Context, outcome: str, array: str) -> None:
+        self._flow, self._context, self._outcome, self._array = flow, context, outcome, array
+        self._writes = {write: write.stmt.place for write in flow.writes[array] if isinstance(write.stmt, st.Assign)}
+        self._before: dict[Node, list[Stmt]] = defaultdict(list)
+        self._after: dict[Node, list[Stmt]] = defaultdict(list)
+
+    def result(self) -> Body | None:
+        flow, own = self._flow, own_statements(self._flow)[self._outcome]
+        is_by_element = all(place.type.is_scalar and len(place.children()) == 2 for place in self._writes.values())
+        if not (is_by_element and self._writes and tiles(flow, flow.declared_at[self._array], self._writes)):
+            return None
+        gone = {node for node in own if self._move(node)}
+        body = flow.rewritten(lambda n, stmt: (*self._before[n], *[stmt] * (n not in gone), *self._after[n]))
+        moved, added = self._context.flow(body), [*self._before.values(), *self._after.values()]
+        new = {stmt.value for stmts in added for stmt in st.walk(stmts) if isinstance(stmt, st.AddTarget)}
+        nodes = [
+            node for node in own_statements(moved)[self._outcome] if node.stmt and node.stmt.expressions()[0] in new
+        ]
+        return body if all(_reads_final_values(moved, node, self._outcome) for node in nodes) else None
+
+    def _move(self, node: Node) -> bool:
+        loop, stmt = node.parent.stmt if node.parent else None, node.stmt
+        is_plain = node.parent is None or (
+            isinstance(loop, st.For) and not node.parent.parent and not node.parent.jumps
+        )
+        if stmt is None or not is_plain or not _reads_final_values(self._flow, node, self._outcome):
+            return False
+        if isinstance(loop, st.For) and not all(
+            _is_settled(self._flow, name, node) for name in variables(*loop.expressions())
+        ):
+            return False
+        term, index = stmt.expressions()[0], int_var(loop.index) if isinstance(loop, st.For) else integer(0)
+        reads = [e.indices[0] for e in subexpressions(term) if isinstance(e, Index) and e.base == Var(self._array)]
+        if not reads and loop is None:
+            readers = [other for other in self._flow.statements if self._outcome in other.values]
+            self._before[readers[0].outermost].append(st.AddTarget(term, span=stmt.span))
+            return True
+        gaps = [difference(read, index) for read in reads]
+        if not gaps or any(gap.terms for gap in gaps):
+            return False
+        ends = (loop.first, loop.last) if isinstance(loop, st.For) else (index, index)
+        for write, place in self._writes.items():
+            at = total(place.children()[1], integer(-max(gap.constant for gap in gaps)))
+            own = substituted(term, {loop.index: at}) if isinstance(loop, st.For) else term
+            self._after[write] += _within(at, *ends, st.AddTarget(own, span=stmt.span), write)
+        return True
+
+
+def _within(at: Expr, first: Expr, last: Expr, stmt: Stmt, write: Node) -> Body:
+    """The statement under a guard, or nothing if the guard is sure to fail."""
+    loops = {n.stmt.index: n.stmt.first for n in write.loops if isinstance(n.stmt, st.For)}
+    rises = all(step > 0 for step in difference(at, last).terms.values())
+    too_late = constant(difference(substituted(at, loops), last).expression()) if rises else None
+    too_early = constant(difference(first, at).expression())
+    if (too_late or 0) > 0 or (too_early or 0) > 0:
+        return ()
+    return (st.If(binary("&&", binary("<=", first, at), binary("<=", at, last)), (stmt,), span=stmt.span),)
+
+
+def _reads_final_values(flow: Flow, node: Node, outcome: str) -> bool:
+    def is_final(name: str) -> bool:
+        declared = flow.declared_at.get(name)
+        is_lasting = declared is None or (declared.parent is None and declared.position < node.position)
+        return is_lasting and sees_final_value(flow, node, name)
+
+    return all(is_final(name) for name in {*node.values, *[v for c in node.controls for v in c.values]} - {outcome})
