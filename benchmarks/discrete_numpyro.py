@@ -29,13 +29,14 @@ def chain(y):
     mu = numpyro.sample("mu", dist.ImproperUniform(dist.constraints.positive_ordered_vector, (), (2,)))
     numpyro.factor("mu_prior", dist.Normal(jnp.array([3, 10]), 1).log_prob(mu).sum())
 
-    def step(carry, seen):
-        last, t = carry
-        z = numpyro.sample("z", dist.Categorical(jnp.where(t == 0, 0.5, theta[last])), infer=ENUMERATED)
-        numpyro.sample("y", dist.Normal(mu[z], 1), obs=seen)
-        return (z, t + 1), None
+    moves = jnp.vstack([theta, jnp.full(2, 0.5)])  # The chain starts from the third row.
 
-    scan(step, (0, 0), y)
+    def step(last, seen):
+        z = numpyro.sample("z", dist.Categorical(moves[last]), infer=ENUMERATED)
+        numpyro.sample("y", dist.Normal(mu[z], 1), obs=seen)
+        return z, None
+
+    scan(step, 2, y)
 
 
 def main():

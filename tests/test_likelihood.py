@@ -130,3 +130,11 @@ def test_an_observation_with_a_parameter_of_its_own_gets_a_warning():
     with pytest.warns(SamplingWarning, match=r"In `own`, Pareto k is above .* for `y\["):
         table = slicstan.compare(fits | {"shared": sampled(HEAD + "y ~ normal(m, 2);", draws=1000)})
     assert table["unreliable"]["own"] > 0 == table["unreliable"]["shared"]
+
+
+@pytest.mark.parametrize(
+    "text", ["y ~ normal(m, 1); target += -N * log(Phi(m));", "target += normal_lpdf(y | m, 1) - m;"]
+)
+def test_a_hand_written_normalising_constant_is_pointed_out(text):
+    with pytest.warns(UserWarning, match="adds a term that belongs to no outcome"):
+        sampled(HEAD + text).log_likelihood()

@@ -180,12 +180,14 @@ def test_rows_that_mean_what_they_meant_get_no_warning(text, new):
 @pytest.mark.parametrize(
     "recursion",
     [
-        "vector[T] mu; mu[1] = 0; for (t in 2:T) mu[t] = r * y[t - 1] + 0.5 * (y[t - 1] - mu[t - 1]); y ~ normal(mu, 1);",
+        "vector[T] mu; mu[1] = 0; for (t in 2:T) mu[t] = r * y[t - 1] + 0.5 * (y[t - 1] - mu[t - 1]);"
+        "y ~ normal(mu, 1);",
         """vector[T] mu; vector[T] e; mu[1] = 0; e[1] = y[1];
         for (t in 2:T) { mu[t] = r * y[t - 1] + 0.5 * e[t - 1]; e[t] = y[t] - mu[t]; }
         for (t in 1:T) y[t] ~ normal(mu[t], 1);""",
         """vector[T] e; e[1] = y[1]; y[1] ~ normal(0, 1);
-        for (t in 2:T) { e[t] = y[t] - r * y[t - 1] - 0.5 * e[t - 1]; y[t] ~ normal(r * y[t - 1] + 0.5 * e[t - 1], 1); }""",
+        for (t in 2:T) { e[t] = y[t] - r * y[t - 1] - 0.5 * e[t - 1];
+        y[t] ~ normal(r * y[t - 1] + 0.5 * e[t - 1], 1); }""",
     ],
 )
 def test_a_recursion_that_is_computed_before_its_statement_is_followed(recursion):
@@ -197,7 +199,8 @@ def test_a_recursion_that_is_computed_before_its_statement_is_followed(recursion
 
 
 def test_a_lagged_copy_is_followed():
-    source = "data int T; data vector[T] y; real r ~ uniform(0, 1); vector[T - 1] lag = y[:(T - 1)]; y[2:] ~ normal(r * lag, 1);"
+    source = """data int T; data vector[T] y; real r ~ uniform(0, 1);
+    vector[T - 1] lag = y[:(T - 1)]; y[2:] ~ normal(r * lag, 1);"""
     drawn = sampled(source, {"y": [5, 2, 1]}).predict(seed=1)
     np.testing.assert_array_equal(drawn["lag"], drawn["y"][:, :2])
     assert_standard(drawn["y"][:, 1:] - drawn["r"][:, None] * drawn["lag"])
@@ -242,3 +245,5 @@ def test_new_inputs_are_checked():
 def test_inputs_that_are_left_out_come_from_the_fit_unless_their_rows_are_given():
     drawn = grouped().predict({"noise": 7}, seed=1)
     assert_standard((drawn["y"] - drawn["a"][:, [0, 0, 1, 1]] - np.outer(drawn["b"], DATA["x"])) / 7)
+    with pytest.warns(UserWarning, match="`nois` is not an input, and is ignored. Did you mean `noise`"):
+        grouped().predict({"nois": 7})

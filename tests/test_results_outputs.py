@@ -205,3 +205,10 @@ def test_sampling_a_small_file_loads_nothing_heavy():
 print({{"pandas", "scipy", "arviz", "openpyxl"}} & set(sys.modules))"""
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert result.stdout.splitlines()[-1] == b"set()"
+
+
+def test_outputs_that_are_not_finite_leave_the_others_their_summary():
+    source = "real m ~ normal(0, 1); real x = log(m); real far = m > 0 ? positive_infinity() : m; 0 ~ cauchy(m, 9);"
+    summary = Model(source).sample(seed=1).summary()
+    assert summary.loc["x"].isna().all()
+    assert summary.loc["m", "sd"] == pytest.approx(1, abs=0.1)

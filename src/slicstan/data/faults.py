@@ -92,5 +92,5 @@ def _text_hint(word: str, limits: Mapping[str, Value], *, is_int: bool) -> str:
     if is_int and np.all(limits.get("lower") == 0) and np.all(limits.get("upper") == 1):
         return "Text would be coded from 1. Write 0 and 1, or TRUE and FALSE."
     if is_int:
-        return "Numbers and text are mixed here. For a missing value write `NA`; for labels, make them all text."
+        return "Numbers and text are mixed here. For a missing value write `NA`; for labels, put a letter in each."
     return "For a missing value write `NA`. Text becomes codes only in an `int` input."

@@ -36,12 +36,10 @@ class Sources:
     tables: list[Table] = field(default_factory=list)
 
 
-def named_in(data: Data, names: Collection[str]) -> dict[str, object]:
-    """The values that the mappings among the sources give to some names."""
-    sources = [
-        source for source in (data if isinstance(data, (list, tuple)) else [data]) if isinstance(source, Mapping)
-    ]
-    return {name: source[name] for source in sources for name in names if name in source}
+def named_in(data: Data) -> dict[str, object]:
+    """What the mappings among the sources hold."""
+    sources = data if isinstance(data, (list, tuple)) else [data]
+    return {str(name): value for source in sources if isinstance(source, Mapping) for name, value in source.items()}
 
 
 def gather(data: Data, wanted: Collection[str]) -> Sources:

@@ -9,11 +9,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from slicstan.engines import stanli_engine
 from slicstan.engines.base import MAX_DEPTH, Array
 from slicstan.errors import counted
 from slicstan.results.origin import Origin
-from slicstan.results.summary import as_columns
+from slicstan.results.summary import as_columns, statistics_of
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -52,7 +51,7 @@ def _of_outputs(outputs: Mapping[str, Array], origin: Origin) -> list[str]:
     suspects = _suspects(outputs, origin)
     if not suspects:
         return []
-    summary = stanli_engine.summarise(np.stack(list(suspects.values()), axis=-1))
+    summary = statistics_of(np.stack(list(suspects.values()), axis=-1))
     chains = next(iter(suspects.values())).shape[0]
     r_hat, ess = summary["r_hat"], np.fmin(summary["ess_bulk"], summary["ess_tail"])
     problems = []

@@ -92,7 +92,7 @@ def predictive_plot(name: str, replicas: Array, observed: Array | None) -> str:
     )
 
     def shares(values: Array) -> Array:
-        bins = np.nan_to_num((values - low) // width).clip(0, count - 1)
+        bins = np.floor(np.nan_to_num((values - low) / width).clip(0, count - 1))
         return np.stack([(bins == at).mean(axis=-1) for at in range(count)], axis=-1)
 
     band = np.quantile(shares(replicas), (0.05, 0.5, 0.95), axis=0)

@@ -49,12 +49,13 @@ class Simulation(Fit):
     def _table(self) -> str:
         data, sizes = self.data(), {axis for axes in self._origin.axes.values() for axis in axes}
         columns: dict[str, Any] = {name: values for name, values in data.items() if values.ndim or name not in sizes}
-        if len({values.shape for values in columns.values()}) > 1 or any(v.ndim != 1 for v in columns.values()):
-            raise SlicStanError("These inputs are not the columns of one table.", hint="Write a `.json` file.")
+        rows = max((values.shape[:1] for values in columns.values()), default=())
+        for name in [name for name, values in columns.items() if values.ndim != 1 or values.shape != rows]:
+            raise SlicStanError(f"`{name}` is no column of a table of these inputs.", hint="Write a `.json` file.")
         for name, labels in self.labels.items():
             if name in self._origin.inputs and any(label.startswith(_FORMULA_STARTS) for label in labels):
                 columns[name] = self._origin.inputs[name]  # A spreadsheet would run the label.
         text = io.StringIO()
-        rows = zip(*[values.tolist() for values in columns.values()], strict=True)
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows([list(columns), *rows])
+        lines = zip(*[values.tolist() for values in columns.values()], strict=True)
+        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows([list(columns), *lines])
         return text.getvalue()

@@ -33,13 +33,13 @@ def summarise(outputs: Mapping[str, Array], origin: Origin, most: int | None = N
             places[name] = places[name][: -(-most // (len(places) - done))]
             most -= len(places[name])
     names = [row for name, at in places.items() for row in origin.element_names(name, outputs[name].shape[2:], at)]
-    parts = [_statistics(picked(outputs[name], at)) for name, at in places.items()]
+    parts = [statistics_of(picked(outputs[name], at)) for name, at in places.items()]
     columns = {column: np.concatenate([[], *[part[column] for part in parts]]) for column in COLUMNS}
     return Summary(names, columns, places, total - len(names))
 
 
-def _statistics(columns: Array) -> dict[str, Array]:
-    """The engine refuses a column that holds NaN."""
+def statistics_of(columns: Array) -> dict[str, Array]:
+    """Stan's, for (chains, draws, scalars). The engine refuses a column that holds NaN."""
     is_known = ~np.isnan(columns).any(axis=(0, 1))
     found = stanli_engine.summarise(columns if is_known.all() else np.where(is_known, columns, 0))
     return {name: np.where(is_known, values, np.nan) for name, values in found.items()}

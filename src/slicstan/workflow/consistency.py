@@ -48,7 +48,7 @@ class Consistency:
             if not _are_alike(self._terms(self._old), self._terms(mixed)):
                 names = " and ".join(f"`{name}`" for name in grown)
                 cause = f"With more elements in {names}, the model no longer means the same for the fit's own rows."
-                hint = "Give each group one element, indexed by the group alone. Or fit with the new rows, outcomes missing."
+                hint = "Index the parameter by the group alone. Or fit with the new rows too, their outcomes missing."
                 raise SlicStanError(cause, self._study.unknowns[grown[0]].span, hint=hint)
 
     def warn_if_rows_interact(self, carrying: Carrying) -> None:
@@ -91,7 +91,7 @@ class Consistency:
         shapes = self._shapes(values)
         for name, new in self._new.items():
             own = self._axes.of.get(name, ())
-            changed = [at for at, size in enumerate(shapes.get(name, new.shape)) if size != new.shape[at]]
+            changed = [at for at, size in enumerate(shapes.get(name) or new.shape) if size != new.shape[at]]
             for at in ([own.index(axis)] if axis in own else changed)[:1]:
                 with _undecided_on(ValueError, IndexError, KeyError):
                     pieces = [source[name].take(range(min(n, source[name].shape[at])), at) for source, n in parts]

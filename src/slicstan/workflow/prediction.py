@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -78,7 +79,7 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
 
 def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
     study, origin = posterior.study, posterior.fit._origin
-    for name in named_in(data, study.parameters):
+    for name in [name for name in named_in(data) if name in study.parameters]:
         raise SlicStanError(f"`{name}` is a parameter, and comes from the fit.", hint="`simulate` can fix parameters.")
     defaults = {name: values for name, values in origin.inputs.items() if name not in study.outcomes}
     labels = {axis: tuple(words) for axis, words in origin.labels.items()}
@@ -87,6 +88,13 @@ def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
         hint = "Give the numbers that the fit was given."
         raise SlicStanError(f"`{name}` is text here, but was numbers in the fit.", hint=hint)
     inputs.coded = origin.coded
+    names = [variable.name for variable in study.compiled.interface.inputs]
+    for name in [name for name in named_in(data) if name not in names and inputs.defaulted]:
+        warnings.warn(f"`{name}` is not an input, and is ignored. {did_you_mean(name, names)}".rstrip(), stacklevel=5)
+    sized = {axis for name in study.parameters for axis in axes.of[name]}
+    for name, axis in origin.coded.items():
+        for label in inputs.labels[axis][len(labels[axis]) :][:1] if axis not in sized else ():
+            warnings.warn(f"`{name}` has the new label {label!r}, for which there is no parameter.", stacklevel=5)
     return inputs
 
 

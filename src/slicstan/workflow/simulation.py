@@ -52,9 +52,8 @@ def simulate(
     shapes = study.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
     origin, bounded = replace(origin_of(compiled, compiled, inputs, settings), kind="prior"), _bounded(study)
-    wishes = {
-        name: _in_order(name, value, origin) for name, value in {**named_in(data, study.parameters), **fix}.items()
-    }
+    named = {name: value for name, value in named_in(data).items() if name in study.parameters}
+    wishes = {name: _in_order(name, value, origin) for name, value in {**named, **fix}.items()}
     fixed = {name: _checked(name, value, bounded, shapes) for name, value in wishes.items()}
     _require_prior(study, bounded, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
     given, context = given_outcomes(study, inputs), study.new_context()

@@ -128,12 +128,24 @@ class Study:
 
     def stray_observations(self) -> Iterator[tuple[Span, bool]]:
         """Distributions of known values that are no outcomes, and whether each value comes from the data."""
+        yield from [(span_of(node), True) for node in self.loose if self._counts_observations(node)]
         for node in sorted(needed_by(self.loose), key=lambda node: node.position):
             roots = node.stmt.expressions() if node.stmt and node.level > Level.DATA else ()
             for call in subexpressions(*roots):
                 is_distribution = isinstance(call, Call) and stem(call.name).endswith(CONDITIONED_SUFFIXES)
                 if is_distribution and is_data(left := call.children()[0], node) and not is_data(call, node):
                     yield call.span, bool(variables(left))
+
+    def _counts_observations(self, term: Node) -> bool:
+        """Whether a term, such as `-N * log1m_exp(-rate)`, goes with the rows of an outcome or with its statement."""
+        if term.level == Level.DATA or type(term.stmt) is st.AddJacobian or term in self.depending_on(self.outcomes):
+            return False
+        if any(span_of(term) == span_of(node) for name in self.outcomes for node in self.own[name]):
+            return True
+        needed = {node.variable for node in needed_by([term])}
+        sizes = {name: {*variables(*decl.spec.shape)} for name, decl in self.unknowns.items()}
+        rows = {size for name in self.outcomes for size in sizes[name]} & needed
+        return bool(rows.difference(*[sizes[name] for name in self.parameters if self.unknowns[name].name in needed]))
 
     def warn_of_stray_observations(self, consequence: str) -> None:
         for span, _ in list(self.stray_observations())[:1]:
