@@ -32,11 +32,12 @@ def chain(y):
     moves = jnp.vstack([theta, jnp.full(2, 0.5)])  # The chain starts from the third row.
 
     def step(last, seen):
-        z = numpyro.sample("z", dist.Categorical(moves[last]), infer=ENUMERATED)
-        numpyro.sample("y", dist.Normal(mu[z], 1), obs=seen)
+        with numpyro.plate("sequences", 1):
+            z = numpyro.sample("z", dist.Categorical(moves[last]), infer=ENUMERATED)
+            numpyro.sample("y", dist.Normal(mu[z], 1), obs=seen)
         return z, None
 
-    scan(step, 2, y)
+    scan(step, jnp.full(1, 2), y[:, None])
 
 
 def main():

@@ -198,6 +198,17 @@ def test_a_recursion_that_is_computed_before_its_statement_is_followed(recursion
     assert_standard(errors)
 
 
+def test_an_autoregression_of_any_order_is_followed_and_one_that_looks_ahead_is_refused():
+    source = """data int T; data int K; data vector[T] y; vector[K] b ~ normal(0, 0.3);
+    for (t in (K + 1):T) { real mu = 0; for (k in 1:K) mu += b[k] * y[t - k]; y[t] ~ normal(mu, 1); }"""
+    data = {"K": 2, "y": [5, 2, 1, 0, 1]}
+    drawn = sampled(source, data).predict(seed=1)
+    y, b = drawn["y"], drawn["b"]
+    assert_standard(y[:, 2:] - b[:, :1] * y[:, 1:-1] - b[:, 1:] * y[:, :-2])
+    with pytest.raises(SlicStanError, match="no order"):
+        briefly(source.replace("y[t - k]", "y[T + 1 - k]"), data).predict()
+
+
 def test_a_lagged_copy_is_followed():
     source = """data int T; data vector[T] y; real r ~ uniform(0, 1);
     vector[T - 1] lag = y[:(T - 1)]; y[2:] ~ normal(r * lag, 1);"""

@@ -47,6 +47,8 @@ class Request:
     overlays: Mapping[str, Overlay] = field(default_factory=dict)
     unconditioned: Collection[str] = ()
     """A rejection or an invalid argument that depends on these is an error when it happens, and rules nothing out."""
+    in_order: Collection[str] = ()
+    """Those whose elements the densities read only after their own `~`, as was seen on the data at hand."""
 
 
 def sample_forward(body: Body, context: Context, claims: Claims, request: Request) -> tuple[Body, dict[str, str]]:
@@ -71,6 +73,7 @@ def sample_forward(body: Body, context: Context, claims: Claims, request: Reques
 
 class _Selection:
     def __init__(self, flow: Flow, context: Context, claims: Claims, request: Request) -> None:
+        self.in_order = request.in_order
         self.overlays, leads, may_follow = request.overlays, request.leads, request.may_follow
         self._unconditioned = depending_on(flow, request.unconditioned) if request.unconditioned else set()
         self.flow, self.parameters, self.own = flow, parameters(flow), own_statements(flow)
@@ -152,6 +155,7 @@ class _Selection:
 class _Ordering:
     def __init__(self, body: Body, context: Context, claims: Claims, selection: _Selection) -> None:
         self._context, self._claims, self._chosen = context, claims, selection.chosen
+        self._in_order = selection.in_order
         kept = {node for name in self._chosen for node in selection.own[name]} & selection.requirements.keys()
 
         def prepared(node: Node, stmt: Stmt) -> Body:
@@ -197,7 +201,7 @@ class _Ordering:
                 body = self._in_passes()
             except RepeatedDraw:
                 return body, unordered
-        return body, self._read_early(body) if unordered else []
+        return body, [name for name in (self._read_early(body) if unordered else []) if name not in self._in_order]
 
     def _drawn(self, node: Node, stmt: Stmt, read: Callable[[Expr], Expr] = lambda expr: expr) -> Body:
         term, place = term_of(stmt), modelled(self._flow, node)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Mapping
+from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +21,11 @@ from slicstan.forward.sampling import INFORMS, UNORDERED, Request, sample_forwar
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import parameters
 from slicstan.semantics.constraints import element_name
+from slicstan.semantics.values import Value
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import INT
+from slicstan.workflow.read_order import is_read_in_order
 from slicstan.workflow.recursions import rearrangements
 from slicstan.workflow.study import Study, span_of
 from slicstan.workflow.supply import Supply
@@ -85,15 +89,21 @@ def _checked_counts(study: Study, name: str, counts: Array | None) -> Array:
 
 
 def drawn_forward(
-    body: Body, context: Context, claims: Claims, request: Request, wanted: Collection[Decl]
+    body: Body,
+    context: Context,
+    claims: Claims,
+    request: Request,
+    wanted: Collection[Decl],
+    inputs: Mapping[str, Value],
 ) -> tuple[Body, dict[str, str]]:
     """Forward sampling that must draw the wanted parameters."""
     result, obstacles = sample_forward(body, context, claims, request)
     for decl in [decl for decl in wanted if stem(decl.name) in context.outcomes]:
-        for rearranged in rearrangements(body, context, decl.name) if obstacles.get(decl.name) == UNORDERED else ():
-            attempt = sample_forward(rearranged, context, claims, request)
-            if attempt[1].get(decl.name) != UNORDERED:
-                body, (result, obstacles) = rearranged, attempt
+        candidates = chain([body], rearrangements(body, context, decl.name))
+        for candidate in candidates if obstacles.get(decl.name) == UNORDERED else ():
+            if is_read_in_order(candidate, context, decl.name, inputs):
+                body, request = candidate, replace(request, in_order=[*request.in_order, decl.name])
+                result, obstacles = sample_forward(body, context, claims, request)
                 break
     staying = parameters(context.flow(result))
     # One that was left for a reason of its own explains the others.

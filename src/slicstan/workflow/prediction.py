@@ -143,7 +143,7 @@ class _Predictive:
         body = supply.added_to(flow.rewritten(lambda node, stmt: (stmt,) * (node in kept or not node.is_density)))
         everything = list(parameters(context.flow(body)))
         request = Request(lambda decl: decl.name in drawn, overlays=overlays, unconditioned=everything)
-        body, _ = drawn_forward(body, context, self._claims, request, drawn.values())
+        body, _ = drawn_forward(body, context, self._claims, request, drawn.values(), supply.inputs)
         return with_compiled_uses(body, context, Level.MODEL)
 
     def _with_old_part(self, name: str, kind: Type) -> Overlay:

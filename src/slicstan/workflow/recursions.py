@@ -18,7 +18,14 @@ from slicstan.forward.tiling import tiles
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import depending_on
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Expr, Index, Var, subexpressions, substituted, variables
+from slicstan.syntax.expressions import (
+    Expr,
+    Index,
+    Var,
+    subexpressions,
+    substituted,
+    variables,
+)
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.types.build import binary, constant, int_var, integer
 from slicstan.workflow.pointwise import one_by_one

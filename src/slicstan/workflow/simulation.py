@@ -106,7 +106,8 @@ class _Generative:
         overlays = {decls[name].name: g.overlay(self._supply, name, decls[name]) for name, g in self._given.items()}
         outcomes = [decls[name] for name in decls if name in context.outcomes]
         request = Request(lambda decl: True, overlays=overlays, unconditioned=[decl.name for decl in outcomes])
-        body, obstacles = drawn_forward(self._supply.added_to(body), context, self._claims, request, outcomes)
+        body = self._supply.added_to(body)
+        body, obstacles = drawn_forward(body, context, self._claims, request, outcomes, self._supply.inputs)
         return with_compiled_uses(sum_out(body, context, obstacles), context)
 
 

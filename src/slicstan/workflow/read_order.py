@@ -1,0 +1,65 @@
+"""Finds out, by running a program's loops on the data, whether an outcome can be drawn in the order of the text."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from slicstan.analysis.dataflow import Node, needed_by
+from slicstan.analysis.places import modelled
+from slicstan.errors import SlicStanError
+from slicstan.forward.claims import own_statements
+from slicstan.lowering.context import Context
+from slicstan.semantics.interpreter import Interpreter
+from slicstan.semantics.runs import Given
+from slicstan.semantics.values import Value
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import (
+    Binary,
+    Expr,
+    Index,
+    Var,
+    index_expressions,
+)
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Body, Role, Stmt
+from slicstan.syntax.types import Level
+from slicstan.types.build import ONE, indexed
+
+
+def is_read_in_order(body: Body, context: Context, outcome: str, inputs: Mapping[str, Value]) -> bool:
+    """Whether, with these inputs, the densities read each element only after its `~`, as in `y[t - k]` for any `k`."""
+    flow = context.flow(body)
+    own, kind = own_statements(flow)[outcome], flow.decls[outcome].spec.type
+    marks, clashes = Var("#read", type=kind), Var("#read early", type=kind)
+    feeding = needed_by([node for node in flow.statements if node.is_density])
+    steps: dict[Node, list[Stmt]] = {}
+    deciding: list[Node] = []
+    for node in [node for node in flow.statements if node in feeding and outcome in node.values and node.stmt]:
+        assert node.stmt
+        roots, place = node.stmt.expressions(), modelled(flow, node) if node in own else None
+        reads = [indices for root in (roots[0].children()[1:] if place else roots) for indices in _reads(root, outcome)]
+        written = [index_expressions(place)] if place else []
+        values = [*node.controls, *node.reads(*[index for indices in (*reads, *written) for index in indices])]
+        if any(value.level > Level.DATA for value in values) or isinstance(node.stmt, st.While):
+            return False
+        deciding += values
+        steps[node] = [st.Assign(at := indexed(marks, *read), Binary("+", at, ONE, type=at.type)) for read in reads]
+        steps[node] += [st.Assign(indexed(clashes, *indices), indexed(marks, *indices)) for indices in written]
+    needed = needed_by(deciding)
+    interpreter = Interpreter(context.functions.values(), Given(inputs, {}, {}))
+    interpreter.state |= {name: inputs[stem(name)] for name, decl in flow.decls.items() if decl.role == Role.INPUT}
+    shape = np.shape(inputs[stem(outcome)])
+    interpreter.state |= {each.name: np.zeros(shape) for each in (marks, clashes)}
+    try:
+        interpreter.run(flow.rewritten(lambda node, stmt: (*steps.get(node, ()), *[stmt] * (node in needed))))
+    except SlicStanError:
+        return False
+    return not np.any(interpreter.state[clashes.name])
+
+
+def _reads(expr: Expr, variable: str) -> list[tuple[Expr, ...]]:
+    if isinstance(expr, Index) and expr.base == Var(variable):
+        return [expr.indices]
+    return [()] if expr == Var(variable) else [read for child in expr.children() for read in _reads(child, variable)]
