@@ -11,8 +11,6 @@ import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
 
-ENUMERATED = {"enumerate": "parallel"}
-
 
 def mixture(y):
     mu = numpyro.sample("mu", dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,)))
@@ -20,7 +18,7 @@ def mixture(y):
     sigma = numpyro.sample("sigma", dist.HalfNormal(2).expand([2]).to_event(1))
     theta = numpyro.sample("theta", dist.Beta(5, 5))
     with numpyro.plate("rows", len(y)):
-        z = numpyro.sample("z", dist.Bernoulli(theta), infer=ENUMERATED)
+        z = numpyro.sample("z", dist.Bernoulli(theta), infer={"enumerate": "parallel"})
         numpyro.sample("y", dist.Normal(mu[1 - z], sigma[1 - z]), obs=y)
 
 
@@ -32,12 +30,11 @@ def chain(y):
     moves = jnp.vstack([theta, jnp.full(2, 0.5)])  # The chain starts from the third row.
 
     def step(last, seen):
-        with numpyro.plate("sequences", 1):
-            z = numpyro.sample("z", dist.Categorical(moves[last]), infer=ENUMERATED)
-            numpyro.sample("y", dist.Normal(mu[z], 1), obs=seen)
+        z = numpyro.sample("z", dist.Categorical(moves[last]), infer={"enumerate": "parallel"})
+        numpyro.sample("y", dist.Normal(mu[z], 1), obs=seen)
         return z, None
 
-    scan(step, jnp.full(1, 2), y[:, None])
+    scan(step, 2, y)
 
 
 def main():
@@ -49,7 +46,7 @@ def main():
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="vectorized", progress_bar=False)
     mcmc.run(jax.random.key(1), y)
     draws = mcmc.get_samples()
-    if model is mixture:  # NumPyro cannot draw back the states of a `scan`, so there it is spared the work.
+    if model is mixture:  # For the chain, NumPyro is spared the work of drawing the states back.
         Predictive(model, draws, infer_discrete=True)(jax.random.key(2), y)["z"].block_until_ready()
     means = draws["mu"].mean(axis=0).tolist()
     print(json.dumps([time.process_time() - start, means]))

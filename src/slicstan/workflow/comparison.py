@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from slicstan.engines.base import Array
 from slicstan.errors import SamplingWarning, SlicStanError
@@ -15,11 +16,7 @@ from slicstan.results.fit import Fit
 from slicstan.results.to_arviz import arviz_module, as_tree
 from slicstan.workflow.likelihood import log_likelihood, observed_terms
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _MOST_NAMED = 4
-_RENAMED = {"elpd": "elpd_loo", "p": "p_loo"}  # ArviZ 1.x drops the suffix.
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -34,26 +31,38 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     points = {name: observed_terms(found) for name, found in terms.items()}
     _require_same_points(terms, points)
     estimates = {name: _estimate(f"`{name}`", fit, terms[name], points[name]) for name, fit in fits.items()}
+    rows = {name: _row(f"`{name}`", fits[name], estimates[name], terms[name], points[name]) for name in fits}
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd_loo", ascending=False).rename_axis("fit")
+    # ArviZ 1.x rounds its own table, so only the weights come from there.
     with warnings.catch_warnings(action="ignore"):
-        table = arviz_module().compare(estimates).rename(columns=_RENAMED)
-    table = table[["rank", "elpd_loo", "se", "p_loo", "elpd_diff", "dse", "weight"]].astype(float)
-    table["rank"], table["elpd_diff"] = range(len(table)), table["elpd_loo"].max() - table["elpd_loo"]
-    table["pareto_k"] = [float(estimates[name].pareto_k.max()) for name in table.index]
-    table["unreliable"] = [
-        _warned(f"`{name}`", fits[name], estimates[name], terms[name], points[name]) for name in table.index
-    ]
-    result: pd.DataFrame = table.rename_axis("fit")
-    return result
+        table["weight"] = arviz_module().compare(estimates)["weight"].astype(float)
+    pointwise = np.array([_part(estimates[name], "loo_i", "elpd_i") for name in table.index])
+    behind = pointwise[0] - pointwise
+    table["elpd_diff"], table["dse"] = behind.sum(axis=1), behind.std(axis=1) * np.sqrt(behind.shape[1])
+    table["rank"] = range(len(table))
+    return table[["rank", "elpd_loo", "se", "p_loo", "elpd_diff", "dse", "weight", "pareto_k", "unreliable"]]
 
 
 def leave_one_out(fit: Fit) -> dict[str, float]:
     """Some columns of `compare`, for one fit."""
     terms = log_likelihood(fit)
     points = observed_terms(terms)
-    estimate = _estimate("this fit", fit, terms, points)
-    _warned("this fit", fit, estimate, terms, points)
-    found = {new: getattr(estimate, new if hasattr(estimate, new) else old) for old, new in _RENAMED.items()}
-    return found | {"se": estimate.se, "pareto_k": float(estimate.pareto_k.max())}
+    return _row("this fit", fit, _estimate("this fit", fit, terms, points), terms, points)
+
+
+def _row(
+    name: str, fit: Fit, estimate: Any, terms: Mapping[str, Array], points: Mapping[str, Array]
+) -> dict[str, float]:
+    row = {"elpd_loo": _part(estimate, "elpd_loo", "elpd"), "se": estimate.se, "p_loo": _part(estimate, "p_loo", "p")}
+    row["pareto_k"] = estimate.pareto_k.max()
+    return {key: float(value) for key, value in row.items()} | {
+        "unreliable": _warned(name, fit, estimate, terms, points)
+    }
+
+
+def _part(estimate: Any, old_name: str, new_name: str) -> Any:
+    """ArviZ 0.x and 1.x name it differently."""
+    return getattr(estimate, old_name if hasattr(estimate, old_name) else new_name)
 
 
 def _require_same_data(fits: Mapping[str, Fit]) -> None:
@@ -107,6 +116,6 @@ def _warned(name: str, fit: Fit, estimate: Any, terms: Mapping[str, Array], poin
             f"In {name}, Pareto k is above {limit:.2f} for {named}{' and others' * (len(worst) > _MOST_NAMED)}, so"
             " its estimate is unreliable. Look for outliers, or for a parameter that rests on one observation.",
             SamplingWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return len(worst)
