@@ -111,3 +111,13 @@ def test_a_crash_costs_only_its_own_fit(monkeypatch):
     found = dict(executors.finished_locally({number: number for number in range(3)}, 1))
     assert (found[0], found[2]) == (0, 2)
     assert "crashed" in found[1].failure
+
+
+def test_a_dask_cluster_gives_the_same_ranks():
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        executors.dask_executor(cluster.scheduler_address) as executor,
+    ):
+        assert calibrated(executor=executor).ranks["m"].tolist() == plain_ranks()
