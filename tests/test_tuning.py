@@ -14,7 +14,6 @@ from slicstan.rewrites.schedule import SWITCHES
 from slicstan.tuning.centring import Latents, Pulls
 from slicstan.tuning.climbing import climbed
 from slicstan.tuning.metric import Metric, estimated
-from slicstan.tuning.thinning import thinning
 
 pytestmark = pytest.mark.filterwarnings("ignore::slicstan.errors.SamplingWarning")
 
@@ -39,7 +38,7 @@ def runs(monkeypatch):
 
 
 def only(*switches):
-    return [name for name in SWITCHES if name not in ("tuning", "laplace", "thinning", *switches)]
+    return [name for name in SWITCHES if name not in ("tuning", "laplace", *switches)]
 
 
 def test_metric_of_a_normal_is_found_from_badly_spread_draws():
@@ -58,11 +57,6 @@ def test_pulls_are_what_normal_data_imply():
     gradients = -raw + scales * (y - locations - scales * raw) / s**2
     latents = Latents(raw, locations, np.tile(scales, 3), [3], Pulls(np.zeros(3), np.zeros(3)))
     np.testing.assert_allclose(latents.better_pulls(gradients), (1 / s, y))
-
-
-def test_only_cheap_correlated_chains_are_thinned():
-    assert thinning(0.6, 5, 4000, 1e5) > 1
-    assert thinning(0.6, 5000, 4000, 1e5) == thinning(-0.2, 5, 4000, 1e5) == 1
 
 
 def groups_by_quadrature(data):
@@ -120,7 +114,7 @@ def test_explicit_settings_win(runs, metric):
     assert fit._statistics["accept_stat__"].mean() > 0.93
 
 
-@pytest.mark.parametrize("switch", ["tuning", "laplace", "thinning", "padding"])
+@pytest.mark.parametrize("switch", ["tuning", "laplace", "padding"])
 def test_each_switch_leaves_the_posterior(switch):
     model = slicstan.Model("real<lower=0> a ~ gamma(3, 2); target += 2 * log(a) - a;", disable=switch)
     fit = model.sample(seed=2, chains=3)

@@ -45,8 +45,6 @@ class Plan:
     inverse_metric: Array | None = None
     """For each chain: a matrix if dense, or else its diagonal."""
     step_size: float | None = None
-    thin: int = 1
-    """Iterations for each kept draw."""
 
     @staticmethod
     def of(settings: Settings) -> Plan:

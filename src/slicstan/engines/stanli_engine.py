@@ -102,8 +102,7 @@ class StanliModel:
         options, metric = stanli._SampleOpts(), stanli._MetricOpts()
         _library.stanli_sample_opts_init(ctypes.byref(options))
         options.seed, options.chains, options.num_threads = settings.seed, chains, min(chains, os.cpu_count() or 1)
-        options.warmup, options.samples, options.save_warmup = plan.warmup, settings.draws * plan.thin, rows is None
-        options.thin = plan.thin
+        options.warmup, options.samples, options.save_warmup = plan.warmup, settings.draws, rows is None
         options.delta, options.max_depth = plan.adapt_delta, settings.max_depth or MAX_DEPTH
         options.init_radius, options.inits = settings.init_radius, _pointer(starts)
         _library.stanli_metric_opts_init(ctypes.byref(metric))
@@ -113,7 +112,7 @@ class StanliModel:
 
         points = np.empty((chains, iterations, self.dimension))
         statistics = np.empty((chains, iterations, len(stanli.SAMPLER_COLUMNS)))
-        refresh = max(1, (plan.warmup + options.samples) // 100) if progress else 0
+        refresh = max(1, (plan.warmup + settings.draws) // 100) if progress else 0
         self._call(options, metric, refresh, [_pointer(part) for part in (points, statistics, rows)], progress)
         return Trace(points, dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(statistics, -1, 0), strict=True)))
 

@@ -15,7 +15,7 @@ from slicstan.rewrites.padding import PADDING
 from slicstan.syntax.statements import Body
 
 REWRITES: tuple[Rewrite, ...] = (*INTEGRATING, *PRECONDITIONING, NON_CENTRING, *ECONOMIES, PADDING)
-SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES], "tuning", "laplace", "thinning")
+SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES], "tuning", "laplace")
 """What `disable` can name."""
 
 

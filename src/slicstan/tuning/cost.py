@@ -29,11 +29,6 @@ def gradient_cost(program: StanProgram, inputs: Mapping[str, Any]) -> float:
     return _Costs(program, inputs).of_body((*program.transformed_parameters, *program.model))
 
 
-def starting_cost(stan: str) -> float:
-    """Of compiling, loading and the like. It counts twice, since it leaves the other cores idle."""
-    return 2 * (25e3 + 25 * len(stan))
-
-
 def step_cost(gradient: float, dimension: int) -> float:
     """Of one leapfrog step under a diagonal metric."""
     return gradient + 1 + 0.03 * dimension

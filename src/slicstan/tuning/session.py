@@ -52,7 +52,7 @@ def _deserves_retry(target: Target, plan: Plan, draws: Draws) -> bool:
     share = float(draws.statistics["divergent__"].mean())
     if draws.statistics["divergent__"].sum() < 2:
         return False
-    steps = plan.thin * float(draws.statistics["n_leapfrog__"].sum())
+    steps = float(draws.statistics["n_leapfrog__"].sum())
     is_cheap = steps * step_cost(target.gradient_cost, target.model.dimension) < _CHEAP_RUN
     return is_cheap or (share > _TOLERATED_DIVERGENCE and plan.adapt_delta < CAUTIOUS_TARGET)
 

@@ -15,10 +15,8 @@ import numpy as np
 from slicstan.engines.base import MAX_DEPTH, STANS_ADAPT_DELTA, STANS_WARMUP, Array, Plan, Settings, Trace
 from slicstan.tuning import laplace, steps
 from slicstan.tuning.blas import one_blas_thread
-from slicstan.tuning.cost import starting_cost, step_cost
 from slicstan.tuning.metric import Metric, draws_for_dense, estimated, is_dense_cheaper, scales_from
 from slicstan.tuning.target import Target
-from slicstan.tuning.thinning import thinning
 
 CAUTIOUS_TARGET = 0.95
 _USUAL_TARGET = 0.85
@@ -164,17 +162,7 @@ class _Warmup:
                 break
             if len(flat[0]) >= _LEAST_POOL and abs(np.log(self._step / step)) < 0.25:
                 break
-        return replace(self._fixed(metric), adapt_delta=target, starts=self._positions, thin=self._thin(trace))
-
-    def _thin(self, last: Trace) -> int:
-        if not self._target.is_on("thinning") or last.points.shape[1] < _WINDOWS[0]:
-            return 1
-        chains = self._settings.chains
-        cost = float(last.statistics["n_leapfrog__"].mean()) * step_cost(self._target.gradient_cost, self._dimension)
-        spent = starting_cost(self._target.program.listing.text) + chains * self._spent * cost
-        # The largest of several estimates is too large by about their standard error.
-        correlation = 1 - _least_jump(last.points) - last.statistics["lp__"].size ** -0.5
-        return thinning(correlation, cost, chains * self._settings.draws, spent)
+        return replace(self._fixed(metric), adapt_delta=target, starts=self._positions)
 
     def _probe(self, metric: Metric, target: float) -> None:
         """Finds the step size roughly, on short paths."""
@@ -231,14 +219,9 @@ class _Warmup:
 
 def _least_ess(points: Array) -> float:
     """As if each coordinate were a first-order autoregression."""
-    jump = _least_jump(points)
-    return int(points.shape[0] * points.shape[1]) * jump / max(2 - jump, 1.0)
-
-
-def _least_jump(points: Array) -> float:
-    """One less the largest correlation of a coordinate from one iteration to the next."""
     spread = points.reshape(-1, points.shape[-1]).var(axis=0)
-    return float(np.nan_to_num(np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (2 * spread)).min())
+    jump = float(np.nan_to_num(np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (2 * spread)).min())
+    return int(points.shape[0] * points.shape[1]) * jump / max(2 - jump, 1.0)
 
 
 def _r_hat(points: Array) -> float:
