@@ -156,6 +156,15 @@ def test_programs_that_are_dense_in_guards_are_never_silently_wrong():
     assert isolated(lambda: [assert_engine_computes(source) for source in sources]).kind == "returned"
 
 
+def test_a_running_maximum_in_a_report_is_not_copied_in_each_turn():
+    source = """1 ~ normal(p, 1); vector[N] best = rep_vector(0, N);
+        for (i in 1:N) for (j in 1:2) if (p * v[j] > best[i]) best[i] = p * v[j];
+        real<lower=0> first = best[1];"""
+    compiled = compiled_plainly(PRELUDE + source)
+    assert compiled.listing.text.count("best_now = best;") == compiled.listing.text.count("best = best[:];") == 1
+    assert isolated(lambda: assert_engine_agrees(compiled, {"N": 2, "v": [1.0, 2.0]})) == ("returned", True)
+
+
 @pytest.mark.skipif(stanli.__version__ != "0.24.0", reason="The faults are those of one release.")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_detour_is_still_needed(fault, monkeypatch):

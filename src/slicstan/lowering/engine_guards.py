@@ -8,14 +8,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
-from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.lowering.context import Context
 from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Range, Var, root_variable, subexpressions, unconverted, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt, TypeSpec
-from slicstan.syntax.types import INT
+from slicstan.syntax.types import INT, Level
 from slicstan.types.build import ONE, ZERO, binary, indexed
 
 
@@ -87,7 +87,20 @@ def _regions(flow: Flow, moving: set[Node]) -> list[Node]:
         return bool(node.children) and (node in moving or not moving.isdisjoint(node.jumps))
 
     found = set(filter(is_region, flow.statements))
-    return [node for node in flow.statements if node in found and found.isdisjoint(node.ancestors())]
+    regions = [node for node in flow.statements if node in found and found.isdisjoint(node.ancestors())]
+    nested = {node for node in regions if node.parent and isinstance(node.stmt, st.If)}
+    # In generated quantities the region is the whole outer statement, and a copy in each turn would be quadratic.
+    reported = nested - _beyond_reports(flow) if nested else nested
+    return [node for node in regions if node not in reported]
+
+
+def _beyond_reports(flow: Flow) -> set[Node]:
+    """What may run somewhere other than in generated quantities. That is all of a function."""
+    if not any(decl.is_output for decl in flow.decls.values()):
+        return set(flow.statements)
+    pinned = [write for name, writes in flow.writes.items() if flow.decls[name].pin == Level.MODEL for write in writes]
+    effects = [n for n in flow.statements if (n.stmt.in_model if isinstance(n.stmt, st.Check) else n.has_effect)]
+    return needed_by([*pinned, *effects, *[node for node in flow.statements if node.is_density]])
 
 
 def _stale_in(flow: Flow, region: Node) -> list[Var]:
