@@ -133,3 +133,15 @@ def test_tuples_and_complex_numbers():
     assert inputs(source, {"t": (3, [1.5, 2]), "s": [(0.5, 1), (1.5, 2)], "z": [1 + 2j, 3 + 4j]}) == data | {"N": 2}
     with pytest.raises(SlicStanError, match=r"no `t\.2`"):
         inputs(source, data | {"t": {"1": 3}})
+
+
+@pytest.mark.parametrize(
+    ("source", "value", "lacking"),
+    [
+        ("data tuple(real, int) x; real y = x.1;", {"1": 5, "2": 2}, "tuples"),
+        ("data complex x; real y = get_real(x);", [1, 2], "complex"),
+    ],
+)
+def test_tuples_and_complex_inputs_reach_the_engine_which_names_what_it_lacks(source, value, lacking):
+    with pytest.raises(SlicStanError, match=lacking):
+        Model(source + "real m ~ normal(0, 1); y ~ normal(m, 1);").sample({"x": value}, engine="stanli")

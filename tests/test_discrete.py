@@ -112,4 +112,4 @@ def test_a_bound_that_only_the_data_can_prove_is_checked():
 def test_states_that_the_data_make_too_many_are_refused_before_sampling():
     model = Model("data int K; int<K> a; int<K> b; int<K> c; 0.5 ~ normal(a * b * c, 1);")
     with pytest.raises(SlicStanError, match="enumeration limit"):
-        model.sample({"K": 1000})
+        model.sample({"K": 200})

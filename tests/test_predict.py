@@ -237,6 +237,13 @@ def test_a_new_group_with_no_hierarchy_is_refused(prior, words):
         fit.predict({"g": ["c"]})
 
 
+def test_a_new_label_that_no_parameter_stands_for_is_pointed_out():
+    source = """data int N; data int[N] sex; data real[N] y; real b ~ normal(0, 1);
+    for (n in 1:N) y[n] ~ normal(b * sex[n], 1);"""
+    with pytest.warns(UserWarning, match="`sex` has the new label 'male'"):
+        briefly(source, {"sex": ["f", "m"], "y": [0, 1]}).predict({"sex": ["male"]})
+
+
 def test_new_inputs_are_checked():
     with pytest.raises(SlicStanError, match="`x`"):
         grouped().predict({"g": ["m"] * 4})

@@ -73,7 +73,7 @@ class Model:
 
     def stan_data(self, data: Data = None) -> dict[str, Any]:
         """The checked inputs as plain numbers and lists, ready for any Stan interface."""
-        from slicstan.data.inputs import as_json
+        from slicstan.semantics.values import as_json
 
         values = self._inputs(data)
         return {variable.stan_name: as_json(values[variable.name]) for variable in self._compiled.interface.inputs}

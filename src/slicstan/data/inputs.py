@@ -341,13 +341,3 @@ def _assembled(spec: TypeSpec, parts: Iterator[Value]) -> Value:
         elements = iter([array[index] for array in arrays])
         tuples[index] = Members([_assembled(member, elements) for member in spec.members])
     return tuples[()]
-
-
-def as_json(value: Value) -> Value:
-    """In the forms of CmdStan's JSON."""
-    if isinstance(value, Members):
-        return {str(number): as_json(item) for number, item in enumerate(value.items, 1)}
-    values = np.asarray(value)
-    if values.dtype == object:
-        return [as_json(item) for item in values]
-    return (np.stack([values.real, values.imag], axis=-1) if values.dtype.kind == "c" else values).tolist()

@@ -26,7 +26,7 @@ from slicstan.sampling.places import (
 from slicstan.semantics.constraints import central_value
 from slicstan.semantics.faults import Fault, Rejection, Unsupported
 from slicstan.semantics.interpreter import Interpreter, Request
-from slicstan.semantics.values import Value
+from slicstan.semantics.values import Value, as_json
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Role
@@ -101,7 +101,7 @@ def _gist(text: str) -> str:
 
 
 def _refused_place(compiled: Compiled, inputs: Mapping[str, Value], failure: EngineFailure) -> Span:
-    data = {variable.stan_name: np.asarray(inputs[variable.name]).tolist() for variable in compiled.interface.inputs}
+    data = {variable.stan_name: as_json(inputs[variable.name]) for variable in compiled.interface.inputs}
 
     def is_refused(stan: str) -> bool:
         try:

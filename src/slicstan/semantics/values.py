@@ -149,3 +149,13 @@ def store(base: Value, picks: list[Value], value: Value) -> None:
         return
     grid = np.ix_(*[np.atleast_1d(pick) for pick in picks])
     base[grid] = np.reshape(value, base[grid].shape)
+
+
+def as_json(value: Value) -> Value:
+    """In the forms of CmdStan's JSON."""
+    if isinstance(value, Members):
+        return {str(number): as_json(item) for number, item in enumerate(value.items, 1)}
+    values = np.asarray(value)
+    if values.dtype == object:
+        return [as_json(item) for item in values]
+    return (np.stack([values.real, values.imag], axis=-1) if values.dtype.kind == "c" else values).tolist()

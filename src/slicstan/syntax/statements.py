@@ -13,7 +13,6 @@ from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Truncated,
 from slicstan.syntax.types import KEYWORDS, Level, Type
 
 _Size = TypeVar("_Size")
-
 MODIFIERS = ("lower", "upper", "offset", "multiplier")
 
 

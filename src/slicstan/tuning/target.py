@@ -13,6 +13,7 @@ from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled, advised
 from slicstan.rewrites.base import Advice, Centring
+from slicstan.semantics.values import as_json
 from slicstan.tuning.centring import Latents, Pulls
 from slicstan.tuning.cost import gradient_cost
 
@@ -21,7 +22,7 @@ _MOST_EXAMINED = 120
 
 
 def stan_data(compiled: Compiled, inputs: Mapping[str, Any]) -> dict[str, Any]:
-    return {variable.stan_name: np.asarray(inputs[variable.name]).tolist() for variable in compiled.interface.inputs}
+    return {variable.stan_name: as_json(inputs[variable.name]) for variable in compiled.interface.inputs}
 
 
 def suited(

@@ -74,6 +74,16 @@ class Carrying:
             raise SlicStanError(cause, decls[name].span)
         return tuple(map(min, old, new))
 
+    def warn_of_idle_labels(self, old: Inputs, new: Inputs) -> None:
+        decls = self._study.hoisted[1]
+        sized = {
+            axis for name in self._study.parameters for size in decls[name].spec.shape for axis in self._sizes_in(size)
+        }
+        sized |= {axis for name in self._study.parameters for axis in self._axes.of[name] if axis}
+        for name, axis in old.coded.items():
+            for label in new.labels[axis][len(old.labels[axis]) :][:1] if axis not in sized else ():
+                warnings.warn(f"`{name}` has the new label {label!r}, for which there is no parameter.", stacklevel=5)
+
     def _growth(self, axis: str) -> int:
         name, at = next((name, axes.index(axis)) for name in self._new if axis in (axes := self._axes.of.get(name, ())))
         return int(self._new[name].shape[at] - self._old[name].shape[at])

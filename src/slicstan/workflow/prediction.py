@@ -48,6 +48,7 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
         axes = Axes(study)
         inputs = _new_inputs(posterior, axes, data)
         carrying, shapes = Carrying(study, axes, posterior.inputs.arrays, inputs), study.shapes(inputs.values)
+        carrying.warn_of_idle_labels(posterior.inputs, inputs)
         carried = {name: carrying.carried(name, posterior.shapes[name], shapes[name]) for name in shapes}
     carried |= dict.fromkeys(fresh)
     known = {name: posterior.draws(name)[:, *map(slice, part)] for name, part in carried.items() if part is not None}
@@ -91,10 +92,6 @@ def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
     names = [variable.name for variable in study.compiled.interface.inputs]
     for name in [name for name in named_in(data) if name not in names and inputs.defaulted]:
         warnings.warn(f"`{name}` is not an input, and is ignored. {did_you_mean(name, names)}".rstrip(), stacklevel=5)
-    sized = {axis for name in study.parameters for axis in axes.of[name]}
-    for name, axis in origin.coded.items():
-        for label in inputs.labels[axis][len(labels[axis]) :][:1] if axis not in sized else ():
-            warnings.warn(f"`{name}` has the new label {label!r}, for which there is no parameter.", stacklevel=5)
     return inputs
 
 

@@ -61,7 +61,9 @@ def _is_tame(value: object) -> bool:
     """Whether it is neither huge, nor tiny, nor far from zero for its spread."""
     import numpy as np
 
-    values = np.asarray(value, float)
+    values = np.asarray(value)
+    if values.dtype.kind not in "iuf":  # Tuples and complex numbers.
+        return False
     largest = float(abs(values).max(initial=0))
     if largest and not 1 / _LARGEST_VALUE <= largest <= _LARGEST_VALUE:
         return False
