@@ -116,6 +116,23 @@ class Flow:
         lasting = [decl for decl in decls if isinstance(decl, Decl) and decl.scope == st.Scope.TOP]
         return {size for decl in lasting for size in decl.spec.shape}
 
+    @cached_property
+    def readers(self) -> Mapping[str, list[Node]]:
+        """The statements that read each variable, by position."""
+        found: dict[str, list[Node]] = defaultdict(list)
+        for node in self.statements:
+            for name in node.values:
+                found[name].append(node)
+        return found
+
+    @cached_property
+    def headers(self) -> Mapping[str, Node]:
+        return {node.stmt.decl.name: node for node in self.top if isinstance(node.stmt, st.Header)}
+
+    @cached_property
+    def feeding_densities(self) -> set[Node]:
+        return needed_by(node for node in self.statements if node.is_density)
+
     def rewritten(self, rewrite: Callable[[Node, Stmt], Iterable[Stmt]], nodes: list[Node] | None = None) -> Body:
         """Replaces each statement, innermost first. `rewrite` gets it with its bodies already replaced."""
         result: list[Stmt] = []

@@ -94,7 +94,6 @@ class Ranges:
         self._functions = functions
         self._known: dict[Node, Range] = {}
         self._solved: set[Node] = set()
-        self._headers = {node.stmt.decl.name: node for node in flow.top if isinstance(node.stmt, st.Header)}
 
     def of(self, expr: Expr, at: Node) -> Range:
         """`expr` may use the variables that the statement reads."""
@@ -135,7 +134,7 @@ class Ranges:
             first, last = self._of(stmt.first, node) or FINITE, self._of(stmt.last, node) or FINITE
             return Interval(first.low, max(first.low, last.high), first.has_low, math.isfinite(last.high))
         if decl and decl.role != Role.ASSIGNED:
-            return self._declared(decl, self._headers.get(decl.name, node))
+            return self._declared(decl, self.flow.headers.get(decl.name, node))
         parts = [self._known[earlier] for earlier in node.inherits if earlier in self._known]
         if isinstance(stmt, st.Assign):
             parts.append(self._by_cases(stmt.value, node))

@@ -84,7 +84,6 @@ class _Selection:
         """Constraints that rule out no values of the unknowns."""
         self.requirements: dict[Node, list[Requirement]] = {}
         self._context, self._ranges = context, Ranges(flow, context.functions)
-        self._headers = {node.stmt.decl.name: node for node in flow.top if isinstance(node.stmt, st.Header)}
         wanted = set(self._with_descendants([name for name, decl in self.parameters.items() if leads(decl)]))
         self.chosen = {name: decl for name, decl in self.parameters.items() if name in wanted or may_follow(decl)}
         self._needed: set[Node] = set()
@@ -106,7 +105,7 @@ class _Selection:
         return [name for name in self.parameters if name in found]
 
     def _ties(self, name: str) -> list[Node]:
-        return [*self.own[name], self._headers[name]]
+        return [*self.own[name], self.flow.headers[name]]
 
     def _roots(self) -> list[Node]:
         flow, leaving = self.flow, {node for name in self.chosen for node in self._ties(name)}
@@ -116,18 +115,23 @@ class _Selection:
 
     def _need(self, roots: list[Node]) -> None:
         """Keeps in HMC each parameter that the roots depend on, and so in turn those that its density depends on."""
-        while roots:
-            needed_by(roots, self._needed)
-            found = [name for name in self.parameters if self.flow.final.get(name) in self._needed]
-            staying = [name for name in found if name in self.chosen]
-            self.informing.update(staying)
-            self.obstacles |= dict.fromkeys(staying, INFORMS)
-            roots = [node for name in staying for node in self._ties(name)]
-            self.chosen = {name: decl for name, decl in self.chosen.items() if name not in self.obstacles}
+        pending = list(roots)
+        while pending:
+            node = pending.pop()
+            if node in self._needed:
+                continue
+            self._needed.add(node)
+            pending += node.needs
+            if (name := node.variable or "") in self.chosen and self.flow.final.get(name) is node:
+                del self.chosen[name]
+                self.informing.add(name)
+                self.obstacles[name] = INFORMS
+                pending += self._ties(name)
 
     def drop(self, names: Collection[str], reason: str) -> None:
         self.obstacles |= dict.fromkeys(names, reason)
-        self.chosen = {name: decl for name, decl in self.chosen.items() if name not in names}
+        for name in names:
+            self.chosen.pop(name, None)
         self._need([node for name in names for node in self._ties(name)])
 
     def settle(self) -> bool:

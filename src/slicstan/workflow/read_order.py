@@ -33,10 +33,9 @@ def is_read_in_order(body: Body, context: Context, outcome: str, inputs: Mapping
     flow = context.flow(body)
     own, kind = own_statements(flow)[outcome], flow.decls[outcome].spec.type
     marks, clashes = Var("#read", type=kind), Var("#read early", type=kind)
-    feeding = needed_by([node for node in flow.statements if node.is_density])
     steps: dict[Node, list[Stmt]] = {}
     deciding: list[Node] = []
-    for node in [node for node in flow.statements if node in feeding and outcome in node.values and node.stmt]:
+    for node in [node for node in flow.readers[outcome] if node in flow.feeding_densities]:
         assert node.stmt
         roots, place = node.stmt.expressions(), modelled(flow, node) if node in own else None
         reads = [indices for root in (roots[0].children()[1:] if place else roots) for indices in _reads(root, outcome)]

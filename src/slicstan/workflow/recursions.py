@@ -100,8 +100,7 @@ class _Moving:
         term, index = stmt.expressions()[0], int_var(loop.index) if isinstance(loop, st.For) else integer(0)
         reads = [e.indices[0] for e in subexpressions(term) if isinstance(e, Index) and e.base == Var(self._array)]
         if not reads and loop is None:
-            readers = [other for other in self._flow.statements if self._outcome in other.values]
-            self._before[readers[0].outermost].append(st.AddTarget(term, span=stmt.span))
+            self._before[self._flow.readers[self._outcome][0].outermost].append(st.AddTarget(term, span=stmt.span))
             return True
         gaps = [difference(read, index) for read in reads]
         if not gaps or any(gap.terms for gap in gaps):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from slicstan.analysis.coverage import Box, box_of, covers
-from slicstan.analysis.dataflow import Flow, Node, needed_by
+from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.invariance import before
 from slicstan.analysis.ranges import Ranges, is_data
@@ -65,9 +65,7 @@ def link_of(flow: Flow, context: Context, decl: Decl) -> Link | None:
     if not priors or not all(_is_standard_normal(prior.density) for prior in priors):
         return None
     own = {prior.node for prior in priors}
-    readers = [node for node in flow.statements if decl.name in node.values and node not in own]
-    modelled = needed_by(node for node in flow.statements if node.is_density)
-    readers = [node for node in readers if node in modelled]
+    readers = [node for node in flow.readers[decl.name] if node not in own and node in flow.feeding_densities]
     links = [link for node in readers for link in _links(flow, context, decl, node)]
     if not links or len(links) != sum(node.mentions.count(decl.name) for node in readers):
         return None
@@ -106,7 +104,7 @@ def _without_clamp(size: Expr) -> Expr:
 
 def _can_be_assigned(flow: Flow, decl: Decl) -> bool:
     is_real = decl.spec.keyword in ("real", "vector", "row_vector", "matrix")
-    is_limit = any(isinstance(node.stmt, st.Header) and decl.name in node.values for node in flow.top)
+    is_limit = any(isinstance(node.stmt, st.Header) for node in flow.readers[decl.name])
     return is_real and decl.pin != Level.GENQUANT and not is_limit
 
 
@@ -115,8 +113,8 @@ def _are_sizes_known(flow: Flow, decl: Decl, anchor: Node) -> bool:
 
 
 def _densities_of(flow: Flow, context: Context, decl: Decl) -> Iterator[Prior]:
-    for node in flow.statements:
-        if node.is_density and decl.name in node.values and node.stmt and not isinstance(node.stmt, st.AddJacobian):
+    for node in flow.readers[decl.name]:
+        if node.is_density and node.stmt and not isinstance(node.stmt, st.AddJacobian):
             terms = _terms(node.stmt.expressions()[0], context)
             for at, term in enumerate(terms):
                 if isinstance(term, Call) and not term.is_user and term.name.endswith("_lpdf"):
