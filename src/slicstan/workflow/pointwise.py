@@ -31,7 +31,7 @@ def by_observation(body: Body, context: Context, outcomes: Collection[str]) -> B
     """`outcomes` are unique names. Afterwards each of their statements has one element, or one row, on the left."""
     body = one_by_one(body, context, outcomes)
     flow = context.flow(body)
-    for node in [node for name in outcomes for node in own_statements(flow)[name]]:
+    for node in _statements_on(flow, outcomes):
         if node.stmt and _is_users_vector_density(node):
             body = _opened(body, context, outcomes, node.stmt) or body
     flow = context.flow(body)
@@ -72,7 +72,7 @@ def _is_scalar(stmt: Stmt) -> bool:
 
 def one_by_one(body: Body, context: Context, outcomes: Collection[str]) -> Body:
     flow = context.flow(body)
-    own, shapes = {node for name in outcomes for node in own_statements(flow)[name]}, context.shapes(flow)
+    own, shapes = set(_statements_on(flow, outcomes)), context.shapes(flow)
 
     def split(node: Node, stmt: Stmt) -> Body:
         term, place = term_of(stmt), modelled(flow, node) if node in own else None
@@ -107,18 +107,23 @@ def _opened(body: Body, context: Context, outcomes: Collection[str], wanted: Stm
         return None
     code = context.writer(wanted.span)
     code.add([st.AddTarget(inline(code, density, context, context.shapes(flow)), span=wanted.span)])
-    others = sum(node.is_density for node in flow.statements) - _own_count(flow, outcomes)
+    others = _count_of_others(flow, outcomes)
     body = st.rewrite_statements(body, lambda s: code.body if s == wanted and s.span == wanted.span else (s,))
     while (finer := spread(body, context, outcomes, lambda node, term: not density_call(term))) is not body:
         body = finer
     body = st.rewrite_statements(body, lambda stmt: () if _adds_nothing(stmt) else (stmt,))
     flow = context.flow(body)
-    is_sum = sum(node.is_density for node in flow.statements) - _own_count(flow, outcomes) == others
+    is_sum = _count_of_others(flow, outcomes) == others
     return one_by_one(body, context, outcomes) if is_sum else None
 
 
-def _own_count(flow: Flow, outcomes: Collection[str]) -> int:
-    return sum(len(own_statements(flow)[name]) for name in outcomes)
+def _statements_on(flow: Flow, outcomes: Collection[str]) -> list[Node]:
+    own = own_statements(flow)
+    return [node for name in outcomes for node in own[name]]
+
+
+def _count_of_others(flow: Flow, outcomes: Collection[str]) -> int:
+    return sum(node.is_density for node in flow.statements) - len(_statements_on(flow, outcomes))
 
 
 def _adds_nothing(stmt: Stmt) -> bool:

@@ -101,7 +101,8 @@ class _Generative:
         for name, values in self._fixed.items():
             self._supply.fix(decls[name], values)
         # Fixing a parameter cuts it from its parents, which keep their priors.
-        spent = {node for name in self._fixed for node in own_statements(flow)[decls[name].name]}
+        own = own_statements(flow)
+        spent = {node for name in self._fixed for node in own[decls[name].name]}
         body = flow.rewritten(lambda node, stmt: () if node in spent else (stmt,))
         overlays = {decls[name].name: g.overlay(self._supply, name, decls[name]) for name, g in self._given.items()}
         outcomes = [decls[name] for name in decls if name in context.outcomes]
