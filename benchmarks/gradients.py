@@ -37,7 +37,7 @@ def made_up_data():
 
 
 def on_stanli(programs, data):
-    """Each function gives the time of a gradient for each program."""
+    """The time of the same gradients for each program."""
     engines = [StanliModel(program, data, 1, fast_math=True) for program in programs]
     points = np.full((50, engines[0].dimension), 0.1)
     works = {engine: lambda engine=engine: engine.gradients(points) for engine in engines}

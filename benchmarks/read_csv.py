@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import timed
 
 from slicstan import Model
 from slicstan.data.inputs import read_inputs
@@ -34,9 +35,7 @@ def least_seconds(*readers):
     times = [[] for _ in readers]
     for _ in range(REPEATS):
         for read, taken in zip(readers, times, strict=True):
-            start = time.process_time()
-            read()
-            taken.append(time.process_time() - start)
+            taken.append(timed(read, time.process_time)[0])
     return map(min, times)
 
 

@@ -8,10 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
+from support.commands import run
 
 from slicstan import Model
-from slicstan.cli.main import main
 
 SOURCE = "data int N;\nreal mu ~ normal(0, 2);\ndata vector[N] y ~ normal(mu, 1);\n"
 
@@ -24,25 +23,21 @@ def folder(tmp_path, monkeypatch):
     Path("y.json").write_text('{"y": [1, 2, 4]}')
 
 
-def run(line, **options):
-    return CliRunner().invoke(main, line.split(), catch_exceptions=False, **options)
-
-
 def test_compile_prints_or_writes_the_stan():
-    assert run("compile good.slic").stdout == run("compile -", input=SOURCE).stdout == Model(SOURCE).stan
-    assert run("compile good.slic -O0 -o out.stan").output == ""
+    assert run("compile", "good.slic").stdout == run("compile", "-", input=SOURCE).stdout == Model(SOURCE).stan
+    assert run("compile", "good.slic", "-O0", "-o", "out.stan").output == ""
     assert Path("out.stan").read_text() == Model(SOURCE, optimize=False).stan
 
 
 def test_a_failed_compile_leaves_the_old_file():
     Path("out.stan").write_text("old")
-    assert run("compile bad.slic -o out.stan").exit_code == 1
+    assert run("compile", "bad.slic", "-o", "out.stan").exit_code == 1
     assert Path("out.stan").read_text() == "old"
 
 
 def test_check_goes_on_after_an_error():
-    assert (run("check good.slic").exit_code, run("check good.slic").output) == (0, "")
-    result = run("check bad.slic absent.slic good.slic")
+    assert (run("check", "good.slic").exit_code, run("check", "good.slic").output) == (0, "")
+    result = run("check", "bad.slic", "absent.slic", "good.slic")
     assert (result.exit_code, result.stdout) == (1, "")
     assert result.stderr.startswith("bad.slic:2:10: error: `c` is not declared.")
     assert "absent.slic" in result.stderr and "\x1b" not in result.stderr
@@ -50,14 +45,14 @@ def test_check_goes_on_after_an_error():
 
 def test_sample_prints_the_summary_alone_on_standard_output():
     line = "sample good.slic --data y.json --set N=3 --seed 1"
-    first, second = run(line), run(line)
+    first, second = run(*line.split()), run(*line.split())
     assert (first.exit_code, first.stdout) == (0, second.stdout)
     row = next(line.split() for line in first.stdout.splitlines() if line.split()[:1] == ["mu"])
     assert float(row[1]) == pytest.approx(7 / 3.25, abs=0.06)
 
 
 def test_warnings_go_to_standard_error():
-    result = run("sample good.slic --data y.json --seed 1 --draws 20")
+    result = run("sample", "good.slic", "--data", "y.json", "--seed", "1", "--draws", "20")
     assert result.exit_code == 0
     assert "warning" in result.stderr and "`mu`" in result.stderr and "warning" not in result.stdout
 
@@ -77,7 +72,7 @@ def test_warnings_go_to_standard_error():
     ],
 )
 def test_faults_and_wrong_usage_have_their_own_status(line, status, words):
-    result = run(line)
+    result = run(*line.split())
     assert (result.exit_code, result.stdout) == (status, "")
     assert words in result.stderr
 

@@ -4,10 +4,10 @@ import random
 
 import numpy as np
 import pytest
-from conjugacy_checks import assert_counts_integrated, assert_integrated, assert_moved, both
-from conjugacy_generator import random_construction, random_mixed_model
-from conjugacy_programs import COUNTS, EFFECTS, GAUSSIAN, PREDICTORS, inputs, only_used, with_inputs
 from scipy import special, stats
+from support.conjugacy_checks import assert_counts_integrated, assert_integrated, assert_moved, both
+from support.conjugacy_generator import random_construction, random_mixed_model
+from support.conjugacy_programs import COUNTS, EFFECTS, GAUSSIAN, PREDICTORS, case, with_inputs
 from support.engine import Refusal
 
 import slicstan
@@ -16,11 +16,6 @@ from slicstan.rewrites.base import Advice
 
 _NESTED = """data real wild; real<lower=0> s; real<lower=0> t; vector[H] b ~ normal(0, t); real c ~ normal(0, 1);
 vector[J] a ~ normal(b[up], 1); y ~ normal(a[g] + c * x, s);"""
-
-
-def case(program, **sizes):
-    source = with_inputs(program)
-    return source, only_used(source, inputs(**sizes))
 
 
 def decisions(source, topic, data=None):

@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from conjugacy_checks import both
-from conjugacy_programs import inputs, only_used, with_inputs
+from support.conjugacy_checks import both
+from support.conjugacy_programs import inputs, only_used, with_inputs
 
 exact = np.vectorize(Fraction, otypes=[object])
 _SCALES = "real<lower=0> s; real<lower=0> t; "

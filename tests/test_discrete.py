@@ -86,14 +86,14 @@ def test_a_missing_count_that_informs_others_is_summed_out():
             "int<2>[N][N] z;\nfor (i in 2:N) for (j in 2:N) target += z[i, j] * (z[i - 1, j] + z[i, j - 1]);",
             "more than one axis",
         ),
-        ("int<2>[N] a; int<2>[K] u;\nfor (i in 1:N) for (j in 1:K) w[i, j] ~ normal(a[i] * u[j], 1);", None),
+        ("int<2>[N] a; int<2>[K] u;\nfor (i in 1:N) for (j in 1:K) w[i, j] ~ normal(a[i] * u[j], 1);", "`a` and `u`"),
         ("int<2>[N] z;\nfor (n in 1:N) target += z[n] == z[g[n]];", "not a fixed distance apart"),
         ("int<2000> a; int<2000> u;\ny[1] ~ normal(a * u, 1);", "enumeration limit"),
     ],
 )
 @pytest.mark.parametrize("optimize", [False, True])
 def test_what_is_not_polynomial_is_refused_with_a_way_out(text, words, optimize):
-    with pytest.raises(SlicStanError, match=words or "`a` and `u`") as refusal:
+    with pytest.raises(SlicStanError, match=words) as refusal:
         Model(HEAD + text, optimize=optimize)
     assert refusal.value.hint
     assert text.splitlines()[-1][-30:] in str(refusal.value)

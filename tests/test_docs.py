@@ -16,14 +16,12 @@ from typing import NamedTuple
 
 import pytest
 import stanli
-from click.testing import CliRunner
+from support.commands import run
+from support.paths import EXAMPLES, ROOT
 
 from slicstan import Model, SlicStanError
-from slicstan.cli.main import main
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = sorted(ROOT.glob("examples/*.slic"))
+PAGES = [ROOT / "README.md", EXAMPLES / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"(?ms)^```([^\n]*)\n(.*?)^```$")
 STAN_BLOCK = re.compile(r"(?m)^(functions|(transformed )?(data|parameters)|model|generated quantities) \{")
 
@@ -59,7 +57,7 @@ def short_runs(monkeypatch):
 
 def run_command(line):
     command, _, target = line.partition(" > ")
-    result = CliRunner().invoke(main, shlex.split(command, comments=True)[1:], catch_exceptions=False)
+    result = run(*shlex.split(command, comments=True)[1:])
     assert result.exit_code == 0, f"{line}\n{result.output}"
     if target:
         Path(target.split()[0]).write_text(result.stdout, encoding="utf-8")
@@ -109,7 +107,7 @@ def assert_shown(expected, printed):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=page_name)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys, short_runs):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     namespace, printed, was_error = {"__name__": "__main__"}, "", False
     for block in blocks(page):
@@ -143,9 +141,10 @@ def test_the_code_that_a_page_names_exists(page):
             assert f"def {name}(" in found[0].read_text(encoding="utf-8"), f"{path}: {name}"
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("example", sorted(EXAMPLES.glob("*.slic")), ids=lambda path: path.stem)
 def test_an_example_is_listed_and_runs(example, short_runs):
-    assert f"`{example.stem}`" in prose(ROOT / "examples/README.md")
+    assert f"`{example.stem}`" in prose(EXAMPLES / "README.md")
     data = [path for path in map(example.with_suffix, (".json", ".csv")) if path.exists()]
-    command = ["sample", example, "--data", *data] if data else ["compile", example]
-    assert ("r_hat" if data else "{") in run_command(shlex.join(["slicstan", *map(str, command)])).lower()
+    result = run("sample", example, "--data", *data)
+    assert result.exit_code == 0, result.output
+    assert "r_hat" in result.output.lower()

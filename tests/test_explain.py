@@ -7,11 +7,10 @@ import re
 import sys
 
 import pytest
-from click.testing import CliRunner
+from support.commands import run
 from support.generator import random_program
 
 from slicstan import Model, SamplingWarning, SlicStanError
-from slicstan.cli.main import main
 from slicstan.explain.as_json import as_json
 from slicstan.explain.graph import as_dot, graph_of
 
@@ -40,10 +39,6 @@ def account(source, **options):
 
 def by_name(source, **options):
     return {variable["name"]: variable for variable in account(source, **options)["variables"]}
-
-
-def run(*args, **options):
-    return CliRunner().invoke(main, list(map(str, args)), **options)
 
 
 def test_roles_levels_and_blocks():

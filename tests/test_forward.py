@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import expit, softmax
+from support.laws import assert_law
 
 from slicstan import Model, SlicStanError
 from slicstan.lowering.staging import parameters
@@ -66,7 +67,7 @@ def drawn(source, data=None, **options):
 def test_each_real_distribution_is_drawn_from():
     fit = drawn("".join(f"real x{at} ~ {text};" for at, text in enumerate(REALS)))
     for at, (text, law) in enumerate(REALS.items()):
-        assert stats.kstest(fit[f"x{at}"], law.cdf).pvalue > 1e-4, text
+        assert_law(fit[f"x{at}"], law, text)
 
 
 def test_each_integer_distribution_is_drawn_from():
@@ -90,10 +91,10 @@ def test_joint_distributions_have_their_moments():
     np.testing.assert_allclose(fit["W"].mean(axis=0), 5 * scale, atol=0.5)
     np.testing.assert_allclose(fit["V"].mean(axis=0), scale / 10, atol=0.01)
     for row, column in ((0, 1), (0, 2), (1, 2)):
-        assert stats.kstest(fit["R"][:, row, column], stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > 1e-4
-    assert stats.kstest(fit["p"][:, 2], stats.beta(1, 2).cdf).pvalue > 1e-4
-    assert stats.kstest(stats.norm.cdf(fit["o"][:, 2]), stats.beta(3, 1).cdf).pvalue > 1e-4
-    assert stats.kstest(fit["angle"], stats.vonmises(2, 1).cdf).pvalue > 1e-4
+        assert_law(fit["R"][:, row, column], stats.beta(2.5, 2.5, -1, 2))
+    assert_law(fit["p"][:, 2], stats.beta(1, 2))
+    assert_law(stats.norm.cdf(fit["o"][:, 2]), stats.beta(3, 1))
+    assert_law(fit["angle"], stats.vonmises(2, 1))
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,7 @@ def test_joint_distributions_have_their_moments():
     ],
 )
 def test_parents_come_first_in_any_spelling(source):
-    assert stats.kstest(drawn(source)["last"], stats.norm(0, np.sqrt(3)).cdf).pvalue > 1e-4
+    assert_law(drawn(source)["last"], stats.norm(0, np.sqrt(3)))
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def test_a_users_distribution_is_drawn_with_its_generator():
         real shifted_rng(real m) { return normal_rng(m + 1, 1); }
         real x ~ shifted(2);"""
     )
-    assert stats.kstest(fit["x"], stats.norm(3).cdf).pvalue > 1e-4
+    assert_law(fit["x"], stats.norm(3))
 
 
 def test_an_unbounded_count_is_drawn_without_the_optimiser_too():

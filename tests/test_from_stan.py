@@ -5,10 +5,9 @@ import warnings
 import numpy as np
 import pytest
 import stanli
-from click.testing import CliRunner
+from support.commands import run
 
 from slicstan import Model, SlicStanError, from_stan
-from slicstan.cli.main import main
 
 REGRESSION = """\
 // A straight line.
@@ -211,6 +210,6 @@ def test_faults_point_into_the_stan(stan, words, line):
 def test_the_command_reads_files_as_people_save_them(tmp_path, encoding):
     stan = REGRESSION.replace("rows", "données")
     (tmp_path / "m.stan").write_bytes(stan.replace("\n", "\r\n").encode(encoding))
-    result = CliRunner().invoke(main, ["from-stan", str(tmp_path / "m.stan"), "-o", str(tmp_path / "m.slic")])
+    result = run("from-stan", tmp_path / "m.stan", "-o", tmp_path / "m.slic")
     assert result.exit_code == 0
     assert (tmp_path / "m.slic").read_text(encoding="utf-8") == from_stan(stan)

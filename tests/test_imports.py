@@ -1,13 +1,14 @@
+"""Imports: how files are found, what they see of each other, and where their errors point."""
+
 import pickle
 import warnings
 
 import pytest
-from click.testing import CliRunner
 from scipy import stats
+from support.commands import run
 
 import slicstan
 from slicstan import Model, SlicStanError
-from slicstan.cli.main import main
 from slicstan.fitting import recompiled
 
 SHIFTED = "real shifted(real m) {\n  real raw ~ normal(0, 1);\n  return m + raw;\n}\n"
@@ -52,8 +53,8 @@ def test_include_paths_come_after_the_files_own_folder_and_in_order(write):
 
     assert (centre(["a", "b"]), centre(["b", "a"]), centre("b")) == (1, 2, 2)
     for command in ("compile", "check"):
-        assert CliRunner().invoke(main, [command, "main.slic", "-I", "a"]).exit_code == 0
-        assert CliRunner().invoke(main, [command, "main.slic"]).exit_code == 1
+        assert run(command, "main.slic", "-I", "a").exit_code == 0
+        assert run(command, "main.slic").exit_code == 1
     write(k="int k() { return 0; }")
     assert centre(["a"]) == 0
     assert "list of folders" in failure(include_paths=3).message

@@ -6,21 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 from support.engine import loaded
-from support.formulas import DISCRETE, FORMULAS, UNIVARIATE, as_stan, interpreted
+from support.formulas import BEYOND_STANLI, DISCRETE, FORMULAS, UNIVARIATE, as_stan, interpreted, value_of
 
 from slicstan import Model, SlicStanError
-
-# `test_pystan.py` compares these with compiled Stan.
-BEYOND_STANLI = """discrete_range_cdf discrete_range_lcdf discrete_range_lccdf int_step norm1 norm2 to_array_2d
-    singular_values generalized_inverse qr_Q qr_R qr_thin_Q qr_thin_R trace determinant log_determinant_spd chol2inv
-    symmetrize_from_lower_tri distance trace_quad_form matrix_exp_multiply matrix_power modulus hmm_marginal
-    hmm_hidden_state_prob inc_beta inv_inc_beta hypergeometric_2F1 log_mix(p quantile sub_row trace_gen_quad_form
-    scale_matrix_exp_multiply trace_dot abs(svd gp_periodic_cov gp_dot_prod_cov ordered_unconstrain get_ arg norm(
-    multi_gp gaussian_dlm_obs""".split()
-
-
-def value_of(formula):
-    return next(interpreted([formula]))[1]
 
 
 def density(source, data=None, **parameters):
@@ -94,9 +82,8 @@ def test_joint_draws_have_the_right_moments(call, statistic, mean):
 
 def test_truncation_renormalises():
     model = Model("real x ~ student_t(4, 1, 2) T[0, 3];", optimize=False)
-    assert integrate.fixed_quad(np.vectorize(lambda x: math.exp(model.log_density({}, {"x": x}))), 0, 3, n=12)[
-        0
-    ] == pytest.approx(1)
+    height = np.vectorize(lambda x: math.exp(model.log_density({}, {"x": x})))
+    assert integrate.fixed_quad(height, 0, 3, n=12)[0] == pytest.approx(1)
     expected = stats.poisson.logpmf(3, 2) - stats.poisson.logsf(1, 2)
     assert density("data int n ~ poisson(2) T[2, ];", {"n": 3}) == pytest.approx(expected)
 

@@ -2,20 +2,19 @@
 
 import runpy
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
 import stanli
 from scipy import interpolate, special, stats
 from support.engine import on_engine, values_at
+from support.paths import EXAMPLES, ROOT
 from support.running import compiled_plainly, run_source
 
 from slicstan import Model, SlicStanError
 from slicstan.fitting import recompiled
 from slicstan.library import module_names
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 X = np.array([0.0, 0.3, 0.35, 1.1, 1.9, 2.0])
 MAP = {"first": [1, 2, 3, 4, 2], "second": [2, 3, 4, 5, 5]}
 MAP_INPUTS = "data int[5] first, second;"
@@ -274,7 +273,7 @@ def test_a_saved_fit_keeps_bundled_modules_as_they_were():
 
 
 def test_the_reference_page_is_current_and_complete():
-    tool = runpy.run_path(str(EXAMPLES.parent / "tools" / "library_reference.py"))
+    tool = runpy.run_path(str(ROOT / "tools" / "library_reference.py"))
     page = tool["page"]()
     assert tool["PAGE"].read_text(encoding="utf-8") == page, "run tools/library_reference.py"
     unsourced = [entry.split()[0] for entry in page.split("\n### ")[1:] if "\nSource: " not in entry]

@@ -2,9 +2,9 @@
 
 import gc
 import sys
-from pathlib import Path
 
 import pytest
+from support.paths import ROOT
 
 from slicstan import Model, SlicStanError, from_stan, limits
 
@@ -84,7 +84,7 @@ def test_stan_is_held_to_the_same_limits(tmp_path):
 
 
 def test_the_docs_state_every_limit():
-    page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
     for limit in vars(limits).values():
         if isinstance(limit, limits.Limit):
             assert f"| {limit.topic} | {limit.most:,} {limit.unit} |" in page

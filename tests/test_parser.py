@@ -1,7 +1,7 @@
 """Text to trees. Two spellings of one thing must compile to the same Stan."""
 
 import pytest
-from support.formulas import interpreted
+from support.formulas import value_of
 from support.running import compiled_plainly
 
 from slicstan import SlicStanError
@@ -36,7 +36,7 @@ def stan(source):
     ],
 )
 def test_operators_bind_as_in_stan(formula, expected):
-    assert next(interpreted([formula]))[1] == expected
+    assert value_of(formula) == expected
 
 
 @pytest.mark.parametrize(

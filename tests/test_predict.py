@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support.laws import assert_law
 
 import slicstan
 from slicstan import Model, SlicStanError
@@ -33,7 +34,7 @@ def grouped(spelling="centred", optimize=True):
 
 
 def assert_standard(residuals):
-    assert stats.kstest(np.ravel(residuals), "norm").pvalue > 1e-4
+    assert_law(np.ravel(residuals), stats.norm)
 
 
 @pytest.mark.parametrize("optimize", [True, False])
@@ -105,7 +106,7 @@ def test_truncation_holds(name, law, low, high):
     first, drawn, last = (
         law.cdf(x, fit["m"]) for x in (float(low or "-inf"), fit.predict(seed=1)["y"], float(high or "inf"))
     )
-    assert stats.kstest((drawn - first) / (last - first), "uniform").pvalue > 1e-4
+    assert_law((drawn - first) / (last - first), stats.uniform)
 
 
 def test_a_truncated_count_holds():

@@ -1,19 +1,17 @@
 """The second engine. The tests marked `compiles` need the `pystan` extra, and take some minutes the first time."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
-from support.formulas import FORMULAS, as_stan, interpreted
-from test_interpreter import BEYOND_STANLI
+from support.formulas import BEYOND_STANLI, FORMULAS, as_stan, interpreted
+from support.paths import EXAMPLES
 
 from slicstan import Model, SlicStanError
 from slicstan.engines import pystan_engine
 from slicstan.engines.base import Draws, EngineFailure, Settings
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 # One program for many cases, since each program takes a minute to build.
 BEYOND = """data int fault; data vector[2] y;
 real second(vector v, int at) {

@@ -8,19 +8,17 @@ import subprocess
 import sys
 import zipfile
 from html.parser import HTMLParser
-from pathlib import Path
 
 import cmdstanpy
 import numpy as np
 import pytest
-from click.testing import CliRunner
+from support.commands import run
+from support.paths import EXAMPLES
 
 import slicstan
 from slicstan import Fit, Model, SlicStanError
-from slicstan.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning", "ignore:from_csv is deprecated")
-EXAMPLES = Path(__file__).parent.parent / "examples"
 RADON = [str(EXAMPLES / "radon.slic"), "--data", str(EXAMPLES / "radon.csv"), "--seed", "1", "--draws", "100"]
 LABELS = ["<script>alert(1)</script>", '=1+1,"x"', "Zürich"]
 SOURCE = """
@@ -39,10 +37,6 @@ data vector[N] y ~ normal(a[g] + x, 1);
 def fit():
     data = {"g": LABELS * 2, "x": np.arange(6), "y": [1, 2, 3, 4, None, 6]}
     return Model(SOURCE).sample(data, seed=3, chains=2, draws=60, warmup=100)
-
-
-def run(*args):
-    return CliRunner().invoke(main, list(map(str, args)), catch_exceptions=False)
 
 
 def test_one_csv_needs_no_glue():

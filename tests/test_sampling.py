@@ -46,10 +46,8 @@ def test_outputs_have_their_declared_shape_type_and_final_value(optimized):
 
 
 def test_parameters_of_ragged_loops_are_one_flat_output():
-    assert short_fit("for (i in 1:3) { vector[2][i] v; for (j in 1:i) 0 ~ normal(v[j], 1); }", {})["v"].shape == (
-        200,
-        12,
-    )
+    fit = short_fit("for (i in 1:3) { vector[2][i] v; for (j in 1:i) 0 ~ normal(v[j], 1); }", {})
+    assert fit["v"].shape == (200, 12)
 
 
 def test_a_value_drawn_once_is_the_same_in_every_draw():

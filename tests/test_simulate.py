@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support.laws import assert_law
 
 import slicstan
 from slicstan import Model, SlicStanError
@@ -13,10 +14,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
 GROUPS = """data int N; data int J; data int<lower=1, upper=J>[N] g; data real[N] y;
 real mu ~ normal(1, 2); real[J] a ~ normal(mu, 3); real sigma ~ cauchy(0, 1);
 y ~ normal(a[g], sigma);"""
-
-
-def assert_law(draws, law):
-    assert stats.kstest(draws, law.cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("optimize", [True, False])

@@ -123,10 +123,8 @@ def test_each_switch_leaves_the_posterior(switch):
 
 
 def test_one_chain_and_one_draw():
-    assert slicstan.Model(GROUPS, disable=only("non-centring")).sample(MIXED, chains=1, draws=1)["theta"].shape == (
-        1,
-        6,
-    )
+    fit = slicstan.Model(GROUPS, disable=only("non-centring")).sample(MIXED, chains=1, draws=1)
+    assert fit["theta"].shape == (1, 6)
 
 
 def test_program_without_parameters_is_run_once(runs):

@@ -5,18 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from scipy import stats
+from support.commands import run
 
 import slicstan
-from slicstan.cli.main import main
 
 MODEL = """data int N; data int J; data int<lower=1, upper=J>[N] town; data real[N] y;
 real[J] level ~ normal(0, {}); y ~ normal(level[town], 1);"""
-
-
-def run(*words):
-    return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")

@@ -72,10 +72,10 @@ def reason(refusal):
     return re.sub(r"\w*\d\w*", "_", re.split(r"stanli \w+: ", refusal.partition(" | in:")[0])[-1])[:90]
 
 
-def values_at(model, point):
-    """One draw that does not move from an unconstrained point."""
-    settings = {"step_size": 1e-200, "max_depth": 1, "adapt_engaged": False, "refresh": 0}
-    return model.sample(chains=1, warmup=0, samples=1, inits=point, **settings)
+def values_at(model, point, draws=1):
+    """Draws that do not move from an unconstrained point."""
+    settings = {"step_size": 1e-200, "max_depth": 1, "adapt_engaged": False, "refresh": 0, "seed": 5}
+    return model.sample(chains=1, warmup=0, samples=draws, inits=point if len(point) else None, **settings)
 
 
 def on_engine(compiled, data, points, *, fast_math=False):

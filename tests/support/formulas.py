@@ -27,7 +27,7 @@ UNIVARIATE = {
     **dict.fromkeys("exponential chi_square inv_chi_square rayleigh".split(), "x | b"),
     **dict.fromkeys("skew_normal exp_mod_normal skew_double_exponential pareto_type_2".split(), "x | c, b, a"),
     **dict.fromkeys("neg_binomial neg_binomial_2".split(), "k | b, 2.5"),
-    **dict.fromkeys("poisson".split(), "k | b"),
+    "poisson": "k | b",
     "std_normal": "u |",
     "student_t": "u | 3.5, a, b",
     "von_mises": "u | a, b",
@@ -113,6 +113,14 @@ FORMULAS = [
 ]
 FORMULAS = [formula.strip() for formula in FORMULAS]
 
+# `test_pystan.py` compares these with compiled Stan.
+BEYOND_STANLI = """discrete_range_cdf discrete_range_lcdf discrete_range_lccdf int_step norm1 norm2 to_array_2d
+    singular_values generalized_inverse qr_Q qr_R qr_thin_Q qr_thin_R trace determinant log_determinant_spd chol2inv
+    symmetrize_from_lower_tri distance trace_quad_form matrix_exp_multiply matrix_power modulus hmm_marginal
+    hmm_hidden_state_prob inc_beta inv_inc_beta hypergeometric_2F1 log_mix(p quantile sub_row trace_gen_quad_form
+    scale_matrix_exp_multiply trace_dot abs(svd gp_periodic_cov gp_dot_prod_cov ordered_unconstrain get_ arg norm(
+    multi_gp gaussian_dlm_obs""".split()
+
 
 def interpreted(formulas):
     """For each formula: its type as Stan declares it, and its value."""
@@ -124,6 +132,10 @@ def interpreted(formulas):
         value = interpreter.value(expr)
         outer, own = (", ".join(map(str, part)) for part in np.split(np.array(np.shape(value), int), [expr.type.rank]))
         yield f"{f'array[{outer}] ' * bool(outer)}{stem(expr.type.kind)}{f'[{own}]' * bool(own)}", value
+
+
+def value_of(formula):
+    return next(interpreted([formula]))[1]
 
 
 def as_stan(formulas, types):

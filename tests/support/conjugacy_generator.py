@@ -8,23 +8,23 @@ _ROWS = {
 }
 
 
-def random_mixed_model(rng, outcome="normal"):
+def random_mixed_model(rng):
     lines = ["real<lower=0> s ~ gamma(2, 2);", "real<lower=0> t ~ gamma(3, 2);"]
     latents = {}
     for name in "abcdf"[: rng.randint(1, 5)]:
         size = rng.choice(["", "", "J", "J", "H", "K"])
-        lines.append(_prior(rng, name, size, latents, is_fixed=outcome != "normal" and size in ("", "K")))
+        lines.append(_prior(rng, name, size, latents))
         latents[name] = size
     for number in range(rng.randint(1, 2)):
-        lines.append(_likelihood(rng, f"mean{number}", "N" if number == 0 else rng.choice("NJ"), latents, outcome))
+        lines.append(_likelihood(rng, f"mean{number}", "N" if number == 0 else rng.choice("NJ"), latents))
     return "\n".join(lines)
 
 
-def _prior(rng, name, size, latents, is_fixed):
+def _prior(rng, name, size, latents):
     parents = [other for other, own in latents.items() if own in ("", size)]
     parents += [f"{other}[up]" for other, own in latents.items() if (size, own) == ("J", "H")]
     mean = rng.choice(["0", "1.5", "s", *parents, *[f"{parent} / 2 - 1" for parent in parents]])
-    kind, scale = f"vector[{size}]" if size else "real", "2" if is_fixed else rng.choice(_SCALES)
+    kind, scale = f"vector[{size}]" if size else "real", rng.choice(_SCALES)
     style = rng.random()
     if style < 0.25:
         return f"{kind} {name}_z ~ std_normal(); {kind} {name} = {mean} + ({scale}) * {name}_z;"
@@ -35,7 +35,7 @@ def _prior(rng, name, size, latents, is_fixed):
     return f"{kind} {name} ~ normal({mean}, {scale}{' * se' * (size == 'J' and style > 0.85)});"
 
 
-def _likelihood(rng, name, size, latents, outcome):
+def _likelihood(rng, name, size, latents):
     observed, columns, groups, weight = _ROWS[size]
     terms = []
     for latent, own in [*latents.items(), rng.choice([*latents.items()])]:
@@ -51,9 +51,7 @@ def _likelihood(rng, name, size, latents, outcome):
     scale = rng.choice([*_SCALES, "s", "s", "s", f"s * {weight}", weight, f"s + {weight}"])
 
     def density(value):
-        if outcome == "normal" or size == "J":
-            return f"{observed} ~ normal({value}, {scale});"
-        return f"flag[n] ~ bernoulli_logit({value});"
+        return f"{observed} ~ normal({value}, {scale});"
 
     loop = f"for (n in 1:{size})"
     return rng.choice(

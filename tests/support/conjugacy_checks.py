@@ -2,28 +2,25 @@
 
 import numpy as np
 from scipy import special, stats
-from support.engine import loaded
 
 import slicstan
 from slicstan.pipeline import advised
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.schedule import REWRITES
 from slicstan.sampling.run import stan_data
+from support.engine import loaded, values_at
 
 
 class Program:
     """On the engine, with its unconstrained coordinates by name."""
 
     def __init__(self, compiled, inputs, **options):
-        self.compiled = compiled
         self.engine = loaded(compiled.listing.text, stan_data(compiled, inputs), **options)
         self.names = {v.name: v.stan_name for v in compiled.interface.outputs}
         self.parameters = [v.name for v in compiled.interface.parameters]
 
     def outputs(self, point, draws=1):
-        """Draws that do not move from an unconstrained point."""
-        settings = {"step_size": 1e-200, "max_depth": 1, "adapt_engaged": False, "refresh": 0, "seed": 5}
-        fit = self.engine.sample(chains=1, warmup=0, samples=draws, inits=point if len(point) else None, **settings)
+        fit = values_at(self.engine, point, draws)
         return {name: fit[own] for name, own in self.names.items() if own in fit.variables}
 
     def point(self, values, row=0):
@@ -61,7 +58,7 @@ def conditional(plain, point, axes):
     return mode, (precision + precision.T) / 2
 
 
-def assert_integrated(source, data, *, draws=400, tolerance=1e-7, **options):
+def assert_integrated(source, data, *, draws, **options):
     """The marginal density is the exact integral, and the draws are the exact conditional. Gives the latents' names."""
     plain, rewritten = both(source, data, ["gaussian-latents", "sufficient-statistics"], **options)
     latents = [name for name in plain.parameters if name not in rewritten.parameters]
@@ -78,7 +75,7 @@ def assert_integrated(source, data, *, draws=400, tolerance=1e-7, **options):
             expected = plain.density(mode) - np.log(np.diag(root)).sum()
         gaps.append((rewritten.density(point) - expected, expected))
     assert len(axes) == plain.engine.n_unconstrained - len(point)
-    assert np.ptp([gap for gap, _ in gaps]) <= tolerance * (1 + max(abs(size) for _, size in gaps)), gaps
+    assert np.ptp([gap for gap, _ in gaps]) <= 1e-7 * (1 + max(abs(size) for _, size in gaps)), gaps
     if len(axes):
         assert_standard_normal(np.array([plain.point(outputs, row) - mode for row in range(draws)])[:, axes] @ root)
     assert_same_outputs(source, plain, outputs)
@@ -95,7 +92,7 @@ def assert_same_outputs(source, plain, outputs):
             np.testing.assert_allclose(outputs[name][0], values[0], rtol=1e-7, atol=1e-7, err_msg=name)
 
 
-def assert_counts_integrated(source, data, *, draws=300, **options):
+def assert_counts_integrated(source, data, *, draws, **options):
     """The same for beta and gamma latents. Their conditionals are read from the plain program's gradient."""
     plain, rewritten = both(source, data, ["beta-binomial", "gamma-poisson"], **options)
     rng, gaps = np.random.default_rng(0), []

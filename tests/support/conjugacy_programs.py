@@ -67,6 +67,12 @@ def only_used(source, data):
     return {name: value for name, value in data.items() if f"data {INPUTS[name]};" in source}
 
 
+def case(program, **sizes):
+    """The whole source, and its data."""
+    source = with_inputs(program)
+    return source, only_used(source, inputs(**sizes))
+
+
 _S = "real<lower=0> s ~ exponential(1); "
 _T = _S + "real<lower=0> t ~ normal(0, 1); real m ~ normal(1, 3); "
 _A = _T + "vector[J] a ~ normal(m, t); "
