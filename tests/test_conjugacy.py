@@ -37,15 +37,15 @@ def test_the_standalone_program_takes_any_sizes(name, sizes):
     assert set(assert_integrated(*case(program, **sizes), draws=100, is_advised=False)) == set(latents.split())
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_random_mixed_models(seed):
-    program = random_mixed_model(random.Random(seed))
-    assert_integrated(*case(program, seed=seed), draws=100, is_advised=seed % 2)
+def test_random_mixed_models():
+    cases = {seed: case(random_mixed_model(random.Random(seed)), seed=seed) for seed in range(12)}
+    latents = [assert_integrated(*given, draws=100, is_advised=seed % 2) for seed, given in cases.items()]
+    assert sum(map(bool, latents)) >= 9  # A pass that always declined would be exact too.
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_random_ways_to_build_a_mean(seed):
-    assert_integrated(*case(random_construction(random.Random(seed)), rows=6, seed=seed), draws=50)
+def test_random_ways_to_build_a_mean():
+    cases = [case(random_construction(random.Random(seed)), rows=6, seed=seed) for seed in range(16)]
+    assert sum(bool(assert_integrated(*given, draws=50)) for given in cases) >= 5
 
 
 @pytest.mark.parametrize("name", COUNTS)
@@ -114,7 +114,7 @@ def test_impossible_counts_are_still_refused(name, changed):
     model = slicstan.Model(source)
     with pytest.raises(Refusal):
         both(source, data | changed, ["beta-binomial", "gamma-poisson"])
-    with pytest.raises(slicstan.SlicStanError):
+    with pytest.raises(slicstan.SlicStanError, match="makes the density zero"):
         model.sample(data | changed, seed=1, draws=10)
 
 
@@ -123,7 +123,7 @@ def test_impossible_counts_are_still_refused(name, changed):
 def test_a_group_out_of_range_is_still_an_error(name, index):
     source, data = case(GAUSSIAN[name][1])
     data["g"][3] = index
-    with pytest.raises(slicstan.SlicStanError):
+    with pytest.raises(slicstan.SlicStanError, match=f"index is {index}, but `a` runs from 1 to 4"):
         slicstan.Model(source).sample(data, seed=1, draws=10)
 
 

@@ -41,7 +41,7 @@ def test_generated_programs_are_summed_out_exactly_or_refused():
 def test_no_rows_and_one_row(name, rows):
     text, states = PROGRAMS[name]
     inputs = {key: value[:rows] if value.ndim else value for key, value in INPUTS.items()} | {"N": np.array(rows)}
-    assert_summed_exactly(compiled_plainly(HEAD + text), inputs, {"m": 0.4}, states)
+    assert np.isfinite(assert_summed_exactly(compiled_plainly(HEAD + text), inputs, {"m": 0.4}, states))
 
 
 @pytest.mark.filterwarnings("error")  # stanli warns when it falls back on its interpreter.

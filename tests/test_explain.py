@@ -10,7 +10,7 @@ import pytest
 from support.commands import run
 from support.generator import random_program
 
-from slicstan import Model, SamplingWarning, SlicStanError
+from slicstan import Model, SamplingWarning
 from slicstan.explain.as_json import as_json
 from slicstan.explain.graph import as_dot, graph_of
 
@@ -96,10 +96,7 @@ def test_bounds_and_rewrites_made_and_declined():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_blocks_of_outputs_are_those_of_the_stan_text(seed):
-    try:
-        model = Model(random_program(random.Random(seed))[0], optimize=bool(seed % 2))
-    except SlicStanError:
-        pytest.skip("the generator made a program that is refused")
+    model = Model(random_program(random.Random(seed))[0], optimize=bool(seed % 2))
     blocks = dict(re.findall(r"(?ms)^([a-z ]+) \{\n(.*?)^\}", model.stan))
     outputs = {variable.name: variable.stan_name for variable in model._compiled.interface.outputs}
     variables = [each for each in json.loads(as_json(model._compiled))["variables"] if each["name"] in outputs]

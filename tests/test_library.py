@@ -177,10 +177,17 @@ def test_a_count_distribution_draws_from_its_probabilities(name):
 
 
 @pytest.mark.parametrize("name", ["zero_inflated_poisson", "hurdle_poisson"])
-@pytest.mark.parametrize(("y", "zero"), [([1, 0], "p"), ([1, 0, -2], "p"), ([1, 0, 2], "[p, p, p, p]'")])
-def test_counts_that_do_not_fit_are_refused(name, y, zero):
+@pytest.mark.parametrize(
+    ("y", "zero", "words"),
+    [
+        ([1, 0], "p", "differ: 2 values and 3"),
+        ([1, 0, -2], "p", "density zero"),
+        ([1, 0, 2], "[p, p, p, p]'", "differ: 3 values and 4"),
+    ],
+)
+def test_counts_that_do_not_fit_are_refused(name, y, zero, words):
     source = f"import counts; data int N; real p ~ beta(2, 2); data int[N] y ~ {name}({zero}, [1, 2, 3]');"
-    with pytest.raises(SlicStanError):
+    with pytest.raises(SlicStanError, match=words):
         draws_of(source, {"y": y}, draws=10)
 
 

@@ -80,8 +80,8 @@ def test_else_belongs_to_the_nearest_if():
         ("real a; if (a = 1) a ~ normal(0, 1);", 1, 15, "`==`"),
         ("int n = 3000000000;", 1, 9, "largest integer"),
         ("vector v;", 1, 1, "with its size"),
-        ("real[] x;", 1, None, "needs a size"),
-        ("data real[2] y[3];", 1, None, "order of these array sizes is unclear"),
+        ("real[] x;", 1, 5, "needs a size"),
+        ("data real[2] y[3];", 1, 6, "order of these array sizes is unclear"),
         ("real<lowest=0> a;", 1, 6, "not a kind of constraint"),
         ("real a ~ normal(0, 1) U[0, ];", 1, 23, "T[0, ]"),
     ],
@@ -90,7 +90,7 @@ def test_a_syntax_error_has_its_place_and_cause(source, line, column, words):
     with pytest.raises(SlicStanError) as raised:
         stan(source)
     assert words in raised.value.message
-    assert (raised.value.line, raised.value.column) == (line, column or raised.value.column)
+    assert (raised.value.line, raised.value.column) == (line, column)
 
 
 def test_an_error_shows_the_line_with_a_caret():
