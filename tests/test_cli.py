@@ -2,16 +2,21 @@
 
 import os
 import select
+import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support.commands import run
+from support.paths import EXAMPLES
 
+import slicstan
 from slicstan import Model
 
+RADON = [str(EXAMPLES / "radon.slic"), "--data", str(EXAMPLES / "radon.csv"), "--seed", "1", "--draws", "100"]
 SOURCE = "data int N;\nreal mu ~ normal(0, 2);\ndata vector[N] y ~ normal(mu, 1);\n"
 
 
@@ -82,6 +87,47 @@ def test_compiling_loads_nothing_heavy():
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     loaded = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "lark" in loaded and loaded.isdisjoint({"numpy", "pandas", "scipy", "arviz", "stanli"})
+
+
+def test_one_csv_needs_no_glue():
+    result = run("sample", *RADON)
+    assert result.exit_code == 0
+    assert all(name in result.stdout for name in ("level[Bern]", "level[St. Gallen]", "log_radon[5]"))
+    assert "log_radon[6]" not in result.stdout
+
+
+def test_a_bad_output_fails_before_sampling(tmp_path, monkeypatch):
+    monkeypatch.setattr(Model, "sample", lambda *args, **options: pytest.fail("sampled"))
+    data = shutil.copy(RADON[2], tmp_path)
+    for output in (tmp_path / "none" / "a.fit", tmp_path, f"{tmp_path}/new/", tmp_path / ("a" * 300), data):
+        result = run("sample", RADON[0], "--data", data, "-o", output)
+        assert (result.exit_code, "Cannot write" in result.stderr) == (1, True)
+
+
+@pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
+def test_only(tmp_path):
+    assert run("sample", *RADON, "--only", "sigma,log_radon", "-o", tmp_path / "a.fit").exit_code == 0
+    assert list(slicstan.load(tmp_path / "a.fit")) == ["sigma", "log_radon"]
+    assert "Did you mean `sigma`?" in run("sample", *RADON, "--only", "sigm").stderr
+    model = Model("real a ~ normal(0, 1); real b = 2 * a; real c = b + 1;")
+    part = model.sample(seed=1, draws=50, only=["c"])
+    assert list(part) == ["c"]
+    assert np.allclose(part["c"], 2 * model.sample(seed=1, draws=50)["a"] + 1)
+
+
+def test_a_large_output_does_not_flood_the_terminal(tmp_path):
+    (tmp_path / "m.slic").write_text("data int N; real a ~ normal(0, 1); vector[N] b = rep_vector(a, N); real c = a;")
+    result = run("sample", tmp_path / "m.slic", "--set", "N=5000", "--draws", 20, "--chains", 1)
+    assert len(result.stdout.splitlines()) == 201
+    assert result.stdout.splitlines()[-1].startswith("c ")
+    assert "4,802 more rows" in result.stderr
+
+
+def test_sampling_a_small_file_loads_nothing_heavy():
+    code = f"""import sys; from slicstan.cli.main import main; main({["sample", *RADON]!r}, standalone_mode=False)
+print({{"pandas", "scipy", "arviz", "openpyxl"}} & set(sys.modules))"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert result.stdout.splitlines()[-1] == b"set()"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")

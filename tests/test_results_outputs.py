@@ -3,9 +3,6 @@
 import csv
 import io
 import json
-import shutil
-import subprocess
-import sys
 import zipfile
 from html.parser import HTMLParser
 
@@ -13,13 +10,11 @@ import cmdstanpy
 import numpy as np
 import pytest
 from support.commands import run
-from support.paths import EXAMPLES
 
 import slicstan
 from slicstan import Fit, Model, SlicStanError
 
 pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning", "ignore:from_csv is deprecated")
-RADON = [str(EXAMPLES / "radon.slic"), "--data", str(EXAMPLES / "radon.csv"), "--seed", "1", "--draws", "100"]
 LABELS = ["<script>alert(1)</script>", '=1+1,"x"', "Zürich"]
 SOURCE = """
 data int N; data int J; data int<lower=1, upper=J>[N] g; data vector[N] x;
@@ -37,13 +32,6 @@ data vector[N] y ~ normal(a[g] + x, 1);
 def fit():
     data = {"g": LABELS * 2, "x": np.arange(6), "y": [1, 2, 3, 4, None, 6]}
     return Model(SOURCE).sample(data, seed=3, chains=2, draws=60, warmup=100)
-
-
-def test_one_csv_needs_no_glue():
-    result = run("sample", *RADON)
-    assert result.exit_code == 0
-    assert all(name in result.stdout for name in ("level[Bern]", "level[St. Gallen]", "log_radon[5]"))
-    assert "log_radon[6]" not in result.stdout
 
 
 def test_labels_follow_their_size(fit):
@@ -138,32 +126,6 @@ def test_complex_numbers_and_tuples_pass_through(fit, tmp_path):
     assert np.array_equal(read.stan_variable("t")[0][1], a[0, 0])
 
 
-def test_a_bad_output_fails_before_sampling(tmp_path, monkeypatch):
-    monkeypatch.setattr(Model, "sample", lambda *args, **options: pytest.fail("sampled"))
-    data = shutil.copy(RADON[2], tmp_path)
-    for output in (tmp_path / "none" / "a.fit", tmp_path, f"{tmp_path}/new/", tmp_path / ("a" * 300), data):
-        result = run("sample", RADON[0], "--data", data, "-o", output)
-        assert (result.exit_code, "Cannot write" in result.stderr) == (1, True)
-
-
-def test_only(tmp_path):
-    assert run("sample", *RADON, "--only", "sigma,log_radon", "-o", tmp_path / "a.fit").exit_code == 0
-    assert list(slicstan.load(tmp_path / "a.fit")) == ["sigma", "log_radon"]
-    assert "Did you mean `sigma`?" in run("sample", *RADON, "--only", "sigm").stderr
-    model = Model("real a ~ normal(0, 1); real b = 2 * a; real c = b + 1;")
-    part = model.sample(seed=1, draws=50, only=["c"])
-    assert list(part) == ["c"]
-    assert np.allclose(part["c"], 2 * model.sample(seed=1, draws=50)["a"] + 1)
-
-
-def test_a_large_output_does_not_flood_the_terminal(tmp_path):
-    (tmp_path / "m.slic").write_text("data int N; real a ~ normal(0, 1); vector[N] b = rep_vector(a, N); real c = a;")
-    result = run("sample", tmp_path / "m.slic", "--set", "N=5000", "--draws", 20, "--chains", 1)
-    assert len(result.stdout.splitlines()) == 201
-    assert result.stdout.splitlines()[-1].startswith("c ")
-    assert "4,802 more rows" in result.stderr
-
-
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
@@ -192,13 +154,6 @@ def test_the_report_is_self_contained_and_labels_stay_text(fit, tmp_path):
     with open(tmp_path / "summary.csv", encoding="utf-8-sig", newline="") as file:
         assert [row["variable"] for row in csv.DictReader(file)] == list(fit.summary().index)
     assert SOURCE.strip() in Page(Model(SOURCE)._repr_html_()).texts
-
-
-def test_sampling_a_small_file_loads_nothing_heavy():
-    code = f"""import sys; from slicstan.cli.main import main; main({["sample", *RADON]!r}, standalone_mode=False)
-print({{"pandas", "scipy", "arviz", "openpyxl"}} & set(sys.modules))"""
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
-    assert result.stdout.splitlines()[-1] == b"set()"
 
 
 def test_outputs_that_are_not_finite_leave_the_others_their_summary():

@@ -67,6 +67,10 @@ def loaded(stan, data=None, **options):
     return model
 
 
+def sample(stan, data=None, **settings):
+    return loaded(stan, data).sample(**{"chains": 1, "warmup": 20, "samples": 20, "refresh": 0, **settings})
+
+
 def reason(refusal):
     """Without the names and numbers that differ from one program to the next."""
     return re.sub(r"\w*\d\w*", "_", re.split(r"stanli \w+: ", refusal.partition(" | in:")[0])[-1])[:90]

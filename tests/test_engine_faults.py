@@ -1,0 +1,92 @@
+"""Each fault of stanli that the compiler steers round: the detour is right, and it is still needed."""
+
+import random
+
+import pytest
+import stanli
+from support.engine import assert_engine_agrees, isolated, sample
+from support.guarded import assert_engine_computes, guarded_program
+from support.running import compiled_plainly
+
+from slicstan import pipeline
+
+PRELUDE = "data int N; data vector[2] v; real p ~ normal(0, 1);\n"
+FAULTS = {
+    "a density repeated a negative number of times": "for (i in 4:N) 1 ~ normal(p, 1);",
+    "a repeated density under a guard on parameters": "if (p > 0.01) for (i in 1:N) 0.3 ~ normal(p, 1);",
+    "return inside while": """
+        real f(real x) { int i = 0; while (i < 3) { i += 1; if (x + i > 1) return x * i; } return 0; }
+        1 ~ normal(f(p), 1);""",
+    "one early return from a void function": """
+        void f(real x) { if (x > 0.01) return; reject("low"); }
+        f(p);""",
+    "a vector passed on by a recursive function": """
+        real f(vector w, int n) { if (n == 0) return w[1]; return f(w, n - 1); }
+        1 ~ normal(f(p * v, N), 1);""",
+    "a stale real": "real x = 0; if (p > 0.55) x = 1; if (x > 0) target += 1;",
+    "a stale copy": "{ real x = 0; if (p > 0.55) x = p; real y = x; target += v[1 + (y > 0)]; }",
+    "a stale int array": "int[2] z = {1, 1}; for (i in 1:N) if (p > 0.55) z[i] = 2; target += v[z[1]];",
+    "a stale value in a loop": "real x = 1; for (i in 1:N) { if (x > 0) target += p; if (p > 0.55) x = 0; }",
+    "a stale value after break": "real x = 0; for (i in 1:N) { if (p < 0.55) break; x = 1; } if (x > 0) target += 1;",
+    "a stale value in a function": """
+        real f(real y) { real x = 0; if (y > 0.55) x = 1; real r = 0; if (x > 0) r = 1; return r; }
+        target += f(p);""",
+    "a stale element": "vector[2] w = [1, 0]'; if (p > 0.55) w[1] = p; target += w[1]; real r = w[1];",
+    "a stale value inside a branch": "real x = 0; int n = 0; if (p > 0.01) { x = 1; if (x > 0.5) n = 1; }",
+    "a stale value in the test of while": """
+        real x = 0; int n = 0;
+        if (p > 0.01) while (x < 3 && n < 50) { x += 1; n += 1; }""",
+    "a stale report after a loop": "vector[2] w = [1, 0]'; for (i in 1:3) if (p > 0.55) w = w / 2 + 1; real r = w[1];",
+    "break on a running total": "real t = 0; for (i in 1:N) { t += v[i] * p; if (t > 0.55) break; } target += t;",
+    "break and continue": """
+        real t = 0;
+        for (i in 1:3) { t += p; if (t < 0.55) continue; t += 1; if (t > 2) break; target += t; }""",
+    "return inside for": """
+        real f(real x) { for (i in 1:3) for (j in 1:2) if (x * i > 0.55) return x * i * j; return 0; }
+        1 ~ normal(f(p), 1);""",
+    "continue, and a function in the test of while": """
+        real f(real x) { real y = x; y += 1; return y; }
+        real t = p; int i = 0;
+        while (f(t) < 2.5) { i += 1; t += 1; if (i < 3) continue; t += 1; }
+        1 ~ normal(t, 1);""",
+}
+
+
+def verdict(fault):
+    compiled = compiled_plainly(PRELUDE + FAULTS[fault])
+    return isolated(lambda: assert_engine_agrees(compiled, {"N": 2, "v": [1.0, 2.0]}), seconds=20)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_detour_gives_the_right_density(fault):
+    assert verdict(fault) == ("returned", True)
+
+
+@pytest.mark.parametrize(
+    "loop", ["while (a < 0.9) a = uniform_rng(0, 1);", "while (1) { if (a >= 0.9) break; a = uniform_rng(0, 1); }"]
+)
+def test_a_rejection_loop_sees_its_own_draws(loop):
+    stan = compiled_plainly(f"real a = 0; {loop}").listing.text
+    assert isolated(lambda: sample(stan, warmup=0)["a"].min() >= 0.9, seconds=20) == ("returned", True)
+
+
+def test_programs_that_are_dense_in_guards_are_never_silently_wrong():
+    sources = [guarded_program(random.Random(seed)) for seed in (24, 35, 95, 148, 154, 204, 527, 647)]
+    assert isolated(lambda: [assert_engine_computes(source) for source in sources]).kind == "returned"
+
+
+def test_a_running_maximum_in_a_report_is_not_copied_in_each_turn():
+    source = """1 ~ normal(p, 1); vector[N] best = rep_vector(0, N);
+        for (i in 1:N) for (j in 1:2) if (p * v[j] > best[i]) best[i] = p * v[j];
+        real<lower=0> first = best[1];"""
+    compiled = compiled_plainly(PRELUDE + source)
+    assert compiled.listing.text.count("best_now = best;") == compiled.listing.text.count("best = best[:];") == 1
+    assert isolated(lambda: assert_engine_agrees(compiled, {"N": 2, "v": [1.0, 2.0]})) == ("returned", True)
+
+
+@pytest.mark.skipif(stanli.__version__ != "0.24.0", reason="The faults are those of one release.")
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_detour_is_still_needed(fault, monkeypatch):
+    monkeypatch.setattr(pipeline, "avoid_engine_faults", lambda body, context: body)
+    monkeypatch.setattr(pipeline, "with_safe_reports", lambda program, context: program)
+    assert verdict(fault).kind != "returned"
