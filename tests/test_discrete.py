@@ -12,7 +12,7 @@ from support.running import compiled_plainly
 
 from slicstan import Model, SlicStanError
 from slicstan.discrete.refusals import Intractable
-from slicstan.sampling.run import stan_data
+from slicstan.engines.base import stan_data
 
 INPUTS = {name: np.array(value) for name, value in DATA.items()}
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
+from support.commands import run
 
 import slicstan
-from support.commands import run
 
 RELEASED = Path(__file__).with_name("released")
 

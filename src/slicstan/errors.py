@@ -93,6 +93,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def printable(text: str) -> str:
+    """With a space for each character that could end a line or steer a terminal."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def escaped(text: str) -> str:
+    """With such characters spelt out, so that two labels that differ in them look different."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 def _excerpt(span: Span) -> list[str]:
     line, column = span.source.position(span.start)
     text = span.source.lines[line - 1]
@@ -100,6 +110,6 @@ def _excerpt(span: Span) -> list[str]:
     if len(text) > _EXCERPT_WIDTH:
         skipped = max(0, start - _EXCERPT_WIDTH // 2)
         text, start = text[skipped : skipped + _EXCERPT_WIDTH], start - skipped
-    text = "".join(char if char.isprintable() else " " for char in text)
+    text = printable(text)
     width = max(1, min(span.end - span.start, len(text) - start))
     return [f"{line:>5} | {text}", f"{'':>5} | {' ' * start}{'^' * width}"]

@@ -73,10 +73,9 @@ class Model:
 
     def stan_data(self, data: Data = None) -> dict[str, Any]:
         """The checked inputs as plain numbers and lists, ready for any Stan interface."""
-        from slicstan.semantics.values import as_json
+        from slicstan.engines.base import stan_data
 
-        values = self._inputs(data)
-        return {variable.stan_name: as_json(values[variable.name]) for variable in self._compiled.interface.inputs}
+        return stan_data(self._compiled, self._inputs(data))
 
     def log_density(self, data: Data, params: Mapping[str, object]) -> float:
         """The value of `target` after one run at these parameter values: constants kept, no Jacobian."""

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import Protocol
 
 from slicstan.call_sites import tracing_errors
@@ -36,7 +35,7 @@ from slicstan.stan.names import stan_names
 from slicstan.stan.printer import Listing, print_stan
 from slicstan.stan.program import StanProgram
 from slicstan.syntax.names import Names
-from slicstan.syntax.statements import Block, Body, Program, Role, Stmt, walk
+from slicstan.syntax.statements import Block, Body, Program, Role
 from slicstan.types.checker import check_types
 
 Variant = Callable[[Body, Context], Body]
@@ -154,15 +153,11 @@ def _core(body: Body, context: Context, options: Options, treating: Treating) ->
     return unknowns.removed(simplify(body, context))
 
 
-def _statements(program: Program) -> Iterator[Stmt]:
-    return walk(chain(program.body, *[function.body for function in program.functions]))
-
-
 def _profiles(program: Program) -> list[Block]:
-    return [stmt for stmt in _statements(program) if isinstance(stmt, Block) and stmt.profile is not None]
+    return [stmt for stmt in program.statements() if isinstance(stmt, Block) and stmt.profile is not None]
 
 
 def _comments(program: Program) -> Comments:
-    spans = [stmt.span for stmt in _statements(program)] if program.comments else []
+    spans = [stmt.span for stmt in program.statements()] if program.comments else []
     spans += [function.span for function in program.functions if program.comments]
     return Comments(program.comments, [span for span in spans if span.source is program.comments[0].source])

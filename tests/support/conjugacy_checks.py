@@ -4,10 +4,10 @@ import numpy as np
 from scipy import special, stats
 
 import slicstan
+from slicstan.engines.base import stan_data
 from slicstan.pipeline import advised
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.schedule import REWRITES
-from slicstan.sampling.run import stan_data
 from support.engine import loaded, values_at
 
 

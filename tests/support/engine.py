@@ -11,7 +11,7 @@ import numpy as np
 import stanli
 
 from slicstan.analysis.levels import levelled_flow
-from slicstan.sampling.run import stan_data
+from slicstan.engines.base import stan_data
 from slicstan.syntax.names import stem
 from slicstan.syntax.types import Level
 from support.running import Outcome, rounding, run_source, run_stan

@@ -20,7 +20,7 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Var
 from slicstan.syntax.types import REAL, Level
-from slicstan.types.build import ONE, binary, indexed, int_var, integer
+from slicstan.types.build import ALL, ONE, binary, indexed, int_var, integer
 
 Indices = tuple[Expr, ...]
 
@@ -210,20 +210,20 @@ class Reader:
             if node.stmt.variable not in self.flow.declared_at:
                 raise NoFormula
             sizes = reader._declared_sizes(node.stmt.variable)
-            kept = [size for axis, size in enumerate(sizes) if axis >= len(picked) or picked[axis] == _ALL]
+            kept = [size for axis, size in enumerate(sizes) if axis >= len(picked) or picked[axis] == ALL]
             self.require_same_sizes(tuple(kept), reader.sizes(node.stmt.value))
         return reader
 
     def _assigned(self, node: Node, stmt: st.Assign, indices: Indices) -> Expr:
         written = _written(stmt)
         reader = self._assignment(node, written)
-        pairs = [(w, index) for w, index in zip(written, indices, strict=False) if w != _ALL]
+        pairs = [(w, index) for w, index in zip(written, indices, strict=False) if w != ALL]
         gaps = [self.facts.gap(reader.element(w), index) for w, index in pairs]
         if any(gaps):
             return reader._stored(node.inherits[0], indices)
         if None in gaps:
             raise NoFormula
-        rest = [index for axis, index in enumerate(indices) if axis >= len(written) or written[axis] == _ALL]
+        rest = [index for axis, index in enumerate(indices) if axis >= len(written) or written[axis] == ALL]
         return reader.element(stmt.value, tuple(rest))
 
     def _swept(self, name: str, loop: Node) -> tuple[int, int] | None:
@@ -325,16 +325,13 @@ class Reader:
         return inside.element(returns[0].expressions()[0], indices)
 
 
-_ALL = ex.Range(None, None)
-
-
 def _written(stmt: st.Assign) -> Indices:
     place = stmt.place
     if isinstance(place, Var):
         return ()
     if not (isinstance(place, ex.Index) and isinstance(place.base, Var)):
         raise NoFormula
-    if not all(index.type.is_scalar or index == _ALL for index in place.indices):
+    if not all(index.type.is_scalar or index == ALL for index in place.indices):
         raise NoFormula
     return place.indices
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from slicstan.syntax.expressions import Binary, Call, Expr, subexpressions
+from slicstan.types.signatures import SIZE_QUERIES
 
 _FREE_PREFIXES = ("rep_", "zeros_", "ones_")
-_FREE = frozenset(("size", "rows", "cols", "num_elements", "pi", "negative_infinity", "positive_infinity"))
+_FREE = frozenset((*SIZE_QUERIES, "pi", "negative_infinity", "positive_infinity"))
 
 
 def is_costly(*roots: Expr) -> bool:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from slicstan.analysis.effects import Effect, Effects, call_effect
+from slicstan.source import NOWHERE, Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, index_expressions, variables
 from slicstan.syntax.statements import Body, Decl, Stmt
@@ -57,6 +58,10 @@ class Node:
         while node:
             yield node
             node = node.parent
+
+    @property
+    def span(self) -> Span:
+        return self.stmt.span if self.stmt else NOWHERE
 
     @property
     def outermost(self) -> Node:

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
 from typing import TYPE_CHECKING
 
-from slicstan.analysis.elementwise import _on_scalars, elementwise_operands, repeated_arguments
+from slicstan.analysis.elementwise import elementwise_operands, on_scalars, repeated_arguments, without_glm
 from slicstan.analysis.formula import Axis, NoFormula, Sum
 from slicstan.analysis.formula_facts import Facts
 from slicstan.analysis.linear import total
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr
-from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer
+from slicstan.syntax.types import MATRIX, REAL, ROW_VECTOR, VECTOR
+from slicstan.types.build import ALL, ONE, ZERO, binary, call, constant, indexed, integer, joined
+from slicstan.types.signatures import DENSITY_SUFFIXES, FLATTENINGS
 
 if TYPE_CHECKING:
     from slicstan.analysis.closed_forms import Indices, Reader
 
-_FLATTENING = ("to_vector", "to_row_vector", "to_array_1d")
 _REDUCTIONS = ("sum", "mean", "dot_product", "rows_dot_product", "columns_dot_product")
 
 
@@ -28,12 +27,8 @@ def summed(facts: Facts, first: Expr, last: Expr, term: Callable[[Expr], Expr]) 
     body = term(axis.variable)
     values = Axis(axis.variable, facts.canonical(first), facts.canonical(last)).few_values()
     if values and facts.indexes_table(body, axis):
-        return _added([term(integer(value)) for value in values])
+        return joined("+", [term(integer(value)) for value in values])
     return Sum(axis, body, type=REAL)
-
-
-def _added(terms: list[Expr]) -> Expr:
-    return reduce(lambda left, right: binary("+", left, right), terms)
 
 
 def element(reader: Reader, expr: Expr, at: Indices) -> Expr:
@@ -49,11 +44,11 @@ def element(reader: Reader, expr: Expr, at: Indices) -> Expr:
             return reader.element(operand, at[::-1])
         case Call("fma", (left, right, shift)) if expr.type == REAL:
             return reader.element(binary("+", binary("*", left, right), shift))
-        case Call(name) if name.endswith(("_lpdf", "_lpmf")):
+        case Call(name) if name.endswith(DENSITY_SUFFIXES):
             return _density(reader, expr)
     if at and (operands := elementwise_operands(expr)) is not None:
         _require_one_shape(reader, [operand for operand in operands if operand.type.axes])
-        return _on_scalars(expr, [reader.element(operand, at if operand.type.axes else ()) for operand in operands])
+        return on_scalars(expr, [reader.element(operand, at if operand.type.axes else ()) for operand in operands])
     if not at and all(child.type.is_scalar for child in expr.children()):
         return expr.map(reader.element)
     if (data := reader.as_data(expr)) is not None:
@@ -67,7 +62,7 @@ def of_same_shape(expr: Expr) -> Expr:
         case Call("transpose", (operand,)):
             return ex.Unary("'", operand, type=expr.type)
         case Call("rows_dot_product", (matrix, _)) if matrix.type == MATRIX:
-            return indexed(matrix, ex.Range(None, None, type=INT.array()), ONE)
+            return indexed(matrix, ALL, ONE)
         case Call("columns_dot_product", (matrix, _)) if matrix.type == MATRIX:
             return indexed(matrix, ONE)
     return expr
@@ -143,7 +138,7 @@ def _reduction(reader: Reader, name: str, args: Indices, at: Indices) -> Expr | 
 
     def term(k: Expr) -> Expr:
         factors = [reader.element(arg, (*at[:axis], k, *at[axis:])) for arg in args]
-        return reduce(lambda left, right: binary("*", left, right), factors)
+        return joined("*", factors)
 
     result = summed(reader.facts, ONE, size, term)
     return binary("/", result, size) if name == "mean" else result
@@ -151,15 +146,16 @@ def _reduction(reader: Reader, name: str, args: Indices, at: Indices) -> Expr | 
 
 def _density(reader: Reader, density: Call) -> Expr:
     """A sum of densities of scalars, as far as it is one."""
+    density = without_glm(density)
     if "_glm_" in density.name:
-        density = _without_glm(density)
+        raise NoFormula
     if density.name in ("multi_normal_lpdf", "multi_normal_cholesky_lpdf"):
         return _joint_normal(reader, density) or reader.whole(density)
     repeated = repeated_arguments(density)
     if not repeated or any(arg.type.axes > 1 for arg in density.args):
         return reader.whole(density)
     args = list(density.args)
-    if len(repeated) == 1 and isinstance(only := args[repeated[0]], Call) and only.name in _FLATTENING:
+    if len(repeated) == 1 and isinstance(only := args[repeated[0]], Call) and only.name in FLATTENINGS:
         args[repeated[0]] = only.args[0]
     sizes = _require_one_shape(reader, [args[position] for position in repeated])
 
@@ -171,15 +167,6 @@ def _density(reader: Reader, density: Call) -> Expr:
         )
 
     return term(())
-
-
-def _without_glm(density: Call) -> Call:
-    at = 1 + density.name.startswith("binomial")
-    x, intercept, slopes, *rest = density.args[at:]
-    if density.name.startswith(("categorical", "ordered")) or x.type != MATRIX:
-        raise NoFormula
-    name = density.name.replace("_id_glm", "").replace("_glm", "")
-    return Call(name, (*density.args[:at], binary("+", intercept, binary("*", x, slopes)), *rest), type=REAL)
 
 
 def _joint_normal(reader: Reader, density: Call) -> Expr | None:
@@ -204,9 +191,9 @@ def _joint_normal(reader: Reader, density: Call) -> Expr | None:
         for k in positions:
             slopes = [binary("/", entry(k, j), entry(j, j)) for j in range(1, k)]
             shifts = [binary("*", slope, surprise) for slope, surprise in zip(slopes, surprises, strict=True)]
-            surprises.append(binary("-", of(value, k), _added([of(mean, k), *shifts])))
+            surprises.append(binary("-", of(value, k), joined("+", [of(mean, k), *shifts])))
             terms.append(call("normal_lpdf", surprises[-1], ZERO, entry(k, k)))
-        return _added(terms)
+        return joined("+", terms)
 
     counts = [reader.sizes(vectors)[:1] for vectors in (value, mean) if vectors.type.rank]
     if not counts:

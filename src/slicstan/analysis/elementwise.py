@@ -9,19 +9,21 @@ from typing import NamedTuple
 from slicstan.analysis.effects import Effects, is_repeatable
 from slicstan.analysis.linear import are_equal, total
 from slicstan.analysis.shapes import Functions, ShapeFinder, is_elementwise
+from slicstan.source import NOWHERE
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr, Truncated
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Function, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Function
 from slicstan.syntax.types import INT, MATRIX, REAL, Type
 from slicstan.types.build import binary, call, indexed, integer, is_alias
-from slicstan.types.signatures import overloads
+from slicstan.types.overloads import type_binary
+from slicstan.types.signatures import DENSITY_SUFFIXES, FLATTENINGS, overloads
 from slicstan.types.writer import Writer
 
 Pick = Callable[[Expr], Expr]
 """Gives the element at an index."""
 
-_RESHAPES = ("to_vector", "to_row_vector", "to_array_1d")
 # For each argument, the axes that belong to one observation. Most distributions have none.
 _EVENT_AXES = {
     **dict.fromkeys(("categorical_lpmf", "categorical_logit_lpmf"), (0, 1)),
@@ -39,16 +41,16 @@ _GLMS = {"normal_id_glm_lpdf": "normal_lpdf"} | {
 def density_call(term: Expr) -> Call | None:
     """The call of an `_lpdf` or `_lpmf` function that a term is, truncated or not."""
     term = term.density if isinstance(term, Truncated) else term
-    return term if isinstance(term, Call) and stem(term.name).endswith(("_lpdf", "_lpmf")) else None
+    return term if isinstance(term, Call) and stem(term.name).endswith(DENSITY_SUFFIXES) else None
 
 
-def without_glm(density: Call, code: Writer) -> Call:
+def without_glm(density: Call) -> Call:
     """With its linear predictor spelt out."""
     at = 1 + density.name.startswith("binomial")
     if density.name not in _GLMS or density.args[at].type != MATRIX:
         return density
     x, alpha, beta = density.args[at : at + 3]
-    predictor = code.expression("alpha + x * beta", x=x, alpha=alpha, beta=beta)
+    predictor = type_binary("+", alpha, type_binary("*", x, beta, NOWHERE), NOWHERE)
     return replace(density, name=_GLMS[density.name], args=(*density.args[:at], predictor, *density.args[at + 3 :]))
 
 
@@ -89,7 +91,7 @@ def elementwise_operands(expr: Expr) -> tuple[Expr, ...] | None:
             return (operand,)
         case ex.Unary("'", operand) if operand.type.axes == 1:
             return (operand,)
-        case Call(name, (operand,)) if name in _RESHAPES and operand.type.axes == 1:
+        case Call(name, (operand,)) if name in FLATTENINGS and operand.type.axes == 1:
             return (operand,)
         case ex.Binary("+" | "-" | ".*" | "./" | ".^", left, right):
             return left, right
@@ -114,7 +116,7 @@ class Elements:
         operands = elementwise_operands(expr) if expr.type.axes == 1 and not expr.type.is_complex else None
         if operands is not None:
             picks = [self.of(part) if part.type.axes else self.shared(part) for part in operands]
-            return lambda at: _on_scalars(expr, [pick(at) for pick in picks])
+            return lambda at: on_scalars(expr, [pick(at) for pick in picks])
         self._require_size(self._shapes.shape(expr)[0])
         if isinstance(expr, Call) and expr.name in ("rep_vector", "rep_row_vector"):
             return self.shared(expr.args[0])
@@ -151,7 +153,7 @@ class Elements:
             )
 
 
-def _on_scalars(expr: Expr, operands: list[Expr]) -> Expr:
+def on_scalars(expr: Expr, operands: list[Expr]) -> Expr:
     kind = Type("int" if expr.type.kind == "int" else "real")
     match expr:
         case ex.Unary("-"):
@@ -159,7 +161,7 @@ def _on_scalars(expr: Expr, operands: list[Expr]) -> Expr:
         case ex.Binary(op):
             left = ex.converted(operands[0], kind) if op.endswith("/") else operands[0]
             return ex.converted(binary(op.lstrip("."), left, operands[1]), kind)
-        case Call(name) if name not in _RESHAPES:
+        case Call(name) if name not in FLATTENINGS:
             return ex.converted(call(name, *operands), kind)
     return ex.converted(operands[0], kind)
 
@@ -179,7 +181,7 @@ def observations(
 ) -> Observations | None:
     """A density as a sum over its observations. None if it is of just one, or is no density."""
     density = density_call(term)
-    density = density and without_glm(density, code)
+    density = density and without_glm(density)
     repeated = repeated_arguments(density, functions) if density else []
     if density is None or not repeated:
         return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Node
-from slicstan.syntax.expressions import Binary, Conditional, Expr, Var, subexpressions
+from slicstan.syntax.expressions import Expr, Var, is_lazy, subexpressions
 from slicstan.types.build import constant
 
 MOST_UNROLLED = 4
@@ -79,8 +79,7 @@ def varies(expr: Expr, indices: Container[str]) -> bool:
 
 def is_computable(formula: Expr) -> bool:
     """Whether each of its sums can be computed ahead of it, which a test that protects one forbids."""
-    is_lazy = isinstance(formula, Conditional) or (isinstance(formula, Binary) and formula.op in ("&&", "||"))
-    return not has_node(formula, Sum) if is_lazy else all(map(is_computable, formula.children()))
+    return not has_node(formula, Sum) if is_lazy(formula) else all(map(is_computable, formula.children()))
 
 
 def has_node(expr: Expr, kind: type[Expr]) -> bool:

@@ -11,9 +11,8 @@ from slicstan.analysis.linear import total
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Convert, Expr, Index, Range, Unary, Var, root_variable, variables
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE, indexed, integer
-
-_RESHAPES = ("to_vector", "to_row_vector", "to_array_1d")
+from slicstan.types.build import ONE, between, indexed, integer
+from slicstan.types.signatures import FLATTENINGS
 
 
 def term_of(stmt: st.Stmt | None) -> Expr | None:
@@ -22,10 +21,15 @@ def term_of(stmt: st.Stmt | None) -> Expr | None:
     return stmt.expressions()[0] if stmt and is_density and density_call(stmt.expressions()[0]) else None
 
 
+def density_of(stmt: st.Stmt | None) -> Call | None:
+    """The call in `term_of`, without any truncation."""
+    term = term_of(stmt)
+    return density_call(term) if term else None
+
+
 def modelled(flow: Flow, node: Node) -> Expr | None:
     """The left side as a variable or as one indexing of a variable, whatever its shape and through copies."""
-    term = term_of(node.stmt)
-    density = density_call(term) if term else None
+    density = density_of(node.stmt)
     return written_place(density.args[0], lambda var: _copied(flow, var, node)) if density else None
 
 
@@ -42,16 +46,16 @@ def written_place(expr: Expr, origin: Callable[[Var], Expr] = lambda var: var) -
             return written_place(inner, origin)
         case Unary("'", inner) if inner.type.axes == 1:
             return written_place(inner, origin)
-        case Call(name, (inner,)) if name in _RESHAPES and (inner.type.axes == 1 or not inner.type.rank):
+        case Call(name, (inner,)) if name in FLATTENINGS and (inner.type.axes == 1 or not inner.type.rank):
             return written_place(inner, origin)
         case Call("head", (inner, count)):
-            return _part(inner, (_range(ONE, count),), origin)
+            return _part(inner, (between(ONE, count),), origin)
         case Call("segment", (inner, first, count)):
-            return _part(inner, (_range(first, total(first, count, integer(-1))),), origin)
+            return _part(inner, (between(first, total(first, count, integer(-1))),), origin)
         case Call("row", (inner, row)):
             return _part(inner, (row,), origin)
         case Call("col", (inner, column)):
-            return _part(inner, (_range(None, None), column), origin)
+            return _part(inner, (between(None, None), column), origin)
         case Index(inner, indices):
             return _part(inner, indices, origin)
     return origin(expr) if isinstance(expr, Var) else None
@@ -74,13 +78,9 @@ def _part(whole: Expr, indices: tuple[Expr, ...], origin: Callable[[Var], Expr])
         return None
     shift, index = total(last.first or ONE, integer(-1)), indices[0]
     if isinstance(index, Range):
-        shifted = _range(total(index.first or ONE, shift), total(index.last, shift) if index.last else last.last)
+        shifted = between(total(index.first or ONE, shift), total(index.last, shift) if index.last else last.last)
         return indexed(base.base, *leading, shifted)
     return indexed(base.base, *leading, total(index, shift)) if index.type == INT else None
-
-
-def _range(first: Expr | None, last: Expr | None) -> Range:
-    return Range(first, last, type=INT.array())
 
 
 def _is_current(flow: Flow, copied: Expr, copy: Node) -> bool:

@@ -21,6 +21,7 @@ from slicstan.syntax.expressions import Expr
 from slicstan.syntax.statements import Decl, Role
 from slicstan.syntax.types import INT, REAL, Level
 from slicstan.types.build import constant, integer
+from slicstan.types.signatures import SIZE_QUERIES
 
 Range = Interval | None
 """Holds each element of a value. None if one may be infinite or not a number."""
@@ -230,7 +231,7 @@ class Ranges:
 
     def _of_call(self, call: ex.Call, at: Node) -> Range:
         name = call.name
-        if name in ("size", "rows", "cols", "num_elements"):
+        if name in SIZE_QUERIES:
             return NOT_NEGATIVE
         if name == "pi":
             return exactly(math.pi)

@@ -7,15 +7,16 @@ Stan wants a size on every variable, so each temporary needs one. Sizes also mat
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache, reduce
+from functools import cache
 
 from slicstan.analysis.linear import count_from, total
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, has_more_nodes
+from slicstan.syntax.specs import member_shapes
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer, member
-from slicstan.types.signatures import overloads
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer, joined, member
+from slicstan.types.signatures import FLATTENINGS, SIZE_QUERIES, overloads
 from slicstan.types.solvers import shape_sources
 
 Shape = tuple[Expr, ...]
@@ -76,7 +77,7 @@ def size_query(query: ex.Call, shape: Shape) -> Expr | None:
         case "size" if given.rank:
             return shape[0]
         case "size" | "num_elements":
-            return reduce(lambda a, b: binary("*", a, b), shape) if shape else ONE
+            return joined("*", shape) if shape else ONE
         case "rows" if not given.rank:
             return ONE if given == ROW_VECTOR else shape[0]
         case "cols" if not given.rank:
@@ -104,7 +105,7 @@ class ShapeFinder:
 
     def answered(self, expr: Expr) -> Expr:
         """`expr`, or its value if it asks for the size of a variable that was declared with one."""
-        if isinstance(expr, ex.Call) and expr.name in ("size", "rows", "cols", "num_elements", "dims"):
+        if isinstance(expr, ex.Call) and expr.name in (*SIZE_QUERIES, "dims"):
             root = ex.root_variable(ex.unconverted(expr.args[0]))
             if root is None or root.name in self._known:
                 return size_query(expr, self.shape(expr.args[0])) or expr
@@ -131,7 +132,7 @@ class ShapeFinder:
             case ex.TupleLiteral(items):
                 return tuple(size for item in items for size in self.shape(item))
             case ex.Member(base, number):
-                return st.member_shapes(base.type, self.shape(base))[number - 1]
+                return member_shapes(base.type, self.shape(base))[number - 1]
             case ex.Index(base, indices):
                 shape = self.shape(base)
                 kept = [self._picked(i, size) for i, size in zip(indices, shape, strict=False) if i.type.axes]
@@ -173,8 +174,8 @@ class ShapeFinder:
             return shapes[name in _LIKE_SECOND]
         if name in _SQUARE_IN_FIRST and not (args[1:] and args[1].type == args[0].type):
             return shapes[0][:1] * 2
-        if name in ("to_vector", "to_row_vector", "to_array_1d") and shapes[0]:
-            return (reduce(lambda a, b: binary("*", a, b), shapes[0]),)
+        if name in FLATTENINGS and shapes[0]:
+            return (joined("*", shapes[0]),)
         if name in ("append_row", "append_col", "append_array") and expr.type.size_count == 1:
             return (total(*[shape[0] if shape else ONE for shape in shapes]),)
         if name in ("multi_normal_rng", "multi_normal_cholesky_rng", "dirichlet_rng"):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.shapes import Functions
-from slicstan.syntax.expressions import Binary, Call, Conditional, Expr, Var, substituted, unconverted
+from slicstan.syntax.expressions import Binary, Call, Expr, Var, is_lazy, substituted, unconverted
 from slicstan.syntax.statements import Return
 
 
@@ -47,5 +47,4 @@ def always_evaluated(*roots: Expr) -> Iterator[Expr]:
     while pending:
         expr = pending.pop()
         yield expr
-        is_lazy = isinstance(expr, Conditional) or (isinstance(expr, Binary) and expr.op in ("&&", "||"))
-        pending += expr.children()[:1] if is_lazy else expr.children()
+        pending += expr.children()[:1] if is_lazy(expr) else expr.children()

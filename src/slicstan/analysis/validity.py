@@ -10,7 +10,8 @@ from slicstan.analysis.ranges import Ranges, is_data
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, unconverted
-from slicstan.syntax.statements import Role, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Role
 from slicstan.types.build import constant
 from slicstan.types.distributions import Domain, distribution_of
 

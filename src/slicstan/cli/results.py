@@ -10,7 +10,7 @@ import click
 
 from slicstan.cli.compiling import emit
 from slicstan.cli.reporting import report
-from slicstan.errors import SlicStanError, counted
+from slicstan.errors import SlicStanError, counted, escaped
 from slicstan.files import require_writable
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def require_free(path: str, read: list[str]) -> None:
 
 
 def print_table(names: list[str], columns: Mapping[str, list[str]]) -> None:
-    cells = [["", *map(_printable, names)], *[[title, *values] for title, values in columns.items()]]
+    cells = [["", *map(escaped, names)], *[[title, *values] for title, values in columns.items()]]
     widths = [max(map(len, column)) for column in cells]
     for at, (name, *numbers) in enumerate(zip(*cells, strict=True)):
         row = "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
@@ -82,9 +82,4 @@ def print_summary(fit: Fit, only: Collection[str] | None = None) -> None:
         report(f"Not shown: {counted(summary.left_out, 'more row')}. `-o` saves all.")
     report(f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}.")
     for problem in fit._problems:
-        report(f"warning: {_printable(problem)}")
-
-
-def _printable(text: str) -> str:
-    """A label must not steer the terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+        report(f"warning: {escaped(problem)}")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from slicstan.engines.base import Array
+from slicstan.errors import escaped
 
 GAPS = frozenset(("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "-NaN", "-nan", "null", "NULL"))
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
@@ -83,7 +84,7 @@ class Cells:
 
 def shown(text: str) -> str:
     """Short, and safe to print."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text[:60]) + "..." * (len(text) > 60)
+    return escaped(text[:60]) + "..." * (len(text) > 60)
 
 
 def read_number(word: str) -> float | None:

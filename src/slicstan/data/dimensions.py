@@ -17,7 +17,8 @@ from slicstan.syntax.expressions import (
     variables,
 )
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Decl, Role, Scope, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Decl, Role, Scope
 
 
 class Dimensions:

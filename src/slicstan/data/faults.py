@@ -15,9 +15,9 @@ from slicstan.semantics.constraints import element_name, violation
 from slicstan.semantics.values import Value, describe_shape
 from slicstan.syntax.expressions import Expr, variables
 from slicstan.syntax.names import stem
+from slicstan.syntax.types import LARGEST_INT
 from slicstan.types.build import constant
 
-_LARGEST_INT = 2**31 - 1
 _MOST_LISTED = 8
 
 
@@ -28,9 +28,9 @@ def cell_faults(slot: Slot, cells: Cells, limits: Mapping[str, Value], *, is_sha
         word = str(cells.items()[cells.is_text][0])
         yield _fault(slot, cells, cells.is_text, "but must be a number", _text_hint(word, limits, is_int=is_int))
     if is_int:
-        wrong = (np.abs(values) > _LARGEST_INT) | (values > np.floor(values))
+        wrong = (np.abs(values) > LARGEST_INT) | (values > np.floor(values))
         if wrong.any():
-            yield _fault(slot, cells, wrong, "but must be a whole number", f"An int is at most {_LARGEST_INT} in size.")
+            yield _fault(slot, cells, wrong, "but must be a whole number", f"An int is at most {LARGEST_INT} in size.")
     for side, words in (("lower", "at least"), ("upper", "at most")):
         if side in limits and (wrong := values < limits[side] if side == "lower" else values > limits[side]).any():
             limit = np.broadcast_to(limits[side], values.shape)[_first(wrong)]

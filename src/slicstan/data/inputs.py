@@ -24,7 +24,7 @@ from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.values import Members, Value, as_type, same_shape
 from slicstan.syntax.expressions import Expr, Var, variables
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import INT
 from slicstan.types.build import constant
 from slicstan.variants.outcomes import ordinal_outcomes, outcomes

@@ -15,6 +15,7 @@ from slicstan.data.cells import Cells, Ragged, read_number, shown
 from slicstan.data.decimals import looks_numeric
 from slicstan.data.lookup import Slot
 from slicstan.errors import SlicStanError
+from slicstan.syntax.specs import SIDES
 from slicstan.types.build import constant
 
 Labels = dict[str, tuple[str, ...]]
@@ -25,7 +26,7 @@ def is_labelled(slot: Slot, cells: Cells, is_index: bool) -> bool:
     """Whether the cells are labels, as opposed to numbers, among which any text is a slip."""
     if slot.spec.type.kind != "int" or not cells.words or not slot.sizes:
         return False
-    lower, upper = (constant(limit) if (limit := slot.spec.modifier(side)) else None for side in ("lower", "upper"))
+    lower, upper = (constant(limit) if (limit := slot.spec.modifier(side)) else None for side in SIDES)
     if (lower, upper) == (0, 1):
         return False
     numeric = sum(looks_numeric(word) or read_number(word) is not None for word in cells.words)

@@ -16,7 +16,7 @@ from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.lowering.interface import Variable
 from slicstan.source import Span
 from slicstan.syntax.expressions import Expr
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.specs import TypeSpec
 from slicstan.types.build import integer
 
 _MOST_LISTED = 12

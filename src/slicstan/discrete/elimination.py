@@ -11,7 +11,7 @@ from slicstan.discrete.scopes import Access
 from slicstan.discrete.tables import Choice, Score, Table, Tabulator, added, flat_site, flat_size
 from slicstan.syntax.expressions import Expr, converted, substituted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import REAL
 from slicstan.types.build import ONE, ZERO, binary, call, indexed, integer
 

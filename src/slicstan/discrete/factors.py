@@ -17,7 +17,8 @@ from slicstan.lowering.summands import signed_terms
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, unconverted
-from slicstan.syntax.statements import Body, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import REAL
 from slicstan.types.build import binary, call, indexed
 

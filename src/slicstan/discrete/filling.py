@@ -21,9 +21,10 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Var
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE, binary, filled, indexed, integer
+from slicstan.types.build import ONE, between, binary, filled, indexed, integer
 
 
 class Filling:
@@ -242,6 +243,6 @@ class Filling:
         first, last = total(loop.first, shift), total(loop.last, shift)
         lane = indexed(self._table.storage, *states)
         is_whole = len(self._bucket.shape) == 1 and are_equal(first, ONE) and are_equal(last, self._bucket.shape[0])
-        place = lane if is_whole else indexed(lane, ex.Range(first, last, type=INT.array()))
+        place = lane if is_whole else indexed(lane, between(first, last))
         addition = st.Assign(place, binary("+", place, term), span=stmt.span)
         return st.If(binary("<=", loop.first, loop.last), (addition,), span=stmt.span)

@@ -5,8 +5,6 @@ With minus infinity, or with an infinite slope behind it, Stan's gradients would
 
 from __future__ import annotations
 
-from functools import reduce
-
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
 from slicstan.analysis.intervals import INSIDE_UNIT, NOT_NEGATIVE, POSITIVE
@@ -19,7 +17,7 @@ from slicstan.lowering.requirements import Requirement, of_arguments, of_support
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr, unconverted
 from slicstan.syntax.types import REAL
-from slicstan.types.build import binary, call, indexed
+from slicstan.types.build import call, indexed, joined
 
 FLOOR = ex.Unary("-", ex.Literal("1e30", type=REAL), type=REAL)
 IS_POSSIBLE = "total > -1e29"
@@ -48,7 +46,7 @@ class Guards:
         density = density_call(term)
         if density is None or density.is_user:
             return False
-        density = without_glm(density, self._code)
+        density = without_glm(density)
         return bool(self._requirements(density, node, is_lazy=False)) or self._can_vanish(density, node)
 
     def factor(self, term: Expr, node: Node) -> Expr:
@@ -101,7 +99,7 @@ class Guards:
         if isinstance(term, Call):
             term = self._as_formula(density, args, node) or term
         self.has_acted |= bool(tests)
-        return ex.Conditional(reduce(lambda a, b: binary("&&", a, b), tests), term, FLOOR, type=REAL) if tests else term
+        return ex.Conditional(joined("&&", tests), term, FLOOR, type=REAL) if tests else term
 
     def _as_formula(self, density: Call, args: tuple[Expr, ...], node: Node) -> Expr | None:
         """Where it takes the place of the density, the arguments have been proved valid or are tested."""

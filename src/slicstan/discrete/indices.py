@@ -12,6 +12,7 @@ from slicstan.lowering.staging import Stages
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Var
+from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Role
 from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, binary, constant, int_var, integer
@@ -112,7 +113,7 @@ class Indices:
         decl = self._flow.decls.get(root.name) if root else None
         if decl is None or decl.role != Role.INPUT:
             return None, None
-        low, high = (limit if (limit := decl.spec.modifier(side)) and limit.type == INT else None for side in _SIDES)
+        low, high = (limit if (limit := decl.spec.modifier(side)) and limit.type == INT else None for side in SIDES)
         return low, high
 
     def _fixed(self, expr: Expr, at: Node, steps: int) -> Expr | None:
@@ -159,6 +160,3 @@ class Indices:
         snapshot = self.snapshots.setdefault(name, Snapshot(expr, loops))
         snapshot.readers += [] if at in snapshot.readers else [at]
         return int_var(name)
-
-
-_SIDES = "lower", "upper"

@@ -17,7 +17,8 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import VOID, Level
 from slicstan.types.build import is_alias
 from slicstan.types.writer import Writer

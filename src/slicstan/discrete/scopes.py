@@ -21,11 +21,11 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Var
 from slicstan.types.build import ONE, binary, call, constant, indexed, int_var, integer
+from slicstan.types.signatures import SIZE_QUERIES
 
 LONGEST_WINDOW = 16
 """The most elements of one parameter that a factor can join."""
 _PATIENCE = 4 * LONGEST_WINDOW
-_SIZE_QUERIES = ("size", "rows", "cols", "num_elements")
 
 
 class Access(NamedTuple):
@@ -190,7 +190,7 @@ class Scopes:
             return self._seen(at.values[expr.name], at.loops)
         if isinstance(expr, ex.Index):
             return self._of_index(expr, at)
-        if isinstance(expr, ex.Call) and expr.name in _SIZE_QUERIES and isinstance(whole := expr.args[0], Var):
+        if isinstance(expr, ex.Call) and expr.name in SIZE_QUERIES and isinstance(whole := expr.args[0], Var):
             return (
                 self._seen(self._flow.declared_at[whole.name], at.loops)
                 if whole.name in self._flow.declared_at

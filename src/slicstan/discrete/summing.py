@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from functools import reduce
 
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.elementwise import density_call
@@ -19,15 +18,15 @@ from slicstan.discrete.scopes import Scopes
 from slicstan.discrete.supports import States, integers, with_common_ranges
 from slicstan.discrete.tables import Table, Tabulator, added, flat_size
 from slicstan.errors import SlicStanError
-from slicstan.forward.claims import SIDES
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.simplify import simplify
 from slicstan.lowering.staging import RepeatedDraw, Stages, depending_on, ready_for_staging
 from slicstan.syntax.expressions import Expr, converted, subexpressions
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, TypeSpec
+from slicstan.syntax.specs import SIDES, TypeSpec
+from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ZERO, binary, call
+from slicstan.types.build import ZERO, call, joined
 from slicstan.types.writer import Writer
 
 TOPIC = "summing-out"
@@ -141,7 +140,7 @@ def _require_few_states(code: Writer, bucket: Bucket, states: Mapping[str, State
     slots = [states[slot.variable] for slot in bucket.slots()]
     if sum(each.known_count is None for each in slots) > 1:
         names = " and ".join(dict.fromkeys(stem(each.decl.name) for each in slots))
-        count = reduce(lambda a, b: binary("*", a, b), [converted(each.number, REAL) for each in slots])
+        count = joined("*", [converted(each.number, REAL) for each in slots])
         text = f"The joint states of {names} pass the enumeration limit of {MOST_STATES:,}. Give them narrower bounds."
         code(f'if (count > {MOST_STATES}) reject("{text}");', count=count)
 

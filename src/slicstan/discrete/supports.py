@@ -11,13 +11,14 @@ from slicstan.analysis.dataflow import Flow, Node, dependants, reachable
 from slicstan.analysis.invariance import before
 from slicstan.analysis.linear import Linear, count_from, linear
 from slicstan.analysis.ranges import Ranges, is_data
-from slicstan.forward.claims import SIDES, Claims
+from slicstan.forward.claims import Claims
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import parameters
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Conditional, Expr, Literal, Unary, root_variable
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Stmt, TypeSpec
+from slicstan.syntax.specs import SIDES, TypeSpec
+from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import REAL
 from slicstan.types.build import ZERO, binary, call, constant, indexed, integer
 from slicstan.types.writer import Writer

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import reduce
 from typing import NamedTuple
 
 from slicstan.analysis.linear import total
@@ -13,9 +12,9 @@ from slicstan.discrete.scopes import Access
 from slicstan.discrete.supports import States
 from slicstan.syntax.expressions import Expr, Index, Var, converted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ONE, ZERO, binary, call, constant, filled, indexed, integer
+from slicstan.types.build import ONE, ZERO, binary, call, constant, filled, indexed, integer, joined
 from slicstan.types.writer import Writer
 
 Choice = Mapping[Access, Expr]
@@ -87,7 +86,7 @@ def clamped(index: Expr, size: Expr) -> Expr:
 
 
 def flat_size(shape: Sequence[Expr]) -> Expr:
-    return reduce(lambda a, b: binary("*", a, b), shape)
+    return joined("*", shape)
 
 
 def flat_site(site: Sequence[Expr], shape: Sequence[Expr]) -> Expr | None:
@@ -100,4 +99,4 @@ def flat_site(site: Sequence[Expr], shape: Sequence[Expr]) -> Expr | None:
 
 
 def added(terms: Sequence[Expr]) -> Expr:
-    return reduce(lambda a, b: binary("+", a, b), terms) if terms else converted(ZERO, REAL)
+    return joined("+", terms) if terms else converted(ZERO, REAL)

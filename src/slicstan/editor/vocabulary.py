@@ -1,13 +1,13 @@
 """The words and patterns that highlighting and completion share."""
 
-from slicstan.syntax import statements
+from slicstan.syntax import specs
 from slicstan.syntax.types import KEYWORDS
 
 TYPES = (*KEYWORDS, "array")
 LEVELS = ("data", "model", "genquant")
 CONTROL = tuple("if else for in while break continue return target print reject fatal_error".split())
 CONSTANTS = ("true", "false")
-MODIFIERS = statements.MODIFIERS
+MODIFIERS = specs.MODIFIERS
 
 NAME = r"[A-Za-z][A-Za-z0-9_]*"
 NUMBER = r"(?:[0-9][0-9_]*(?:\.[0-9_]*)?|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9][0-9_]*)?i?"

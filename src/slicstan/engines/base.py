@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from slicstan.pipeline import Compiled
+from slicstan.semantics.values import Value, as_json
 
 Array = np.ndarray[Any, np.dtype[Any]]
 Progress = Callable[[int, int, int], None]
@@ -15,6 +18,7 @@ Progress = Callable[[int, int, int], None]
 MAX_DEPTH = 10
 STANS_WARMUP = 1000
 STANS_ADAPT_DELTA = 0.8
+STATISTICS = ("lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__")
 
 
 @dataclass(frozen=True)
@@ -76,3 +80,8 @@ class EngineFailure(Exception):
         self.stage = stage
         """`load`, `start` or `sample`."""
         self.text = text
+
+
+def stan_data(compiled: Compiled, inputs: Mapping[str, Value]) -> dict[str, Any]:
+    """Under the names that they have in the Stan program, as plain numbers and lists."""
+    return {variable.stan_name: as_json(inputs[variable.name]) for variable in compiled.interface.inputs}

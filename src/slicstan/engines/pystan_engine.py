@@ -17,12 +17,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, Array, Draws, EngineFailure, Progress, Settings
+from slicstan.engines.base import (
+    MAX_DEPTH,
+    STANS_ADAPT_DELTA,
+    STANS_WARMUP,
+    STATISTICS,
+    Array,
+    Draws,
+    EngineFailure,
+    Progress,
+    Settings,
+)
 from slicstan.errors import SlicStanError
 
 HOW_TO_INSTALL = "it needs a C++ compiler and `pip install pystan`"
-_STATISTICS = ("lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__")
-_STANS_ACCEPTANCE = 0.8
 _PARTS = {"real": 1, "imag": 1j}
 _OWN_REMARKS = (
     *("Iteration:", "Gradient evaluation", "1000 transitions", "Adjust your", "Elapsed Time", "WARNING:"),
@@ -88,7 +96,7 @@ class PyStanModel:
             },
             "nuts": {
                 "num_warmup": warmup,
-                "delta": settings.adapt_delta or _STANS_ACCEPTANCE,
+                "delta": settings.adapt_delta or STANS_ADAPT_DELTA,
                 "max_depth": settings.max_depth or MAX_DEPTH,
             },
         }
@@ -148,7 +156,7 @@ def _require_success(chain: _Chain) -> None:
 
 def _draws(columns: list[str], values: Array) -> Draws:
     """Columns have names like `theta.2.1`, or `z.2.real` for a complex number."""
-    statistics = {name: np.zeros(values.shape[:2]) for name in _STATISTICS}
+    statistics = {name: np.zeros(values.shape[:2]) for name in STATISTICS}
     cells: dict[str, list[tuple[tuple[int, ...], complex, int]]] = defaultdict(list)
     for at, column in enumerate(columns):
         name, *path = column.split(".")

@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow, Node
-from slicstan.analysis.elementwise import density_call
 from slicstan.analysis.levels import levelled_flow
 from slicstan.analysis.linear import count_from, total
-from slicstan.analysis.places import modelled_variable, term_of
+from slicstan.analysis.places import density_of, modelled_variable
 from slicstan.depth import with_deep_stack
 from slicstan.explain.placement import users_place
 from slicstan.pipeline import Compiled
@@ -81,7 +80,7 @@ def graph_of(compiled: Compiled) -> Graph:
     factors: dict[str, Vertex] = {}
     for node in flow.statements:
         if node.is_density and node.stmt:
-            name, density = modelled_variable(flow, node), density_call(term_of(node.stmt) or Expr())
+            name, density = modelled_variable(flow, node), density_of(node.stmt)
             if name in decls and density:
                 distributions[name].append(stem(density.name).rpartition("_")[0])
             else:

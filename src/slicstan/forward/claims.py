@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from slicstan.analysis.coverage import resolved
 from slicstan.analysis.dataflow import Flow, Node
-from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
+from slicstan.analysis.elementwise import repeated_arguments, without_glm
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal, total
-from slicstan.analysis.places import modelled, modelled_variable, term_of
+from slicstan.analysis.places import density_of, modelled, modelled_variable, term_of
 from slicstan.analysis.ranges import is_data
 from slicstan.forward.generators import OF_GIVEN_TOTAL, drawable_form, generator_for, user_generator
 from slicstan.forward.tiling import tiles
@@ -31,12 +31,12 @@ from slicstan.syntax.expressions import (
     variables,
 )
 from slicstan.syntax.names import stem
+from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Decl, Role
 from slicstan.syntax.types import Level
 from slicstan.types.build import constant, indexed, integer
 from slicstan.types.distributions import Argument, Domain, Length, distribution_of
 
-SIDES = ("lower", "upper")
 SORTED = ("ordered", "positive_ordered")
 FLAT_STRUCTURES = ("simplex", "corr_matrix", "cholesky_factor_corr", "unit_vector")
 
@@ -118,9 +118,9 @@ class _Claiming:
 
     def _cuts(self, node: Node) -> list[str]:
         term, spec = term_of(node.stmt), self._decl.spec
-        given = density_call(term) if term else None
+        given = density_of(node.stmt)
         assert term and given
-        density, title = without_glm(given, self._context.writer()), f"`{stem(given.name).rpartition('_')[0]}`"
+        density, title = without_glm(given), f"`{stem(given.name).rpartition('_')[0]}`"
         density = drawable_form(density, self._context)
         repeated = repeated_arguments(density, self._context.functions)
         if (repeated and repeated[0]) or (spec.type.kind == "int") != stem(density.name).endswith("_lpmf"):

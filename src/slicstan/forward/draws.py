@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow
 from slicstan.analysis.elementwise import density_call, matrix_cell, observations, without_glm
-from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, SORTED
+from slicstan.forward.claims import FLAT_STRUCTURES, SORTED
 from slicstan.forward.generators import (
     OF_GIVEN_TOTAL,
     draw,
@@ -24,7 +24,8 @@ from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Truncated, converted, index_expressions, unconverted, variables
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, TypeSpec
+from slicstan.syntax.specs import SIDES, TypeSpec
+from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import MATRIX, VECTOR
 from slicstan.types.build import ZERO, binary, call, indexed
 from slicstan.types.writer import Writer
@@ -93,7 +94,7 @@ class Drawing:
         """Where no element needs another, or any care of its own."""
         if not isinstance(term, Call) or self._limits or (self._overlay and self._overlay.mask) or len(shape) != 1:
             return None
-        return None if self._decl.name in variables(*term.args[1:]) else vector_draw(without_glm(term, code), shape[0])
+        return None if self._decl.name in variables(*term.args[1:]) else vector_draw(without_glm(term), shape[0])
 
     def _overlaid(self, code: Writer, drawn: Expr, element: Expr) -> None:
         if self._overlay is None or self._overlay.mask is None:

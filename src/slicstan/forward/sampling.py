@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.elements import sees_final_value
-from slicstan.analysis.elementwise import density_call, observations, without_glm
-from slicstan.analysis.places import modelled, term_of
+from slicstan.analysis.elementwise import observations, without_glm
+from slicstan.analysis.places import density_of, modelled, term_of
 from slicstan.analysis.ranges import Ranges
 from slicstan.analysis.validity import always_holds
 from slicstan.forward.claims import Claims, own_statements
@@ -145,9 +145,9 @@ class _Selection:
             elif node.has_effect and not node.is_density and is_model_rejection(node):
                 self._need([node])
         for node in [node for name in self.chosen for node in self.own[name]]:
-            density = density_call(term_of(node.stmt) or Expr())
+            density = density_of(node.stmt)
             assert density
-            density = without_glm(density, self._context.writer())
+            density = without_glm(density)
             if node.level < Level.GENQUANT and (doubts := of_arguments(self._ranges, density, node)):
                 tested = [density.args[position] for doubt in doubts for position in doubt.positions]
                 if self._unconditioned.isdisjoint(deciding := [*node.controls, *node.reads(*tested)]):

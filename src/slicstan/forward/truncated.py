@@ -11,9 +11,10 @@ from slicstan.source import NOWHERE
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, converted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Function, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Function
 from slicstan.syntax.types import INT, REAL, Type
-from slicstan.types.build import call, constant, integer
+from slicstan.types.build import call, constant, integer, tightest
 from slicstan.types.distributions import Argument, distribution_of
 from slicstan.types.signatures import builtin_names, overloads
 from slicstan.types.writer import Writer
@@ -53,8 +54,8 @@ def draw_between(code: Writer, context: Context, density: Call, lowers: list[Exp
     for edge, given in ((facts.support.lower, lowers), (facts.support.upper, uppers)) if facts else ():
         if isinstance(edge, (int, Argument)):
             given.append(integer(edge) if isinstance(edge, int) else density.args[edge.position])
-    ends = {"low": _tightest(lowers, "max", kind)} if lowers else {}
-    ends |= {"high": _tightest(uppers, "min", kind)} if uppers else {}
+    ends = {"low": tightest("lower", lowers, are_ints=kind == INT)} if lowers else {}
+    ends |= {"high": tightest("upper", uppers, are_ints=kind == INT)} if uppers else {}
     function = _truncated_generator(context, density, ends)
     values = [
         converted(e, argument.type) for e, argument in zip((*args, *ends.values()), function.arguments, strict=True)
@@ -68,15 +69,6 @@ def _is_same(first: Expr, second: Expr) -> bool:
         if constant(first) is not None
         else converted(first, REAL) == converted(second, REAL)
     )
-
-
-def _tightest(limits: list[Expr], choice: str, kind: Type) -> Expr:
-    known = [limit for limit in limits if constant(limit) is not None]
-    tightest = sorted(known, key=lambda limit: constant(limit) or 0, reverse=choice == "max")[:1]
-    result, *others = [*[limit for limit in limits if limit not in known], *tightest]
-    for other in others:
-        result = call(choice if kind == INT else f"f{choice}", result, other)
-    return result
 
 
 def _truncated_generator(context: Context, density: Call, sides: Collection[str]) -> Function:

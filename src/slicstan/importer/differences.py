@@ -17,9 +17,10 @@ from slicstan.importer.words import (
 )
 from slicstan.syntax.names import first_free
 from slicstan.syntax.types import KEYWORDS
+from slicstan.types.signatures import SIZE_QUERIES
 
 GIVEN = ("data", "parameters")
-_SIZE_FUNCTIONS = ("size", "rows", "cols", "num_elements", "dims")
+_SIZE_FUNCTIONS = (*SIZE_QUERIES, "dims")
 _UNSET = {"int": "-2147483647 - 1", "real": "not_a_number()", "complex": "to_complex(not_a_number(), not_a_number())"}
 
 

@@ -61,8 +61,8 @@ def mend_types(program: list[Statement], reals: list[tuple[Word, Word]]) -> None
         if not [span for span in spans if _surround(program, span, "", " != 0")]:
             raise
         return mend_types(program, reals)
-    body = [*checked.body, *[stmt for function in checked.functions for stmt in function.body]]
-    integers = {expr.span for expr in subexpressions(*st.all_expressions(body)) if expr.type.kind == "int"}
+    roots = [root for stmt in checked.statements() for root in stmt.expressions()]
+    integers = {expr.span for expr in subexpressions(*roots) if expr.type.kind == "int"}
     for first, last in reals:
         if (span := first.span.to(last.span)) in integers:
             _surround(program, span, "(1.0 * ", ")")

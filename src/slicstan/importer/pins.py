@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 
-from slicstan.analysis.dataflow import Node, dependants, needed_by, reachable
+from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.effects import Effect
 from slicstan.errors import SlicStanError
 from slicstan.importer.differences import declaration, fresh
@@ -46,6 +46,10 @@ def _variable(unique_name: str) -> str:
     return stem(unique_name).partition(".")[0]
 
 
+def _shaping_posterior(flow: Flow) -> set[Node]:
+    return needed_by(node for node in flow.statements if node.is_density or node.effect & Effect.REJECTS)
+
+
 def _pin_outputs(program: list[Statement], draft: Draft) -> bool:
     """An output that the data alone decide needs a pin, unless it reads another that has one."""
     flow, users = draft.flow, dependants(draft.flow.nodes)
@@ -53,7 +57,7 @@ def _pin_outputs(program: list[Statement], draft: Draft) -> bool:
     for name, decl in flow.decls.items():
         if decl.scope == st.Scope.TOP:
             writes.setdefault(_variable(name), []).extend(flow.writes.get(name, ()))
-    density = needed_by(node for node in flow.statements if node.is_density or node.effect & Effect.REJECTS)
+    density = _shaping_posterior(flow)
     raised: set[Node] = set()
     for name, stmt in _outputs(program).items():
         if not any(node.level > Level.DATA or node in raised for node in writes.get(name, ())):
@@ -116,7 +120,7 @@ def check_target(draft: Draft) -> None:
     ]
     given = [decl.spec for decl in flow.decls.values() if decl.role == st.Role.PARAMETER]
     has_jacobian = any(spec.is_constrained or spec.modifiers for spec in given)
-    density = needed_by(node for node in flow.statements if node.is_density or node.effect & Effect.REJECTS)
+    density = _shaping_posterior(flow)
     outputs = needed_by(flow.final[name] for name, decl in flow.decls.items() if decl.scope == st.Scope.TOP)
     for node in reads:
         assert node.stmt is not None

@@ -11,10 +11,9 @@ from slicstan.errors import SlicStanError
 from slicstan.files import read_source
 from slicstan.limits import INCLUDES, SOURCE_SIZE
 from slicstan.source import Source, Span
-from slicstan.syntax.lexer import WITH_HASH_COMMENTS, Token, token_of, tokenize
+from slicstan.syntax.lexer import CLOSERS, WITH_HASH_COMMENTS, Token, token_of, tokenize
 
 _INCLUDE = re.compile(r"""#include[ \t]*(?:"([^"]*)"|'([^']*)'|<([^>]*)>|(?<=[ \t])((?:(?!//|/\*)\S)+))""")
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 @dataclass(eq=False)
@@ -127,23 +126,23 @@ def closing(words: Sequence[Word], at: int) -> int:
     opened: list[Word] = []
     for position in range(at, len(words)):
         word = words[position]
-        if word.text in _CLOSERS:
+        if word.text in CLOSERS:
             opened.append(word)
-        elif word.text in _CLOSERS.values():
-            if word.text != _CLOSERS[opened[-1].text]:
+        elif word.text in CLOSERS.values():
+            if word.text != CLOSERS[opened[-1].text]:
                 break
             opened.pop()
             if not opened:
                 return position
     last = opened[-1]
-    raise SlicStanError(f"This `{last.text}` is never closed.", last.span, hint=f"Add the `{_CLOSERS[last.text]}`.")
+    raise SlicStanError(f"This `{last.text}` is never closed.", last.span, hint=f"Add the `{CLOSERS[last.text]}`.")
 
 
 def outer(words: Sequence[Word], at: int = 0) -> Iterator[int]:
     """The positions from `at` that no bracket encloses. An opening bracket stands for its whole group."""
     while at < len(words):
         yield at
-        at = (closing(words, at) if words[at].text in _CLOSERS else at) + 1
+        at = (closing(words, at) if words[at].text in CLOSERS else at) + 1
 
 
 def first_outer(words: Sequence[Word], *texts: str, at: int = 0) -> int | None:

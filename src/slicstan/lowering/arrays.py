@@ -11,7 +11,6 @@ from dataclasses import replace
 
 from slicstan.analysis.shapes import is_elementwise, measured
 from slicstan.lowering.context import Context, call_of
-from slicstan.lowering.target import summed
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import (
     Binary,
@@ -27,9 +26,10 @@ from slicstan.syntax.expressions import (
     unconverted,
 )
 from slicstan.syntax.operators import BINARY_FUNCTIONS
-from slicstan.syntax.statements import Body, Decl, Function, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Function, Stmt
 from slicstan.syntax.types import REAL, ROW_VECTOR, VECTOR, Type
-from slicstan.types.build import ONE, ZERO, binary, indexed, integer
+from slicstan.types.build import ONE, ZERO, binary, indexed, integer, summed
 from slicstan.types.overloads import type_binary
 from slicstan.types.signatures import stan_result
 

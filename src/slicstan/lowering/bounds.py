@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 from slicstan.analysis.coverage import box_of, covers, loops_since, resolved
@@ -31,9 +30,10 @@ from slicstan.syntax.expressions import (
     variables,
 )
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, If, Role, Stmt, TypeSpec
+from slicstan.syntax.specs import SIDES, TypeSpec
+from slicstan.syntax.statements import Body, Decl, If, Role, Stmt
 from slicstan.syntax.types import INT, KEYWORDS, Level
-from slicstan.types.build import call, constant, integer
+from slicstan.types.build import integer, tightest
 from slicstan.types.distributions import DISTRIBUTIONS, Argument, Domain, Length, distribution_of
 
 _MIXING_PROPORTION = Domain(0, 1)
@@ -50,9 +50,6 @@ class _Use(NamedTuple):
     is_support: bool
     made_by: Node
     """The statement that is sure to make this use when it runs."""
-
-
-_SIDES = ("lower", "upper")
 
 
 def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -> Body:
@@ -160,7 +157,7 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
     if keywords := found.get("keyword"):
         return _structured(spec, str(keywords[0]), has_floor=integer(0) in found["lower"])
     limits = dict(spec.modifiers)
-    for side in _SIDES:
+    for side in SIDES:
         if bounds := [bound for bound in found[side] if isinstance(bound, Expr)]:
             declared = [limits[side]] if side in limits else []
             if all(bound.type.is_scalar for bound in [*declared, *bounds]) or not declared:
@@ -173,7 +170,7 @@ def _with_widest(
 ) -> TypeSpec:
     """For an integer, a bound that is too wide for some elements does no harm, and cannot be done without."""
     limits, start, checked = dict(spec.modifiers), flow.declared_at[decl.name], None
-    for side in [side for side in _SIDES if side not in limits]:
+    for side in [side for side in SIDES if side not in limits]:
         edges = [(use, getattr(use.domain, side)) for use in uses if use.read_at is use.called_at]
         bounds = [(use, _bound(flow, context, edge, use, start)) for use, edge in edges if edge is not None]
         limited = [(use, bound) for use, bound in bounds if bound and bound.type.is_scalar]
@@ -184,7 +181,7 @@ def _with_widest(
             if places and places != checked:
                 counted.require(decl, checked := places)
         if pool:
-            limits[side] = _tightest(_SIDES[side == "lower"], list(dict.fromkeys(b for _, b in limited)), spec)
+            limits[side] = _tightest(SIDES[side == "lower"], list(dict.fromkeys(b for _, b in limited)), spec)
             _record(context, decl, pool[0], side, limits[side])
     return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
 
@@ -267,13 +264,9 @@ def _declared_before(flow: Flow, size: Expr, start: Node) -> Expr | None:
 
 
 def _tightest(side: str, bounds: list[Expr], spec: TypeSpec) -> Expr:
-    known = [bound for bound in bounds if constant(bound) is not None]
-    tightest = (max if side == "lower" else min)(known, key=lambda bound: constant(bound) or 0, default=None)
-    bounds = [bound for bound in bounds if constant(bound) is None] + ([tightest] if tightest else [])
     if spec.type.kind == "int":
         bounds = [bound for bound in bounds if bound.type == INT] or bounds[:1]
-    name = ("" if spec.type.kind == "int" else "f") + ("max" if side == "lower" else "min")
-    return reduce(lambda first, second: call(name, first, second), bounds)
+    return tightest(side, bounds, are_ints=spec.type.kind == "int")
 
 
 def _structured(spec: TypeSpec, keyword: str, *, has_floor: bool) -> TypeSpec:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from slicstan.lowering.context import Context
 from slicstan.syntax.expressions import Expr, Text
-from slicstan.syntax.statements import Body, Check, Message, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Check, Message
 from slicstan.types.build import binary, indexed, member, negation
 from slicstan.types.writer import Writer
 

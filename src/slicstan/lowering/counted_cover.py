@@ -10,7 +10,8 @@ from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Text
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.types.build import ONE, ZERO, call, filled, indexed
 
 

@@ -13,7 +13,8 @@ from slicstan.analysis.terms import always_evaluated
 from slicstan.lowering.context import Context, call_of
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Index, Var
-from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Function, Stmt
 from slicstan.syntax.types import INT, Level
 from slicstan.types.build import ONE, indexed
 

@@ -25,7 +25,8 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Function, Program, Role, Scope, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Function, Program, Role, Scope, Stmt
 from slicstan.syntax.types import INT, VOID, Level
 from slicstan.types.build import ONE, ZERO, binary, indexed, int_var, is_alias, negation
 

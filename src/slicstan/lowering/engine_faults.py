@@ -1,6 +1,6 @@
 """Steers the program round what stanli 0.24 gets wrong. The result means the same on any engine.
 
-`tests/test_engine.py` shows each fault, so that its detour can go when the engine is mended.
+`tests/test_engine_faults.py` shows each fault, so that its detour can go when the engine is mended.
 """
 
 from __future__ import annotations
@@ -17,9 +17,11 @@ from slicstan.lowering.engine_guards import with_flags_for_jumps, with_own_copie
 from slicstan.lowering.returns import may_return, with_one_exit
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Truncated, Var, subexpressions, unconverted
-from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Function, Stmt
 from slicstan.syntax.types import VOID, Level
 from slicstan.types.build import ONE, negation
+from slicstan.types.signatures import DENSITY_SUFFIXES
 
 
 def avoid_engine_faults(body: Body, context: Context) -> Body:
@@ -133,9 +135,7 @@ def _is_repeated(node: Node) -> bool:
     assert node.stmt is not None
     term, loop = unconverted(node.stmt.expressions()[0]), node.loops[-1]
     term = term.density if isinstance(term, Truncated) else term
-    if not (
-        isinstance(term, Call) and (term.is_user or term.name.endswith(("_lpdf", "_lpmf"))) and term.type.is_scalar
-    ):
+    if not (isinstance(term, Call) and (term.is_user or term.name.endswith(DENSITY_SUFFIXES)) and term.type.is_scalar):
         return False
     seen: set[Node] = set()
     pending = [node]

@@ -12,11 +12,13 @@ from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.lowering.context import Context
 from slicstan.source import Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Range, Var, root_variable, subexpressions, unconverted, variables
+from slicstan.syntax.expressions import Call, Expr, Var, root_variable, subexpressions, unconverted, variables
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Role, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Stmt
 from slicstan.syntax.types import INT, Level
-from slicstan.types.build import ONE, ZERO, binary, indexed
+from slicstan.types.build import ALL, ONE, ZERO, binary, indexed
+from slicstan.types.signatures import SIZE_QUERIES
 
 
 def with_flags_for_jumps(flow: Flow, moving: set[Node], context: Context) -> Body | None:
@@ -205,7 +207,7 @@ def judged_names(stmt: Stmt) -> Iterator[str]:
 
 
 def is_size(expr: Expr) -> bool:
-    return isinstance(expr, Call) and expr.name in ("size", "rows", "cols", "num_elements")
+    return isinstance(expr, Call) and expr.name in SIZE_QUERIES
 
 
 def _may_be_known(flow: Flow, name: str, region: Node) -> bool:
@@ -228,7 +230,4 @@ def _last_chance(flow: Flow, region: Node, variable: Var) -> Node:
 
 def refresh(variable: Var, span: Span) -> Stmt:
     """stanc warns of a plain `x = x`."""
-    whole = Range(None, None, type=INT.array(1))
-    return st.Assign(
-        variable, indexed(variable, whole) if variable.type.axes else binary("+", variable, ZERO), span=span
-    )
+    return st.Assign(variable, indexed(variable, ALL) if variable.type.axes else binary("+", variable, ZERO), span=span)

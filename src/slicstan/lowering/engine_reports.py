@@ -14,11 +14,10 @@ from slicstan.lowering.engine_guards import can_be_stale, is_size, judged_names,
 from slicstan.stan.program import StanProgram
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import (
-    Binary,
     Call,
-    Conditional,
     Expr,
     Var,
+    is_lazy,
     root_variable,
     subexpressions,
     unconverted,
@@ -87,6 +86,6 @@ def _needed(value: Expr) -> set[str]:
     if is_size(value):
         return set()
     parts = [_needed(child) for child in value.children()]
-    if isinstance(value, Conditional) or (isinstance(value, Binary) and value.op in ("&&", "||")):
+    if is_lazy(value):
         return parts[0]
     return {value.name} if isinstance(value, Var) else set().union(*parts)

@@ -16,9 +16,11 @@ from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import FunctionName
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Function, Stmt
 from slicstan.syntax.types import REAL
 from slicstan.types.build import ZERO
+from slicstan.types.signatures import DENSITY_SUFFIXES
 
 _BEYOND_STAN = Effect.DECLARES | Effect.USES_TARGET
 _BETTER_INLINED = Effect.ADDS_TO_TARGET | Effect.PINS | Effect.CONSTRAINS | Effect.PASSES_TUPLES
@@ -92,7 +94,7 @@ class KeptFunctions:
 
     def _request_relatives(self, function: Function) -> None:
         """Forward sampling may need a density's generator, and its form for one observation."""
-        if stem(function.name).endswith(("_lpdf", "_lpmf")):
+        if stem(function.name).endswith(DENSITY_SUFFIXES):
             known = self._graph.functions.values()
             for other in (
                 generator_twin(function, known),

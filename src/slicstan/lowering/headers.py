@@ -17,7 +17,8 @@ from slicstan.lowering.transforms import raw_twin, transform
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Header, Role, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Header, Role, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.writer import Writer
 

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import Effect
@@ -17,9 +16,10 @@ from slicstan.lowering.transforms import raw_twin, transform
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Conditional, Expr, Var, converted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import INT, Level
-from slicstan.types.build import ONE, ZERO, binary, indexed, negation
+from slicstan.types.build import ONE, ZERO, binary, indexed, joined, negation
 from slicstan.types.writer import Writer
 
 
@@ -104,7 +104,7 @@ class _Hoisting:
             raise SlicStanError(cause, decl.span, hint="Give it one size, or build it from an unconstrained vector.")
         else:
             self._context.flat.add(stem(decl.name))
-            leading = [self._count(ONE if is_uniform else reduce(lambda a, b: binary("*", a, b), decl.spec.shape))]
+            leading = [self._count(ONE if is_uniform else joined("*", decl.spec.shape))]
         self._leading = [self.ahead.declare("size", TypeSpec("int"), size) for size in leading]
         if is_uniform:
             spec = replace(decl.spec, modifiers=())
@@ -133,7 +133,7 @@ class _Hoisting:
             if test is None or branch.effect & Effect.DRAWS:
                 return None
             node, tests = branch, [negation(test) if node.arm else test, *tests]
-        return None if node.parent else reduce(lambda a, b: binary("&&", a, b), tests)
+        return None if node.parent else joined("&&", tests)
 
     def _rehearse(self, instead: Body, reads: tuple[Expr, ...]) -> None:
         """Runs `instead` whenever the declaration would run, in a copy of the statements that decide this."""

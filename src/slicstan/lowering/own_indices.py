@@ -6,7 +6,8 @@ from slicstan.analysis.shapes import measured
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Range, index_expressions, variables, with_indices
-from slicstan.syntax.statements import Body, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Stmt
 
 
 def with_indices_apart(body: Body, context: Context) -> Body:

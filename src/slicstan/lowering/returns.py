@@ -9,7 +9,8 @@ from slicstan.errors import SlicStanError
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, subexpressions, variables
 from slicstan.syntax.names import Names, stem
-from slicstan.syntax.statements import Body, Decl, Function, Return, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Function, Return, Stmt
 from slicstan.syntax.types import VOID
 from slicstan.types.build import ONE, ZERO, negation
 

@@ -8,10 +8,11 @@ from __future__ import annotations
 from slicstan.analysis.effects import uses_target
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Target, bottom_up, converted
-from slicstan.syntax.statements import Body, Stmt, TypeSpec
+from slicstan.syntax.expressions import Expr, Target, bottom_up, converted
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ZERO, binary
+from slicstan.types.build import ZERO, binary, summed
 
 
 def track_target(body: Body, context: Context) -> Body:
@@ -45,10 +46,3 @@ def _is_own_term(stmt: Stmt) -> bool:
 
 def added_to(total: Expr, term: Stmt) -> Stmt:
     return st.Assign(total, binary("+", total, summed(term.expressions()[0])), span=term.span)
-
-
-def summed(value: Expr) -> Expr:
-    """The sum of a value of any shape. `lower_arrays` spells out the ones that Stan's `sum` does not take."""
-    if value.type.is_scalar:
-        return value
-    return Call("sum", (value,), type=value.type.element if value.type.kind == "int" else REAL, span=value.span)

@@ -8,7 +8,8 @@ from slicstan.lowering.checks import spelt_out
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Var, variables
-from slicstan.syntax.statements import Body, Decl, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import KEYWORDS
 from slicstan.types.build import negation
 

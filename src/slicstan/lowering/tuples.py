@@ -14,7 +14,8 @@ from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Conditional, Convert, Expr, Index, Member, TupleLiteral, Var, variables
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Role, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Stmt
 from slicstan.types.build import indexed, is_alias, member
 from slicstan.types.writer import Writer
 

@@ -20,7 +20,8 @@ from slicstan.lowering.slices import data_variables, later_roots, slice_for, top
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, root_variable, substituted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Scope, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import indexed
 
@@ -87,7 +88,6 @@ class _Versions:
         self._context = context
         self._ahead: dict[Node, list[Stmt]] = defaultdict(list)
         self._kept: dict[tuple[Node | None, int, Node], tuple[int, Expr]] = {}
-        self._worth: dict[Node, Effect | None] = {}
         self.reads: dict[Node, dict[str, Expr]] = defaultdict(dict)
 
     def keep(self, reader: Node, name: str) -> bool:

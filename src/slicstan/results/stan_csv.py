@@ -11,12 +11,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, Array
+from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, STATISTICS, Array
 from slicstan.files import PathLike, replacing
 from slicstan.results.fit import Fit
 
 _STAN_VERSION = {"major": "2", "minor": "39", "patch": "0"}
-_STATISTICS = ("lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__")
 # Readers want the metric and the times. A fit holds neither.
 _ADAPTATION = "# Adaptation terminated\n# Step size = {}\n# Diagonal elements of inverse mass matrix:\n# nan\n"
 _TIMES = "# \n#  Elapsed Time: not recorded\n# \n"
@@ -34,7 +33,7 @@ def chain_paths(path: PathLike, chains: int) -> list[Path]:
 
 def write_csv(fit: Fit, path: PathLike) -> None:
     """No file takes its place until all are written."""
-    statistics = {name: fit._statistics[name] for name in _STATISTICS if name in fit._statistics}
+    statistics = {name: fit._statistics[name] for name in STATISTICS if name in fit._statistics}
     variables = statistics | fit._outputs
     header = ",".join(column for name, values in variables.items() for column in _columns(name, values))
     with ExitStack() as files:

@@ -9,7 +9,8 @@ from slicstan.analysis.sizes import SizeReader
 from slicstan.lowering.context import Context
 from slicstan.rewrites.base import Advice, Rewrite
 from slicstan.syntax import statements as st
-from slicstan.syntax.statements import Body, Decl, Role, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role
 from slicstan.types.build import call, integer
 
 _LEAST_DIMENSION, _PADDED_DIMENSION = 3, 5

@@ -11,7 +11,7 @@ import numpy as np
 
 from slicstan.depth import with_deep_stack
 from slicstan.engines import pystan_engine
-from slicstan.engines.base import Draws, EngineFailure
+from slicstan.engines.base import Draws, EngineFailure, stan_data
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import Note, SlicStanError
 from slicstan.pipeline import Compiled
@@ -26,7 +26,7 @@ from slicstan.sampling.places import (
 from slicstan.semantics.constraints import central_value
 from slicstan.semantics.faults import Fault, Rejection, Unsupported
 from slicstan.semantics.interpreter import Interpreter, Request
-from slicstan.semantics.values import Value, as_json
+from slicstan.semantics.values import Value
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Role
@@ -101,7 +101,7 @@ def _gist(text: str) -> str:
 
 
 def _refused_place(compiled: Compiled, inputs: Mapping[str, Value], failure: EngineFailure) -> Span:
-    data = {variable.stan_name: as_json(inputs[variable.name]) for variable in compiled.interface.inputs}
+    data = stan_data(compiled, inputs)
 
     def is_refused(stan: str) -> bool:
         try:

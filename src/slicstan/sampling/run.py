@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from slicstan.engines import pystan_engine
-from slicstan.engines.base import Array, Draws, EngineFailure, Progress, Settings
+from slicstan.engines.base import Array, Draws, EngineFailure, Progress, Settings, stan_data
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SlicStanError
 from slicstan.lowering.interface import Variable
@@ -19,9 +19,7 @@ from slicstan.rewrites.base import Advice
 from slicstan.sampling.failures import EngineLimit, explained, failed_report, prepared
 from slicstan.semantics.values import Value
 from slicstan.tuning.session import chosen_centring, tuned_draws
-from slicstan.tuning.target import Target, stan_data, suited
-
-__all__ = ["sample", "stan_data"]
+from slicstan.tuning.target import Target, suited
 
 _Inputs = Mapping[str, Value]
 

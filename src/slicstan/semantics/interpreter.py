@@ -23,7 +23,8 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Function, Role, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec, member_shapes
+from slicstan.syntax.statements import Body, Decl, Function, Role, Stmt
 from slicstan.syntax.types import FUNCTION, MATRIX, VOID
 
 
@@ -117,7 +118,7 @@ class Interpreter:
         if spec.members and spec.array_sizes:
             raise Unsupported("The reference interpreter lacks inputs and parameters that are arrays of tuples.")
         if spec.members:
-            parts = enumerate(zip(spec.members, st.member_shapes(spec.type, shape), strict=True), 1)
+            parts = enumerate(zip(spec.members, member_shapes(spec.type, shape), strict=True), 1)
             return values.Members(self._given(decl, *part, (*path, number)) for number, part in parts)
         limits = {name: self._value(value) for name, value in spec.modifiers}
         request = Request(

@@ -14,7 +14,7 @@ import numpy as np
 
 from slicstan.errors import counted
 from slicstan.semantics.faults import Fault, Rejection
-from slicstan.syntax.statements import member_shapes
+from slicstan.syntax.specs import member_shapes
 from slicstan.syntax.types import MATRIX, ROW_VECTOR, VECTOR, Type
 
 Value = Any

@@ -7,6 +7,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
 
+from slicstan.errors import printable
 from slicstan.source import Span
 
 _CODE = re.compile(r"\s*\S")
@@ -39,7 +40,3 @@ def comment_lines(comment: str) -> list[str]:
         return [printable(comment).rstrip()]
     lines = [line.strip().lstrip("*").strip() for line in comment[2:-2].split("\n")]
     return [f"// {printable(line)}" for line in lines if line]
-
-
-def printable(text: str) -> str:
-    return "".join(char if char.isprintable() else " " for char in text)

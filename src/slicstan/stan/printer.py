@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from slicstan.errors import printable
 from slicstan.source import NOWHERE, Span
-from slicstan.stan.comments import Comments, printable
+from slicstan.stan.comments import Comments
 from slicstan.stan.conversions import in_stans_terms
 from slicstan.stan.program import StanProgram
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import operators
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
-from slicstan.syntax.statements import Body, Function, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Function, Stmt
 from slicstan.syntax.types import Level, listed_members
 from slicstan.types.signatures import CONDITIONED_SUFFIXES
 

@@ -12,10 +12,10 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.lexer import Token
 from slicstan.syntax.operators import PRECEDENCE
-from slicstan.syntax.types import COMPLEX, INT, KEYWORDS, REAL, Level, Type
+from slicstan.syntax.specs import MODIFIERS, TypeSpec
+from slicstan.syntax.types import COMPLEX, INT, KEYWORDS, LARGEST_INT, REAL, Level, Type
 
 Parts = list[Any]
-_LARGEST_INT = 2**31 - 1
 _SIZED_EXAMPLES = {1: "[N]", 2: "[N, K]"}
 
 
@@ -198,12 +198,12 @@ class TreeBuilder:
         if len(given) != len(parts) // 2 or not any(given.keys() <= group for group in groups):
             cause = "A type takes `lower` and `upper`, or `offset` and `multiplier`, each at most once."
             raise SlicStanError(cause, _whole(parts))
-        return tuple((name, given[name]) for name in (*st.MODIFIERS, "states") if name in given)
+        return tuple((name, given[name]) for name in (*MODIFIERS, "states") if name in given)
 
     def modifier(self, parts: Parts) -> tuple[str, ex.Expr]:
         name = parts[0]
-        if name.text not in st.MODIFIERS:
-            hint = did_you_mean(name.text, st.MODIFIERS) or "Use `lower`, `upper`, `offset` or `multiplier`."
+        if name.text not in MODIFIERS:
+            hint = did_you_mean(name.text, MODIFIERS) or "Use `lower`, `upper`, `offset` or `multiplier`."
             raise SlicStanError(f"`{name.text}` is not a kind of constraint.", name.span, hint=hint)
         return name.text, parts[2]
 
@@ -245,9 +245,9 @@ class TreeBuilder:
         if not text.isdigit():
             return ex.Literal(text, type=COMPLEX if text.endswith("i") else REAL, span=span)
         text = text.lstrip("0") or "0"
-        if len(text) > len(str(_LARGEST_INT)) or int(text) > _LARGEST_INT:
+        if len(text) > len(str(LARGEST_INT)) or int(text) > LARGEST_INT:
             hint = "End it with `.0` to make it a real number."
-            raise SlicStanError(f"This is larger than Stan's largest integer, {_LARGEST_INT}.", span, hint=hint)
+            raise SlicStanError(f"This is larger than Stan's largest integer, {LARGEST_INT}.", span, hint=hint)
         return ex.Literal(text, type=INT, span=span)
 
     def variable(self, parts: Parts) -> ex.Expr:
@@ -304,7 +304,7 @@ def _pin(data: Token | None, level: Token | None) -> Level | None:
     return _level(data or level)
 
 
-def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> st.TypeSpec:
+def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> TypeSpec:
     keyword = written.keyword.text
     counts = KEYWORDS[keyword].size_counts
     if keyword == "void":
@@ -323,7 +323,7 @@ def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> st.TypeSpec:
     array_sizes = tuple(size for bracket in (*written.before, *after_name, *rest) for size in bracket.sizes)
     DIMENSIONS.require(len(array_sizes), "This array", written.span)
     members = tuple(_sized(member, ()) for member in written.members)
-    return st.TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers, members)
+    return TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers, members)
 
 
 def _unsized(written: _Type, after_name: tuple[_Bracket, ...]) -> Type:

@@ -277,6 +277,11 @@ def unconverted(expr: Expr) -> Expr:
     return expr.operand if isinstance(expr, Convert) else expr
 
 
+def is_lazy(expr: Expr) -> bool:
+    """Whether its first operand decides which of the others are evaluated."""
+    return isinstance(expr, Conditional) or (isinstance(expr, Binary) and expr.op in ("&&", "||"))
+
+
 def subexpressions(*roots: Expr) -> Iterator[Expr]:
     """Every node, parents first and from left to right."""
     stack = list(reversed(roots))

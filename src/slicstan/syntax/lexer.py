@@ -40,6 +40,7 @@ _SYMBOLS = {
     "<": "LESSTHAN",
     ">": "MORETHAN",
 }
+CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _DEPTH_CHANGES = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 _BEFORE_MEMBER = ("NAME", "RPAR", "RSQB", "RBRACE", "MEMBER")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"

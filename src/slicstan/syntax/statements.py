@@ -5,78 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from itertools import accumulate, pairwise
-from typing import TypeVar
+from itertools import chain
 
 from slicstan.source import NOWHERE, Source, Span
 from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Truncated, Var, root_variable
-from slicstan.syntax.types import KEYWORDS, Level, Type
-
-_Size = TypeVar("_Size")
-MODIFIERS = ("lower", "upper", "offset", "multiplier")
-
-
-@dataclass(frozen=True, slots=True)
-class TypeSpec:
-    """A declared type: `array[array_sizes] keyword<modifiers>[sizes]`."""
-
-    keyword: str
-    sizes: tuple[Expr, ...] = ()
-    array_sizes: tuple[Expr, ...] = ()
-    modifiers: tuple[tuple[str, Expr], ...] = ()
-    """Pairs such as `("lower", 0)`. Until it is checked, `int<K>` is `("states", K)`."""
-    members: tuple[TypeSpec, ...] = ()
-
-    @property
-    def type(self) -> Type:
-        members = tuple([member.type for member in self.members]) if self.members else ()
-        return Type(KEYWORDS[self.keyword].kind, len(self.array_sizes), members)
-
-    @property
-    def shape(self) -> tuple[Expr, ...]:
-        if self.members:
-            return *self.array_sizes, *[size for member in self.members for size in member.shape]
-        square = len(self.sizes) == 1 and KEYWORDS[self.keyword].kind == "matrix"
-        return self.array_sizes + (self.sizes * 2 if square else self.sizes)
-
-    @property
-    def is_structured(self) -> bool:
-        return KEYWORDS[self.keyword].is_structured
-
-    @property
-    def is_constrained(self) -> bool:
-        has_bound = any(name in ("lower", "upper") for name, _ in self.modifiers)
-        return has_bound or self.is_structured or any(member.is_constrained for member in self.members)
-
-    def modifier(self, name: str) -> Expr | None:
-        return dict(self.modifiers).get(name)
-
-    def unconstrained(self) -> TypeSpec:
-        return TypeSpec.of(self.type, self.shape)
-
-    def expressions(self) -> tuple[Expr, ...]:
-        inner = [expr for member in self.members for expr in member.expressions()]
-        return *self.array_sizes, *self.sizes, *[value for _, value in self.modifiers], *inner
-
-    def map(self, rewrite: Rewrite, limit: Rewrite | None = None) -> TypeSpec:
-        """`limit`, if given, rewrites the modifiers."""
-        if not (self.array_sizes or self.sizes or self.modifiers or self.members):
-            return self
-        array_sizes = tuple([rewrite(size) for size in self.array_sizes])
-        sizes = tuple([rewrite(size) for size in self.sizes])
-        modifiers = tuple([(name, (limit or rewrite)(value)) for name, value in self.modifiers])
-        members = tuple([member.map(rewrite, limit) for member in self.members])
-        return TypeSpec(self.keyword, sizes, array_sizes, modifiers, members)
-
-    @staticmethod
-    def of(base: Type, shape: tuple[Expr, ...] = ()) -> TypeSpec:
-        members = tuple(map(TypeSpec.of, base.members, member_shapes(base, shape))) if base.members else ()
-        return TypeSpec(base.kind, shape[base.rank : base.axes], shape[: base.rank], (), members)
-
-
-def member_shapes(base: Type, shape: tuple[_Size, ...]) -> list[tuple[_Size, ...]]:
-    ends = list(accumulate([member.size_count for member in base.members], initial=base.rank))
-    return [shape[start:end] for start, end in pairwise(ends)]
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.types import Level, Type
 
 
 class Role(Enum):
@@ -416,6 +350,10 @@ class Program:
     imports: tuple[Import, ...] = ()
     sight: Mapping[Source, frozenset[Source]] = field(default_factory=dict, compare=False, repr=False)
     """For each imported file, the files whose functions it can call."""
+
+    def statements(self) -> list[Stmt]:
+        """All of them, with those of the functions."""
+        return list(walk(chain(self.body, *[function.body for function in self.functions])))
 
 
 def walk(body: Iterable[Stmt]) -> Iterator[Stmt]:

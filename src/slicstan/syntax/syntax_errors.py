@@ -2,10 +2,9 @@
 
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.source import Span
-from slicstan.syntax.lexer import Token
+from slicstan.syntax.lexer import CLOSERS, Token
 from slicstan.syntax.types import KEYWORDS
 
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _SYMBOLS = {"SEMICOLON": ";", "LPAR": "(", "RPAR": ")", "RSQB": "]", "MORETHAN": ">", "IN": "in", "COLON": ":"}
 _STAN_BLOCKS = ("functions", "data", "parameters", "model", "quantities")
 _FOREIGN_TYPES = {"float": "real", "double": "real", "integer": "int", "boolean": "bool"}
@@ -32,9 +31,9 @@ def explain(tokens: list[Token], at: int, accepted: set[str]) -> SlicStanError:
         hint = "Remove the block's name and braces, and mark each input with `data`, as in `data real y;`."
         return SlicStanError("SlicStan has no blocks.", block.span, hint=hint)
     opened = _unclosed(tokens[:at])
-    ends_early = found is None or (found.text in ";)]}" and opened and found.text != _CLOSERS[opened.text])
+    ends_early = found is None or (found.text in ";)]}" and opened and found.text != CLOSERS[opened.text])
     if opened and ends_early and (found is None or opened.text != "{"):
-        hint = f"Add the `{_CLOSERS[opened.text]}`."
+        hint = f"Add the `{CLOSERS[opened.text]}`."
         return SlicStanError(f"This `{opened.text}` is never closed.", opened.span, hint=hint)
     if found is None:
         return SlicStanError("The program ends in the middle of a statement.", after_previous, hint=_wanted(accepted))
@@ -80,9 +79,9 @@ def _starts_line(token: Token) -> bool:
 def _unclosed(tokens: list[Token]) -> Token | None:
     opened = []
     for token in tokens:
-        if token.text in _CLOSERS:
+        if token.text in CLOSERS:
             opened.append(token)
-        elif opened and token.text == _CLOSERS[opened[-1].text]:
+        elif opened and token.text == CLOSERS[opened[-1].text]:
             opened.pop()
     return opened[-1] if opened else None
 

@@ -86,6 +86,7 @@ def tuple_of(members: Iterable[Type]) -> Type:
     return Type("tuple", 0, tuple(members))
 
 
+LARGEST_INT = 2**31 - 1
 INT = Type("int")
 REAL = Type("real")
 COMPLEX = Type("complex")

@@ -1,7 +1,7 @@
 """How far to centre each element of a hierarchy, from a pilot's draws and gradients.
 
 The data's word on an element is taken to be normal, with a centre and a precision. Their pull is the square root of
-that precision. `rewrites/centring.py` has the change of variables that these numbers steer.
+that precision. `rewrites/centring/change.py` has the change of variables that these numbers steer.
 """
 
 from __future__ import annotations

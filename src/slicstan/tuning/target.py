@@ -8,21 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from slicstan.engines.base import Array, EngineFailure
+from slicstan.engines.base import Array, EngineFailure, stan_data
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled, advised
 from slicstan.rewrites.base import Advice, Centring
-from slicstan.semantics.values import as_json
 from slicstan.tuning.centring import Latents, Pulls
 from slicstan.tuning.cost import gradient_cost
 
 _MOST_RESHAPES = 6
 _MOST_EXAMINED = 120
-
-
-def stan_data(compiled: Compiled, inputs: Mapping[str, Any]) -> dict[str, Any]:
-    return {variable.stan_name: as_json(inputs[variable.name]) for variable in compiled.interface.inputs}
 
 
 def suited(

@@ -1,6 +1,7 @@
 """Typed expressions, for passes that write code."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
 
 from slicstan.syntax.expressions import (
     Binary,
@@ -10,6 +11,7 @@ from slicstan.syntax.expressions import (
     Index,
     Literal,
     Member,
+    Range,
     TupleLiteral,
     Unary,
     Var,
@@ -17,7 +19,7 @@ from slicstan.syntax.expressions import (
     has_more_nodes,
 )
 from slicstan.syntax.operators import BINARY_FUNCTIONS
-from slicstan.syntax.types import INT, Type
+from slicstan.syntax.types import INT, REAL, Type
 from slicstan.types.signatures import promotes, stan_result
 
 _LARGEST_ALIAS = 40
@@ -45,6 +47,39 @@ def binary(op: str, left: Expr, right: Expr) -> Binary:
     result = stan_result(BINARY_FUNCTIONS[op], (left.type, right.type))
     assert result is not None, f"{left.type} {op} {right.type}"
     return Binary(op, left, right, type=result, span=left.span)
+
+
+def joined(op: str, operands: Iterable[Expr]) -> Expr:
+    """As in `a + b + c`. There must be at least one."""
+    return reduce(lambda left, right: binary(op, left, right), operands)
+
+
+def product(left: Expr, right: Expr) -> Expr:
+    """Element by element."""
+    return binary(".*" if left.type.axes and right.type.axes else "*", left, right)
+
+
+def summed(value: Expr) -> Expr:
+    """The sum of a value of any shape. `lower_arrays` spells out the ones that Stan's `sum` does not take."""
+    if value.type.is_scalar:
+        return value
+    return Call("sum", (value,), type=value.type.element if value.type.kind == "int" else REAL, span=value.span)
+
+
+def tightest(side: str, limits: Sequence[Expr], *, are_ints: bool) -> Expr:
+    """The greatest of some lower limits, or the least of some upper ones."""
+    choice = max if side == "lower" else min
+    known = [limit for limit in limits if constant(limit) is not None]
+    others = [limit for limit in limits if constant(limit) is None]
+    others += [choice(known, key=lambda limit: constant(limit) or 0)] if known else []
+    return reduce(lambda first, second: call(("" if are_ints else "f") + choice.__name__, first, second), others)
+
+
+def between(first: Expr | None, last: Expr | None) -> Range:
+    return Range(first, last, type=INT.array())
+
+
+ALL = between(None, None)
 
 
 def filled(value: Expr, shape: Sequence[Expr]) -> Expr:

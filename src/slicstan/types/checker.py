@@ -14,6 +14,7 @@ from slicstan.source import NOWHERE, Source, Span
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.names import Names, stem
+from slicstan.syntax.specs import MODIFIERS, TypeSpec
 from slicstan.syntax.statements import Body, Decl, Function, Program, Role, Scope, Stmt
 from slicstan.syntax.types import INT, MATRIX, REAL, VOID, Level, Type
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed_type, integer
@@ -241,13 +242,13 @@ class _Checker:
         symbol.assignments, symbol.is_used, symbol.is_first_assigned_whole = 1, True, True
         return [checked, st.Assign(checked.var, value, span=decl.span)]
 
-    def _spec(self, spec: st.TypeSpec, span: Span) -> st.TypeSpec:
+    def _spec(self, spec: TypeSpec, span: Span) -> TypeSpec:
         expect, base = self._expressions.expect, spec.type
         array_sizes = tuple([expect(size, INT, "A size") for size in spec.array_sizes])
         sizes = tuple([expect(size, INT, "A size") for size in spec.sizes])
         modifiers = []
         for name, value in spec.modifiers:
-            allowed = ("lower", "upper", "states") if base.kind == "int" else st.MODIFIERS
+            allowed = ("lower", "upper", "states") if base.kind == "int" else MODIFIERS
             if spec.is_structured or spec.keyword == "bool" or base.is_complex or name not in allowed:
                 what = "a number of values; write `lower=` or `upper=`" if name == "states" else f"`{name}`"
                 raise SlicStanError(f"A `{spec.keyword}` does not take {what}.", span)
@@ -261,7 +262,7 @@ class _Checker:
         members = tuple(self._spec(member, span) for member in spec.members)
         if any(member.keyword == "bool" or member.modifier("states") for member in members):
             raise SlicStanError("In a tuple, write `int` with `lower` and `upper`.", span)
-        return st.TypeSpec(spec.keyword, sizes, array_sizes, tuple(modifiers), members)
+        return TypeSpec(spec.keyword, sizes, array_sizes, tuple(modifiers), members)
 
     def _with_role(self, decl: Decl) -> Decl:
         if decl.scope == Scope.COMPILER:
@@ -313,7 +314,7 @@ class _Checker:
         if index.type != INT:
             hint = "Give the indices a variable of their own first."
             raise SlicStanError("These indices would have to be computed twice.", index.span, hint=hint)
-        decl = Decl(self._names.fresh("index"), st.TypeSpec("int"), is_constant=True, span=index.span)
+        decl = Decl(self._names.fresh("index"), TypeSpec("int"), is_constant=True, span=index.span)
         before += [decl, st.Assign(decl.var, index, span=index.span)]
         return decl.var
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import reduce
 
-from slicstan.errors import Note, SlicStanError, counted, did_you_mean
+from slicstan.errors import Note, SlicStanError, did_you_mean
 from slicstan.limits import DIMENSIONS, TUPLE_SIZE
 from slicstan.source import Span
 from slicstan.syntax import expressions as ex
@@ -190,7 +190,7 @@ class ExpressionChecker:
         if len(indices) > base.type.axes:
             has = f"takes at most {base.type.axes}" if base.type.axes else "takes none"
             cause = f"`{expr.base.span.text}` is `{base.type}` and {has}, but here it has"
-            raise SlicStanError(f"{cause} {counted(len(indices), 'index').replace('dexs', 'dices')}.", expr.span)
+            raise SlicStanError(f"{cause} {len(indices)} {'indices' if indices[1:] else 'index'}.", expr.span)
         result = indexed_type(base.type, [index.type.is_scalar for index in indices])
         return ex.Index(base, (), type=result, span=expr.span).rebuilt([base, *indices])
 

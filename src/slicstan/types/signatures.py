@@ -17,6 +17,8 @@ ABBREVIATIONS |= {letter.upper(): f"complex_{ABBREVIATIONS[letter]}" for letter 
 DENSITY_SUFFIXES = ("_lpdf", "_lpmf")
 CONDITIONED_SUFFIXES = (*DENSITY_SUFFIXES, "_cdf", "_lcdf", "_lccdf")
 
+FLATTENINGS = ("to_vector", "to_row_vector", "to_array_1d")
+SIZE_QUERIES = ("size", "rows", "cols", "num_elements")
 Overloads = dict[tuple[Type, ...], Type]
 
 

@@ -12,7 +12,8 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Var, substituted, variables
 from slicstan.syntax.names import Names
 from slicstan.syntax.parser import parse
-from slicstan.syntax.statements import Body, Decl, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.types.build import ONE, int_var
 from slicstan.types.checker import check_fragment
 

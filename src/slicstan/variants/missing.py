@@ -17,6 +17,7 @@ from slicstan.analysis.effects import Effect, is_repeatable
 from slicstan.analysis.elementwise import repeated_arguments, scalar_form, without_glm
 from slicstan.analysis.levels import is_data_controlled, levelled_flow
 from slicstan.analysis.linear import are_equal
+from slicstan.analysis.places import density_of
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.lowering.bounds import infer_bounds
@@ -38,12 +39,13 @@ from slicstan.syntax.expressions import (
     with_indices,
 )
 from slicstan.syntax.names import first_free, stem
-from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import INT, Level
 from slicstan.types.build import ONE, binary, indexed
 from slicstan.types.writer import Writer
 from slicstan.variants.counting import distribution_counts, statements_on
-from slicstan.variants.outcomes import density_of, modelled_place
+from slicstan.variants.outcomes import modelled_place
 
 Refusal = Callable[[str, Array, str, str], SlicStanError]
 """Words the error about some elements of an input, given the reason and a hint."""
@@ -156,7 +158,7 @@ class _Filling:
         is_fixed = is_data_controlled(node) and all(value.level == Level.DATA for value in node.reads(*indices))
         value = node.stmt.expressions()[0]
         has_vector_limit = isinstance(value, Truncated) and any(e and e.type.axes for e in (value.lower, value.upper))
-        repeated = repeated_arguments(self._plain(density, self._context.writer()), self._context.functions)
+        repeated = repeated_arguments(self._plain(density), self._context.functions)
         bounds = variables(*[limit for _, limit in self._decl.spec.modifiers])
         return (
             is_plain
@@ -168,8 +170,8 @@ class _Filling:
             and place.type.axes <= 1
         )
 
-    def _plain(self, density: Call, code: Writer) -> Call:
-        return scalar_form(density, self._context.functions) if density.is_user else without_glm(density, code)
+    def _plain(self, density: Call) -> Call:
+        return scalar_form(density, self._context.functions) if density.is_user else without_glm(density)
 
     def _readers(self) -> list[Node]:
         """The statements that read the input, other than on the left of its `~`."""
@@ -209,7 +211,7 @@ class _Filling:
         stmt, place, density = node.stmt, modelled_place(node.stmt), density_of(node.stmt)
         assert isinstance(stmt, (st.Tilde, st.AddTarget)) and place and density
         code, shapes = self._context.writer(stmt.span), self._context.shapes(self._flow)
-        plain = self._plain(density, code)
+        plain = self._plain(density)
         varying, args = repeated_arguments(plain, self._context.functions)[1:], list(plain.args)
 
         def term(left: Expr, *pick: Expr) -> Expr:

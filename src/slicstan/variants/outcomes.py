@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from slicstan.analysis.places import written_place
+from slicstan.analysis.places import density_of, written_place
 from slicstan.lowering.summands import apart
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Convert, Expr, Index, Truncated, Unary, Var
+from slicstan.syntax.expressions import Call, Convert, Expr, Index, Unary, Var
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
-
-_RESHAPES = ("to_vector", "to_row_vector", "to_array_1d", "to_matrix")
+from slicstan.types.signatures import FLATTENINGS
 
 
 def outcomes(body: Body) -> list[str]:
@@ -25,23 +24,18 @@ def ordinal_outcomes(body: Body) -> set[str]:
     return {stem(variable_of(place)) for density, place in places if density and place and "ordered_" in density.name}
 
 
-def density_of(stmt: Stmt | None) -> Call | None:
-    """Of `y ~ d(...)`, or of `target += d_lpdf(y | ...)`, which is the same."""
-    if not isinstance(stmt, (st.Tilde, st.AddTarget)) or isinstance(stmt, st.AddJacobian):
-        return None
-    density = stmt.value.density if isinstance(stmt.value, Truncated) else stmt.value
-    return density if isinstance(density, Call) and stem(density.name).endswith(("_lpdf", "_lpmf")) else None
-
-
 def modelled_place(stmt: Stmt | None) -> Var | Index | None:
-    """The variable, or the part of one, that a statement gives a distribution, in whatever shape."""
+    """The variable, or the part of one, that a statement gives a distribution.
+
+    Unlike `written_place`, it looks through reshapes that change the order of the elements.
+    """
     density = density_of(stmt)
     left: Expr | None = density.args[0] if density else None
     while True:
         match left:
             case Convert(inner) | Unary("'", inner):
                 left = inner
-            case Call(name, (inner,)) if name in _RESHAPES:
+            case Call(name, (inner,)) if name in (*FLATTENINGS, "to_matrix"):
                 left = inner
             case Var() | Index(Var()):
                 return left

@@ -24,7 +24,8 @@ from slicstan.results.fit import Fit
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, converted
 from slicstan.syntax.names import first_free, stem
-from slicstan.syntax.statements import Body, Decl, Scope, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, binary, filled, indexed, integer
 from slicstan.workflow.latents import private_latents

@@ -27,7 +27,7 @@ from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import INT
 from slicstan.workflow.read_order import is_read_in_order
 from slicstan.workflow.recursions import rearrangements
-from slicstan.workflow.study import Study, span_of
+from slicstan.workflow.study import Study
 from slicstan.workflow.supply import Supply
 
 
@@ -77,14 +77,14 @@ def _checked_counts(study: Study, name: str, counts: Array | None) -> Array:
     if counts is None:
         cause = f"`{name}` cannot be drawn: the known data do not decide which of its elements get a distribution."
         hint = "Give each element one `~`. A function pair `name_lpdf` and `name_rng` can hold the branches."
-        raise SlicStanError(cause, span_of(nodes[0]) if nodes else span, hint=hint)
+        raise SlicStanError(cause, nodes[0].span if nodes else span, hint=hint)
     if (counts > 1).any():
         element = element_name(name, tuple(np.argwhere(counts > 1)[0]))
-        notes = [Note(span_of(node), "it is on the left here:") for node in nodes[:3]]
+        notes = [Note(node.span, "it is on the left here:") for node in nodes[:3]]
         raise SlicStanError(f"`{element}` cannot be drawn: it has more than one distribution.", span, notes=notes)
     for node in [node for node in study.loose if node in study.depending_on([name])][:1]:
         hint = "Give each outcome one `~`. A function pair `name_lpdf` and `name_rng` can hold any other terms."
-        raise SlicStanError(f"`{name}` cannot be drawn: this term depends on it too.", span_of(node), hint=hint)
+        raise SlicStanError(f"`{name}` cannot be drawn: this term depends on it too.", node.span, hint=hint)
     return counts
 
 

@@ -20,7 +20,6 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import MATRIX
 from slicstan.types.build import call, constant, indexed
-from slicstan.workflow.study import span_of
 
 
 class NoSplit(SlicStanError):
@@ -49,7 +48,7 @@ def terms_of(flow: Flow, outcome: str) -> dict[Node, tuple[Expr, ...]]:
         if (element := _only_element(node, outcome, dependent)) is None:
             hint = "Give each element one `~`. A function `name_lpdf` can hold any other terms."
             cause = f"`{stem(outcome)}` has no pointwise likelihood: this term depends on it, and on no one element."
-            raise NoSplit(cause, span_of(node), hint=hint)
+            raise NoSplit(cause, node.span, hint=hint)
         found[node] = index_expressions(element)
     return found
 
@@ -136,6 +135,6 @@ def _require_points(flow: Flow, name: str) -> None:
         if any(index.type.axes for index in indices) or (flow.decls[name].spec.shape and not indices):
             is_users = _is_users_vector_density(node)
             hint = "Give the density an overload for scalars, if it is a sum over the elements." * is_users
-            raise NoSplit(f"{start}: this statement gives its elements one joint density.", span_of(node), hint=hint)
+            raise NoSplit(f"{start}: this statement gives its elements one joint density.", node.span, hint=hint)
         if len(indices) != len(next(iter(terms.values()))):
-            raise NoSplit(f"{start}: some statements model its rows, and others single elements.", span_of(node))
+            raise NoSplit(f"{start}: some statements model its rows, and others single elements.", node.span)

@@ -30,7 +30,7 @@ from slicstan.workflow.carrying import Axes, Carrying
 from slicstan.workflow.consistency import Consistency
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
 from slicstan.workflow.posterior import Posterior
-from slicstan.workflow.study import Shape, Study, span_of, without_constraints
+from slicstan.workflow.study import Shape, Study, without_constraints
 from slicstan.workflow.supply import Supply
 
 
@@ -128,7 +128,7 @@ class _Predictive:
         for name in drawn:
             for node in [node for node in depending_on(flow, [name]) if node.is_density and node not in owned]:
                 cause = f"New values of `{stem(name)}` cannot be drawn, because this term ties them to others."
-                raise SlicStanError(cause, span_of(node), hint=f"Give each element of `{stem(name)}` one `~` alone.")
+                raise SlicStanError(cause, node.span, hint=f"Give each element of `{stem(name)}` one `~` alone.")
         overlays = {}
         for name, decl in decls.items():
             if name not in drawn:

@@ -18,7 +18,7 @@ from slicstan.discrete.supports import with_fixed_bounds
 from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.fitting import origin_of
-from slicstan.forward.claims import FLAT_STRUCTURES, SIDES, Claims, own_statements
+from slicstan.forward.claims import FLAT_STRUCTURES, Claims, own_statements
 from slicstan.forward.sampling import Request
 from slicstan.lowering.bounds import infer_bounds
 from slicstan.lowering.context import Context
@@ -33,6 +33,7 @@ from slicstan.semantics.constraints import element_name, violation
 from slicstan.semantics.values import describe_shape
 from slicstan.syntax import statements as st
 from slicstan.syntax.names import stem
+from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Body, Decl
 from slicstan.types.build import constant
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes

@@ -128,7 +128,7 @@ class Study:
 
     def stray_observations(self) -> Iterator[tuple[Span, bool]]:
         """Distributions of known values that are no outcomes, and whether each value comes from the data."""
-        yield from [(span_of(node), True) for node in self.loose if self._counts_observations(node)]
+        yield from [(node.span, True) for node in self.loose if self._counts_observations(node)]
         for node in sorted(needed_by(self.loose), key=lambda node: node.position):
             roots = node.stmt.expressions() if node.stmt and node.level > Level.DATA else ()
             for call in subexpressions(*roots):
@@ -140,7 +140,7 @@ class Study:
         """Whether a term, such as `-N * log1m_exp(-rate)`, goes with the rows of an outcome or with its statement."""
         if term.level == Level.DATA or type(term.stmt) is st.AddJacobian or term in self.depending_on(self.outcomes):
             return False
-        if any(span_of(term) == span_of(node) for name in self.outcomes for node in self.own[name]):
+        if any(term.span == node.span for name in self.outcomes for node in self.own[name]):
             return True
         needed = {node.variable for node in needed_by([term])}
         sizes = {name: {*variables(*decl.spec.shape)} for name, decl in self.unknowns.items()}
@@ -155,11 +155,7 @@ class Study:
         for node in needed_by([node for nodes in self.own.values() for node in nodes]):
             if node.draws_per_run:
                 cause = "The model depends on random numbers that are drawn once in a run, and cannot be drawn again."
-                raise SlicStanError(cause, span_of(node), hint="Give them as data.")
-
-
-def span_of(node: Node) -> Span:
-    return node.stmt.span if node.stmt else NOWHERE
+                raise SlicStanError(cause, node.span, hint="Give them as data.")
 
 
 def without_constraints(body: Body, names: Collection[str]) -> Body:

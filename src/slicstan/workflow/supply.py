@@ -11,18 +11,18 @@ from dataclasses import replace
 import numpy as np
 
 from slicstan.call_sites import tracing_errors
-from slicstan.engines.base import Array, Draws, EngineFailure
+from slicstan.engines.base import Array, Draws, EngineFailure, stan_data
 from slicstan.engines.stanli_reports import Reporter
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.pipeline import Compiled
 from slicstan.sampling.failures import explained, failed_report
-from slicstan.sampling.run import stan_data
 from slicstan.semantics.values import Value
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Var
 from slicstan.syntax.names import first_free, stem
-from slicstan.syntax.statements import Body, Decl, Role, Scope, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Scope
 from slicstan.syntax.types import REAL, Type
 from slicstan.types.build import indexed, integer
 

@@ -13,7 +13,8 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Decl, Role, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Decl, Role
 from slicstan.syntax.types import Level
 from slicstan.types.signatures import CONDITIONED_SUFFIXES
 

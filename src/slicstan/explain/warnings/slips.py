@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.explain.warnings.doubt import Doubt
@@ -14,17 +13,11 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Decl, Program, Role, Scope, Stmt
 from slicstan.syntax.types import INT, REAL
 from slicstan.types.build import constant
-from slicstan.types.signatures import stan_result
-
-_SIZE_QUERIES = ("size", "rows", "cols", "dims", "num_elements")
-
-
-def _statements(program: Program) -> list[Stmt]:
-    return list(st.walk(chain(program.body, *[function.body for function in program.functions])))
+from slicstan.types.signatures import SIZE_QUERIES, stan_result
 
 
 def unused_inputs(program: Program) -> Iterator[Doubt]:
-    statements = _statements(program)
+    statements = program.statements()
     used = set(ex.variables(*[expr for stmt in statements for expr in stmt.expressions()]))
     for decl in statements:
         if isinstance(decl, Decl) and decl.role == Role.INPUT and decl.name not in used:
@@ -56,7 +49,7 @@ def _certain_reads(roots: tuple[Expr, ...]) -> Iterator[ex.Var]:
         match expr := pending.pop():
             case ex.Var():
                 yield expr
-            case ex.Call(name, args) if name in _SIZE_QUERIES or name in ("head", "tail", "segment"):
+            case ex.Call(name, args) if name in (*SIZE_QUERIES, "dims", "head", "tail", "segment"):
                 pending += args[1:]
             case ex.Index(_, indices) if not all(index.type.is_scalar for index in indices):
                 pending += indices
@@ -101,7 +94,7 @@ def _when_skipped(merge: Node, reader: Node) -> str | None:
 
 def integer_divisions(program: Program) -> Iterator[Doubt]:
     """Only where a real would do: in a size, an index or an int variable, rounding is what was meant."""
-    for expr in ex.subexpressions(*[root for stmt in _statements(program) for root in _summed(stmt)]):
+    for expr in ex.subexpressions(*[root for stmt in program.statements() for root in _summed(stmt)]):
         for operand in _taken_as_real(expr):
             for division in _divisions(operand):
                 cause = f"`{' '.join(division.span.text.split())}` divides two ints, so it drops the fraction."

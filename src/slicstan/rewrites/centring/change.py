@@ -24,9 +24,10 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, converted, unconverted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import REAL, VECTOR
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, product, summed
 from slicstan.types.writer import Writer
 
 _Indices = Sequence[Expr]
@@ -113,7 +114,7 @@ class Change:
         if place.type.is_scalar and (location.type.axes or scale.type.axes):
             return  # The element has several densities, and so goes unassigned.
         standard = self._standard(code, at, location, scale)
-        value = _times(scale, standard) if constant(location) == 0 else binary("+", location, _times(scale, standard))
+        value = product(scale, standard) if constant(location) == 0 else binary("+", location, product(scale, standard))
         is_logarithmic = density.name == "lognormal_lpdf"
         _assign(code, place, call("exp", value) if is_logarithmic else value)
         if not is_valid:
@@ -121,9 +122,9 @@ class Change:
             logs = call("log", scale)
             code.add([st.Tilde(replace(density, args=(_plain(place), *density.args[1:])), span=code.span)])
             count = self._size(place) if place.type.axes > scale.type.axes else ONE
-            _add_jacobian(code, binary("*", count, _summed(logs)))
+            _add_jacobian(code, binary("*", count, summed(logs)))
             if is_logarithmic:
-                _add_jacobian(code, _summed(call("log", _plain(place))))
+                _add_jacobian(code, summed(call("log", _plain(place))))
         elif is_logarithmic or density.name == "normal_lpdf":
             self._add_density(code, call("std_normal_lpdf", standard))
         else:
@@ -166,11 +167,12 @@ class Change:
         if not self._centring:
             return raw
         pull, spec = self._part(self._pulls, at), TypeSpec.of(raw.type, self._shape(raw))
-        ratio = code.declare("ratio", spec, _times(scale, pull))
+        ratio = code.declare("ratio", spec, product(scale, pull))
         shrink = code.declare("shrink", spec, code.expression("inv_sqrt(1 + square(r))", r=ratio))
-        gap = _times(pull, binary("-", self._part(self._centres, at), location))
-        standard = code.declare("standard", spec, _times(shrink, binary("+", raw, _times(_times(shrink, ratio), gap))))
-        self._add_density(code, _summed(call("log", shrink)), kind=st.AddJacobian)
+        gap = product(pull, binary("-", self._part(self._centres, at), location))
+        moved = binary("+", raw, product(product(shrink, ratio), gap))
+        standard = code.declare("standard", spec, product(shrink, moved))
+        self._add_density(code, summed(call("log", shrink)), kind=st.AddJacobian)
         return standard
 
     def _add_density(self, code: Writer, term: Expr, kind: type[st.Tilde | st.AddTarget] = st.Tilde) -> None:
@@ -246,14 +248,6 @@ def _plain(expr: Expr) -> Expr:
 
 def _spread(value: Expr, size: Expr) -> Expr:
     return call("rep_vector", converted(value, REAL), size)
-
-
-def _times(left: Expr, right: Expr) -> Expr:
-    return binary(".*" if left.type.axes and right.type.axes else "*", left, right)
-
-
-def _summed(expr: Expr) -> Expr:
-    return call("sum", expr) if expr.type.axes else expr
 
 
 def _assign(code: Writer, place: Expr, value: Expr) -> None:

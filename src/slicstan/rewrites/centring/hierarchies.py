@@ -19,13 +19,13 @@ from slicstan.syntax.expressions import Call, Expr, Var
 from slicstan.syntax.statements import Decl
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, constant
+from slicstan.types.signatures import FLATTENINGS
 
 # The location and the scale are the last two arguments of each.
 UNIVARIATE = frozenset(
     f"{name}_lpdf" for name in "normal lognormal student_t cauchy logistic double_exponential gumbel".split()
 )
 MULTIVARIATE = frozenset(("multi_normal_lpdf", "multi_normal_cholesky_lpdf"))
-_FLATTENING = ("to_vector", "to_row_vector", "to_array_1d")
 
 
 class Prior(NamedTuple):
@@ -135,7 +135,7 @@ def _terms(expr: Expr, context: Context) -> list[Expr]:
 def _unwrapped(expr: Expr) -> Expr:
     """The same numbers, in some shape."""
     is_transpose = isinstance(expr, ex.Unary) and expr.op == "'" and expr.type.axes == 1
-    if is_transpose or isinstance(expr, ex.Convert) or (isinstance(expr, Call) and expr.name in _FLATTENING):
+    if is_transpose or isinstance(expr, ex.Convert) or (isinstance(expr, Call) and expr.name in FLATTENINGS):
         return _unwrapped(expr.children()[0])
     return expr
 

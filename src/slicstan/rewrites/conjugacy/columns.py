@@ -12,12 +12,7 @@ from slicstan.rewrites.conjugacy.workshop import Workshop
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr, Var
 from slicstan.syntax.types import INT, MATRIX, REAL, VECTOR
-from slicstan.types.build import binary, call, constant, indexed
-
-
-def product(left: Expr, right: Expr) -> Expr:
-    """Element by element."""
-    return binary(".*" if left.type.axes and right.type.axes else "*", left, right)
+from slicstan.types.build import ALL, between, binary, call, constant, indexed, product
 
 
 def quotient(left: Expr, right: Expr) -> Expr:
@@ -113,10 +108,3 @@ class Columns:
             return self._selection(index)
         ends = [self._shop.realised(total(end, shift), self._values) for end in (self._axis.first, self._axis.last)]
         return between(*ends)
-
-
-def between(first: Expr | None, last: Expr | None) -> Expr:
-    return ex.Range(first, last, type=INT.array())
-
-
-ALL = between(None, None)

@@ -18,7 +18,7 @@ from slicstan.rewrites.conjugacy.workshop import UNWRITABLE, Workshop, element_c
 from slicstan.syntax.expressions import Expr, converted
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ONE, binary, call, constant
+from slicstan.types.build import ONE, binary, call, constant, product, summed
 
 BETA_BINOMIAL, GAMMA_POISSON = "beta-binomial", "gamma-poisson"
 
@@ -133,9 +133,9 @@ class _Beta:
         a, b = _prior_arguments(shop, latent.prior) if latent.prior else (converted(ONE, REAL),) * 2
         size = element_count(latent.decl.spec.shape)
         if latent.prior and latent.prior.name == "beta_proportion":
-            share, rest = columns.product(a, b), columns.product(binary("-", ONE, a), b)
+            share, rest = product(a, b), product(binary("-", ONE, a), b)
             if not shop.facts.is_positive(latent.prior.args[2]):
-                shop.add_to_target(shop.expression("0 * x", x=_summed(call("log", b))))  # It rejects a negative one.
+                shop.add_to_target(shop.expression("0 * x", x=summed(call("log", b))))  # It rejects a negative one.
             a, b = shop.named("alpha", share, size), shop.named("beta", rest, size)
         successes, failures = shop.zeros("successes", size), shop.zeros("failures", size)
         for counts in latent.counts:
@@ -192,7 +192,7 @@ class _Gamma:
             is_known &= shop.facts.is_data(counts.extent) and not counts.shared
         known = {"a": a, "b": b, "s": events, "e": exposure}
         if not is_known:
-            spent = columns.product(a, call("log1p", columns.quotient(exposure, b)))
+            spent = product(a, call("log1p", columns.quotient(exposure, b)))
             text = "-sum(lbeta(a, s + 1) + log(a + s) + spent + s .* log(b + e))"
             shop.add_to_target(shop.expression(text, spent=spent, **known))
         return shop.expression("gamma_rng(a + s, b + e)", **known)
@@ -222,7 +222,3 @@ def _gather(shop: Workshop, latent: Latent, counts: Counts, table: Table, sums: 
     with code.loop("i", table.size) as row:
         for totals, rows in sums:
             code("totals[owners[row]] += rows[row];", totals=totals, owners=owners, rows=rows, row=row)
-
-
-def _summed(values: Expr) -> Expr:
-    return call("sum", values) if values.type.axes else values

@@ -9,14 +9,14 @@ from slicstan.analysis.affine import Product, Term, over, times
 from slicstan.analysis.formula import Axis
 from slicstan.analysis.linear import count_from, total
 from slicstan.rewrites.conjugacy import columns
-from slicstan.rewrites.conjugacy.columns import between, quotient
+from slicstan.rewrites.conjugacy.columns import quotient
 from slicstan.rewrites.conjugacy.normals import Normal
 from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.tables import Entry, Table, one_axis
 from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, flat_position
 from slicstan.syntax.expressions import Conditional, Expr, RowLiteral, Unary, converted, root_variable
 from slicstan.syntax.types import REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
+from slicstan.types.build import ONE, ZERO, between, binary, call, constant, indexed
 
 _Key = tuple[Product, Axis | None]
 

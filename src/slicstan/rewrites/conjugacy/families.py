@@ -17,7 +17,7 @@ from slicstan.analysis.levels import is_data_controlled
 from slicstan.lowering.context import Context
 from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.staging import parameters, ready_for_staging
-from slicstan.source import NOWHERE, Span
+from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import (
     Binary,
@@ -32,6 +32,7 @@ from slicstan.syntax.expressions import (
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import binary, call, int_var, integer, negation
+from slicstan.types.signatures import DENSITY_SUFFIXES
 
 _LARGEST_TERM, MOST_NAMED = 1000, 64
 
@@ -76,12 +77,12 @@ class Family(NamedTuple):
     @property
     def name(self) -> str:
         """Of its distribution, if it is a built-in one."""
-        is_density = isinstance(self.term, Call) and self.term.name.endswith(("_lpdf", "_lpmf"))
+        is_density = isinstance(self.term, Call) and self.term.name.endswith(DENSITY_SUFFIXES)
         return self.term.name[:-5] if isinstance(self.term, Call) and is_density else ""
 
     @property
     def span(self) -> Span:
-        return self.node.stmt.span if self.node.stmt else NOWHERE
+        return self.node.span
 
     @property
     def args(self) -> tuple[Expr, ...]:
@@ -228,7 +229,7 @@ def observes(body: Body, context: Context, prefixes: tuple[str, ...]) -> bool:
     """A quick test of whether data may have a density whose name starts in one of these ways."""
 
     def is_wanted(part: Expr) -> bool:
-        return type(part) is Call and part.name.startswith(prefixes) and part.name.endswith(("_lpdf", "_lpmf"))
+        return type(part) is Call and part.name.startswith(prefixes) and part.name.endswith(DENSITY_SUFFIXES)
 
     def is_parameter(outcome: Expr) -> bool:
         root = root_variable(unconverted(outcome))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from slicstan.analysis.affine import Product, negated
 from slicstan.analysis.linear import total
-from slicstan.rewrites.conjugacy.columns import ALL, between, plus, quotient, times
+from slicstan.rewrites.conjugacy.columns import plus, quotient, times
 from slicstan.rewrites.conjugacy.design import Design
 from slicstan.rewrites.conjugacy.grouping import Grouping, Strand
 from slicstan.rewrites.conjugacy.normals import Normal
@@ -20,9 +20,9 @@ from slicstan.rewrites.conjugacy.tables import Entry
 from slicstan.rewrites.conjugacy.workshop import Workshop, as_type
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE, binary, call, constant, indexed, integer
+from slicstan.types.build import ALL, ONE, between, binary, call, constant, indexed, integer
 
 
 class Summary(NamedTuple):

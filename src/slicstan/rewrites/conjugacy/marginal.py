@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from slicstan.analysis.affine import Product
 from slicstan.analysis.linear import count_from, total
-from slicstan.rewrites.conjugacy.columns import ALL, between, plus, quotient, times
+from slicstan.rewrites.conjugacy.columns import plus, quotient, times
 from slicstan.rewrites.conjugacy.design import Design
 from slicstan.rewrites.conjugacy.grouping import Strand
 from slicstan.rewrites.conjugacy.groups import Groups, Row, combined
@@ -21,9 +21,9 @@ from slicstan.rewrites.conjugacy.plan import Block
 from slicstan.rewrites.conjugacy.tables import Entry
 from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, listed
 from slicstan.syntax.expressions import Expr, converted
-from slicstan.syntax.statements import TypeSpec
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
+from slicstan.types.build import ALL, ONE, ZERO, between, binary, call, constant, indexed
 
 
 class Part(NamedTuple):

@@ -11,14 +11,15 @@ from slicstan.analysis.dataflow import Node
 from slicstan.analysis.formula import Axis, NoFormula, Passing, Sum, mentions, varies
 from slicstan.analysis.invariance import can_fail, safe_size
 from slicstan.analysis.linear import count_from, difference, total
-from slicstan.rewrites.conjugacy.columns import ALL, Columns, between
+from slicstan.rewrites.conjugacy.columns import Columns
 from slicstan.rewrites.conjugacy.families import Rows
 from slicstan.rewrites.conjugacy.workshop import Workshop, element_count
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr, Var
-from slicstan.syntax.statements import Body, Stmt, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import INT, MATRIX, REAL, Level
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, int_var
+from slicstan.types.build import ALL, ONE, ZERO, between, binary, call, constant, indexed, int_var
 
 Values = dict[Expr, Expr]
 

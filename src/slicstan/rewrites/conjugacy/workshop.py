@@ -14,7 +14,8 @@ from slicstan.source import Span
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Text, Var
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, Function, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl, Function
 from slicstan.syntax.types import INT, MATRIX, ROW_VECTOR, VECTOR, Type
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, negation
 

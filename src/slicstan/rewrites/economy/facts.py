@@ -9,7 +9,8 @@ from slicstan.analysis.shapes import ShapeFinder
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
-from slicstan.syntax.statements import Role, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Role
 from slicstan.syntax.types import Level
 from slicstan.types.build import constant
 

@@ -18,12 +18,12 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, converted, unconverted
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Body, Decl, TypeSpec
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Level
-from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed
-from slicstan.types.signatures import stan_result
+from slicstan.types.build import ALL, ONE, ZERO, between, binary, call, constant, indexed
+from slicstan.types.signatures import DENSITY_SUFFIXES, stan_result
 
-_RANGE = INT.array()
 _UNSUPPORTED = "a part of it has no vector form"
 
 
@@ -137,7 +137,7 @@ class Lanes:
 
     def _density(self, term: Expr) -> Call | None:
         """One call for all the turns, if Stan's function sums over just those of its arguments that vary."""
-        if not (isinstance(term, Call) and not term.is_user and term.name.endswith(("_lpdf", "_lpmf"))):
+        if not (isinstance(term, Call) and not term.is_user and term.name.endswith(DENSITY_SUFFIXES)):
             return None
         varying = [at for at, arg in enumerate(term.args) if self._varies(arg)]
         if not varying or repeated_arguments(term):
@@ -276,7 +276,7 @@ class Lanes:
         for at, index in enumerate(indices):
             picks.append(self._subscript(index, shape[at]) if at in moving else index)
             self._is_safe_if_empty &= at in moving or is_in_range(index, shape[at], self._at)
-        while picks and picks[-1] == ex.Range(None, None):
+        while picks and picks[-1] == ALL:
             picks.pop()
         return indexed(self._locals.get(root.name, root), *picks)
 
@@ -289,7 +289,7 @@ class Lanes:
         first, last = total(self._first, self._uniform(shift)), total(self._last, shift)
         is_fixed = all(is_settled(self._flow, name, self._loop) for name in ex.variables(size))
         is_whole = is_fixed and first == ONE and are_equal(last, size)
-        return ex.Range(None, None, type=_RANGE) if is_whole else ex.Range(first, last, type=_RANGE)
+        return ALL if is_whole else between(first, last)
 
     def _filled(self, expr: Expr, spec: TypeSpec) -> Expr:
         """Data can be gathered by a loop, since it runs once."""

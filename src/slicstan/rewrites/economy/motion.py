@@ -80,7 +80,7 @@ class _Mover:
             if is_ready[id(expr)] and not isinstance(expr, (ex.Convert, ex.Index, ex.Range)):
                 is_worth_it = expr.type.kind != "int" and is_costly(expr) and ex.variables(expr)
                 return (is_worth_it and self._stored(node, expr)) or expr
-            return expr if is_lazy(expr) else expr.map(visit)
+            return expr if ex.is_lazy(expr) else expr.map(visit)
 
         assert isinstance(stmt, (st.Assign, st.Tilde, st.AddTarget))
         value = stmt.value.map(visit) if isinstance(stmt, st.Tilde) else visit(stmt.value)
@@ -114,10 +114,6 @@ def _entries(node: Node) -> list[Expr] | None:
             return None
         tests.append(binary("<=", loop.stmt.first, loop.stmt.last))
     return tests
-
-
-def is_lazy(expr: Expr) -> bool:
-    return isinstance(expr, ex.Conditional) or (isinstance(expr, ex.Binary) and expr.op in ("&&", "||"))
 
 
 def name_for(expr: Expr) -> str:

@@ -12,7 +12,7 @@ from slicstan.analysis.effects import Effect
 from slicstan.lowering.context import Context, Decision
 from slicstan.rewrites.base import Advice
 from slicstan.rewrites.economy.facts import modelled, operands, spec_for
-from slicstan.rewrites.economy.motion import is_lazy, name_for
+from slicstan.rewrites.economy.motion import name_for
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
@@ -68,7 +68,7 @@ class _Run:
     def _count(self, node: Node, expr: Expr) -> None:
         number = self._number_of[node, id(expr)]
         self._uses[number] += bool(expr.children())
-        if self._uses[number] == 1 and not is_lazy(expr):
+        if self._uses[number] == 1 and not ex.is_lazy(expr):
             for child in expr.children():
                 self._count(node, child)
 
@@ -81,7 +81,7 @@ class _Run:
             number = self._number_of[node, id(expr)]
             if number in self._named:
                 return self._named[number]
-            inner = expr if is_lazy(expr) else expr.map(visit)
+            inner = expr if ex.is_lazy(expr) else expr.map(visit)
             if self._uses[number] < 2 or isinstance(expr, ex.Convert) or expr.type.kind == "int" or not is_costly(expr):
                 return inner
             if not (spec := spec_for(self._flow, self._context.shapes(self._flow), expr, node.outermost)):
