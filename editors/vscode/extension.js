@@ -1,22 +1,38 @@
-// Starts `slicstan lsp` for SlicStan files.
-const { workspace } = require("vscode");
+// Starts `slicstan lsp` for SlicStan files, and again when its settings change.
+const { commands, window, workspace } = require("vscode");
 const { LanguageClient } = require("vscode-languageclient/node");
 
 let client;
 
-exports.activate = () => {
+async function stop() {
+  if (client?.isRunning()) await client.stop();
+}
+
+async function restart(outputChannel, fileEvents) {
+  await stop().catch(() => {}); // A server that is too busy to stop is killed.
   const settings = workspace.getConfiguration("slicstan");
+  const command = settings.get("command");
   const args = ["lsp", ...settings.get("includePaths").flatMap((folder) => ["-I", folder])];
-  client = new LanguageClient(
-    "slicstan",
-    "SlicStan",
-    { command: settings.get("command"), args },
-    {
-      documentSelector: [{ language: "slicstan" }],
-      synchronize: { fileEvents: workspace.createFileSystemWatcher("**/*.slic") },
-    },
-  );
-  return client.start();
+  const options = { documentSelector: [{ language: "slicstan" }], outputChannel, synchronize: { fileEvents } };
+  client = new LanguageClient("slicstan", "SlicStan", { command, args }, options);
+  await client.start().catch(() => void offerSetting(command));
+}
+
+async function offerSetting(command) {
+  const message = `Cannot run "${command} lsp". Set slicstan.command to the full path of slicstan.`;
+  if (await window.showErrorMessage(message, "Open Settings")) {
+    await commands.executeCommand("workbench.action.openSettings", "slicstan.command");
+  }
+}
+
+exports.activate = (context) => {
+  const output = window.createOutputChannel("SlicStan");
+  const files = workspace.createFileSystemWatcher("**/*.slic");
+  let started = restart(output, files);
+  const listener = workspace.onDidChangeConfiguration((change) => {
+    if (change.affectsConfiguration("slicstan")) started = started.finally(() => restart(output, files));
+  });
+  context.subscriptions.push(output, files, listener);
 };
 
-exports.deactivate = () => client?.stop();
+exports.deactivate = stop;
