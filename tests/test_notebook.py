@@ -28,6 +28,13 @@ def test_an_error_stops_the_run_without_a_traceback(shell, capsys):
     assert "bad" not in shell.user_ns
 
 
+def test_the_error_is_the_compilers_own(shell, capsys):
+    """A notebook saves its text beside the traceback, and nbclient prints that."""
+    error = shell.run_cell("%%slicstan\nreal x = y;\nreal z = w;").error_in_exec
+    assert (error.line, error.column, len(error.others)) == (2, 10, 1)
+    assert str(error) == capsys.readouterr().out.strip()
+
+
 @pytest.mark.parametrize("line", ["--fast", "a b", "2x", "'open"])
 def test_wrong_usage(shell, capsys, line):
     assert not shell.run_cell(f"%%slicstan {line}\nreal x = 1;").success

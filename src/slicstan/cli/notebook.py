@@ -17,9 +17,15 @@ from slicstan.source import Source
 
 
 class CellError(SlicStanError):
+    @classmethod
+    def of(cls, error: SlicStanError) -> CellError:
+        shown = cls(error.cause, error.span, hint=error.hint, notes=error.notes)
+        shown.others = error.others
+        return shown
+
     def _render_traceback_(self) -> list[str]:
         """IPython shows these lines in place of a traceback."""
-        return self.cause.split("\n")
+        return str(self).split("\n")
 
 
 @click.command(add_help_option=False)
@@ -47,6 +53,6 @@ def register(shell: Any) -> None:
         try:
             shell.user_ns[name] = warned(Model(source, **options))
         except SlicStanError as error:
-            raise CellError(str(error)) from None
+            raise CellError.of(error) from None
 
     shell.register_magic_function(slicstan, "cell")
