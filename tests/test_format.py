@@ -113,6 +113,19 @@ def test_the_command_prints_checks_and_writes(tmp_path):
     assert run(path, broken)[0] == run("-w", "-")[0] == 2
 
 
+@pytest.mark.parametrize("end", [b"\n", b"\r\n", b"\r"])
+def test_writing_keeps_the_line_endings(tmp_path, end):
+    path = tmp_path / "a.slic"
+    path.write_bytes(b"real x=1;" + end)
+    assert CliRunner().invoke(format_command, ["-w", str(path)]).exit_code == 0
+    assert path.read_bytes() == b"real x = 1;" + end
+
+
+def test_the_command_stops_reading_at_the_limit():
+    result = CliRunner().invoke(format_command, ["-"], input=b" " * 5_000_000)
+    assert "Standard input is past the limit on source size" in result.stderr
+
+
 def test_the_lexer_knows_every_token():
     found = list(SlicStanLexer().get_tokens(TIDY))
     assert "".join(text for _, text in found) == TIDY

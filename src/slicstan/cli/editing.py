@@ -11,6 +11,7 @@ from slicstan.cli.options import include_option
 from slicstan.cli.reporting import report
 from slicstan.errors import SlicStanError
 from slicstan.files import decode, is_legacy_text, read_bytes, write_text
+from slicstan.limits import SOURCE_SIZE
 from slicstan.source import Source
 
 
@@ -36,9 +37,10 @@ def format_command(context: click.Context, files: tuple[str, ...], write: bool, 
 
 
 def _format(path: str, write: bool, check: bool) -> bool:
-    from slicstan.editor.formatting import formatted
+    from slicstan.editor.formatting import formatted, with_line_endings
 
-    content, name = read_bytes(path), "<stdin>" if path == "-" else path
+    content = read_bytes(path, SOURCE_SIZE, bytes_per_unit=4)
+    name = "<stdin>" if path == "-" else path
     original = decode(content, name)
     source = Source(original, name)
     text = formatted(source)
@@ -52,7 +54,7 @@ def _format(path: str, write: bool, check: bool) -> bool:
             cause = f"`{name}` is not UTF-8, so writing it could change its comments."
             raise SlicStanError(cause, hint="Save it as UTF-8 first.")
         mark = "\ufeff" * content.startswith(codecs.BOM_UTF8)
-        write_text(path, mark + (text.replace("\n", "\r\n") if "\r\n" in original else text))
+        write_text(path, mark + with_line_endings(text, original))
     return True
 
 

@@ -27,6 +27,11 @@ def formatted(source: Source) -> str:
     return page.text()
 
 
+def with_line_endings(text: str, original: str) -> str:
+    """Those of `original`, which a `Source` does not keep."""
+    return text.replace("\n", next((end for end in ("\r\n", "\n", "\r") if end in original), "\n"))
+
+
 @dataclass
 class _Page:
     """The lines so far. It puts each comment in as the code passes it."""
