@@ -32,8 +32,11 @@ class Editor:
         self.loop, self.client = asyncio.new_event_loop(), LanguageClient("test", "1")
         self.published = defaultdict(asyncio.Queue)
         self.client.feature(lsp.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)(lambda p: self.published[p.uri].put_nowait(p))
+        self.refreshes = asyncio.Queue()
+        self.client.feature(lsp.WORKSPACE_INLAY_HINT_REFRESH)(lambda _: self.refreshes.put_nowait(None))
         self.wait(self.client.start_io(sys.executable, "-m", "slicstan", "lsp", "-I", str(folder / "shared")))
-        self.ask("initialize", lsp.InitializeParams(lsp.ClientCapabilities()))
+        workspace = lsp.WorkspaceClientCapabilities(inlay_hint=lsp.InlayHintWorkspaceClientCapabilities(True))
+        self.ask("initialize", lsp.InitializeParams(lsp.ClientCapabilities(workspace)))
         self.client.initialized(lsp.InitializedParams())
 
     def wait(self, work):
@@ -70,6 +73,14 @@ class Editor:
         text = self.texts["main.slic"][0]
         *above, line = text[: text.index(words) + len(words)].split("\n")
         return lsp.TextDocumentIdentifier(self.uri()), lsp.Position(len(above), len(line.encode("utf-16-le")) // 2)
+
+    def ask_for_hints(self, name="main.slic"):
+        whole = lsp.Range(lsp.Position(0, 0), lsp.Position(99, 0))
+        params = lsp.InlayHintParams(lsp.TextDocumentIdentifier(self.uri(name)), whole)
+        return self.client.protocol.send_request(lsp.TEXT_DOCUMENT_INLAY_HINT, params)
+
+    def levels(self, asked):
+        return [hint.label for hint in self.wait(asyncio.wrap_future(asked, loop=self.loop))]
 
     def hover(self, words):
         found = self.ask("text_document_hover", lsp.HoverParams(*self.after(words)))
@@ -141,6 +152,26 @@ def test_inlay_hints_give_the_levels(editor):
     assert [(hint.position, hint.label) for hint in hints] == [(editor.after(w)[1], v) for w, v in levels.items()]
 
 
+def test_hints_are_refreshed_when_an_import_changes(editor):
+    editor.type('import "parts.slic";\nreal z = shift(1);')
+    editor.type("real shift(real x) { return x; }", "shared/parts.slic")
+    assert editor.levels(editor.ask_for_hints()) == ["data"]
+    editor.refreshes = asyncio.Queue()
+    editor.type("real shift(real x) { return normal_rng(x, 1); }", "shared/parts.slic")
+    editor.wait(editor.refreshes.get())
+    assert editor.levels(editor.ask_for_hints()) == ["genquant"]
+    editor.close("shared/parts.slic")
+
+
+def test_hints_wait_until_typing_stops(editor):
+    editor.type("real a = 1;")
+    editor.type("real a = 1;", "untitled:Brief")
+    early, closed = editor.ask_for_hints(), editor.ask_for_hints("untitled:Brief")
+    editor.type("real a = 1; real b = 2;")
+    editor.close("untitled:Brief")
+    assert (editor.levels(early), editor.levels(closed)) == (["data", "data"], [])
+
+
 def test_hover(editor):
     editor.type(MODEL)
     assert "vector[J] effect" in editor.hover("positive(eff")
@@ -174,6 +205,32 @@ def test_completion_offers_what_can_stand_there(editor):
     assert editor.completions("/* ") == set()
 
 
+@pytest.mark.parametrize("text", ['import "pa', 'print("a ', "/* a", "// a", 'print("a // b'])
+def test_no_completion_in_a_string_or_comment_that_is_still_open(editor, text):
+    editor.type(f'print("done"); /* Done. */ {text}')
+    assert not editor.completions(text)
+    assert editor.completions('"done"') and editor.completions("Done. */")
+
+
+@pytest.mark.parametrize("half", ["real b = a +", "real b ~ normal(a,", "real b ~"])
+def test_a_half_typed_line_spares_the_statement_below(editor, half):
+    editor.type(f"real a = 1;\n{half}\nreal f(real u) {{ return u; }}\n{half}\nfor (i in 1:2) {{\n  a = f(i) + c;\n}}")
+    assert [each.range.start.line for each in editor.diagnostics()] == [2, 4, 5]
+    assert {"a", "f", "i"} <= editor.completions("f(i")
+
+
+def test_a_fault_in_arguments_over_two_lines_is_one_fault(editor):
+    editor.type("real f(real u\n    real v) { return u + v; }")
+    assert len(editor.diagnostics()) == 1
+
+
+def test_a_half_typed_import_keeps_its_other_functions(editor):
+    editor.type(f"{PARTS}real next(real", "shared/parts.slic")
+    editor.type(MODEL)
+    assert "Above zero." in editor.hover("posi")
+    editor.close("shared/parts.slic")
+
+
 def test_formatting(editor):
     def edits(text):
         editor.type(text)
@@ -182,4 +239,5 @@ def test_formatting(editor):
 
     whole = lsp.Range(lsp.Position(0, 0), lsp.Position(1, 6))
     assert list(edits("real x=1;\n// End")) == [lsp.TextEdit(whole, "real x = 1;\n// End\n")]
+    assert list(edits("real x=1;\r\n// End")) == [lsp.TextEdit(whole, "real x = 1;\r\n// End\r\n")]
     assert not edits("real x=")

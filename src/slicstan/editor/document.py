@@ -16,7 +16,6 @@ from slicstan.imports import Module, link
 from slicstan.pipeline import Compiled, Options, compile_source
 from slicstan.source import Source
 from slicstan.syntax.names import Names
-from slicstan.syntax.parser import parse
 from slicstan.syntax.statements import Function, Import
 from slicstan.types.checker import check_types
 
@@ -35,6 +34,10 @@ class Document:
     def symbols(self) -> Symbols:
         return Symbols(self.recovered.source, self.recovered.program)
 
+    @property
+    def imports_files(self) -> bool:
+        return any(request.is_file for request in self.recovered.program.imports)
+
     def imported(self, request: Import) -> Source | None:
         with suppress(SlicStanError):
             return self._loader(request)
@@ -48,8 +51,7 @@ class Document:
             for source in filter(None, map(self.imported, program.imports)):
                 if source.name not in seen:
                     seen.add(source.name)
-                    with suppress(SlicStanError):
-                        programs.append(parse(source))
+                    programs.append(recovered(source).program)
         return [function for program in programs for function in program.functions]
 
     @cached_property

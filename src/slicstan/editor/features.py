@@ -80,13 +80,13 @@ def definitions(document: Document, offset: int) -> list[Span]:
 def completions(document: Document, offset: int) -> list[Completion]:
     if is_in_prose(document.source.text, offset):
         return []
-    before = code_of(document.source.text)[:offset]
-    if _IMPORT.search(before[-200:].lstrip()):
+    before = code_of(document.source.text[:offset])[-200:]
+    if _IMPORT.search(before):
         return [Completion(name, "Module", "", opening_comment(module_source(name).lines)) for name in module_names()]
     functions = {name: Completion(name, "Function") for name in builtin_names() if re.fullmatch(NAME, name)}
     for comment, group in documented(document.functions):
         functions |= {f.name: Completion(f.name, "Function", signature(f), comment) for f in reversed(group)}
-    if re.search(r"~\s*\w*$", before[-200:]):
+    if re.search(r"~\s*\w*$", before):
         densities = [each for name, each in functions.items() if name.endswith(DENSITY_SUFFIXES)]
         return [each._replace(label=each.label.rpartition("_")[0]) for each in densities]
     symbols = document.symbols.visible(offset).values()

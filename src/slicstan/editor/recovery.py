@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from slicstan.editor.vocabulary import NAME
+from slicstan.editor.vocabulary import CONTROL, NAME, TYPES
 from slicstan.errors import SlicStanError
 from slicstan.source import Source
 from slicstan.syntax.parser import parse
 from slicstan.syntax.statements import Program
+from slicstan.types.signatures import DENSITY_SUFFIXES
 
 _MOST_ROUNDS = 20
 _PROSE = re.compile(r'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"', re.DOTALL)
 # Braces after an operator, a bracket or `in`, or before `~`, hold an array, and so belong to their statement.
 _STOPS = re.compile(r"(?:[=(,\[]|\bin|\breturn)\s*\{[^;]*?\}(?:[\s,}]*\{[^;]*?\})*[ }]*|\{[^;{}]*\}\s*~|([;{}])")
+_STARTERS = {*TYPES, *CONTROL, "data", "import"} - {"in", "else"}
 
 
 class Recovered(NamedTuple):
@@ -33,7 +35,7 @@ class Recovered(NamedTuple):
         if error.span.source.name != self.source.name:
             return False
         names = re.findall(f"`({NAME})`", error.cause)
-        is_lost = any(name + end in self.lost_names for name in names[:1] for end in ("", "_lpdf", "_lpmf"))
+        is_lost = any(name + end in self.lost_names for name in names[:1] for end in ("", *DENSITY_SUFFIXES))
         is_unfinished = bool(self.errors) and "without returning" in error.cause
         return is_lost or is_unfinished or any(error.span.start in block for block in self.lost_blocks)
 
@@ -44,7 +46,9 @@ def code_of(text: str) -> str:
 
 
 def is_in_prose(text: str, offset: int) -> bool:
-    return any(m.start() < offset < m.end() + m[0].startswith("//") for m in _PROSE.finditer(text))
+    """Whether a letter typed here would be in a comment or a string, closed or not."""
+    line = code_of(f"{text[:offset]}x").rpartition("\n")[2]
+    return line.endswith(" ") or '"' in line
 
 
 def block_ends(code: str) -> dict[int, int]:
@@ -92,11 +96,22 @@ def _statement_at(code: str, at: int, *, is_after: bool) -> range:
     stops = [match.start(1) for match in _STOPS.finditer(code) if match[1]]
     start = max((stop + 1 for stop in stops if stop < at), default=0)
     end = at if is_after else min((stop + (code[stop] == ";") for stop in stops if stop >= at), default=len(code))
+    if code[start:at].strip() and _starts_statement(code, at, end):
+        return range(start, at)
     if code[start:end].strip():
         return range(start, end)
     if is_after:
         return range(at - 1, at)
     return range(at, len(code) if code[at : at + 1] == " " else at + 1)  # A comment that never ends, or a brace.
+
+
+def _starts_statement(code: str, at: int, end: int) -> bool:
+    """Whether the parser ran on from a half-typed line into a statement that is not to blame."""
+    rest = code[at:end]
+    word = re.match(NAME, rest)
+    is_first = not code[code.rfind("\n", 0, at) + 1 : at].strip()
+    # A line in a list of arguments also starts with a type, but closes a bracket that it did not open.
+    return is_first and word is not None and word[0] in _STARTERS and rest.count("(") == rest.count(")")
 
 
 def _blank(text: str) -> str:

@@ -16,7 +16,7 @@ from pygls.workspace import TextDocument
 from slicstan.depth import with_deep_stack
 from slicstan.editor import features
 from slicstan.editor.document import Document
-from slicstan.editor.formatting import formatted
+from slicstan.editor.formatting import formatted, with_line_endings
 from slicstan.errors import Note, SlicStanError
 from slicstan.explain.placement import users_place
 from slicstan.imports import Module
@@ -35,12 +35,17 @@ class Server(LanguageServer):
         self._include_paths = include_paths
         self._documents: dict[str, Document] = {}
         self._changes = 0
+        self._is_settled = asyncio.Event()
+        self._is_settled.set()
         for method, options, handler in _HANDLERS:
             self.feature(method, options)(handler)
 
     def _open(self) -> dict[str, TextDocument]:
         """By the URI as the editor spells it, where pygls's own keys are unquoted."""
         return {each.uri: each for each in self.workspace.text_documents.values()}
+
+    def is_open(self, uri: str) -> bool:
+        return uri in self._open()
 
     def document(self, uri: str) -> Document:
         if uri not in self._documents:
@@ -52,12 +57,28 @@ class Server(LanguageServer):
     async def changed(self) -> None:
         """Any open file may import the one that changed, so all are checked again."""
         self._documents.clear()
+        self._is_settled.clear()
         self._changes = mine = self._changes + 1
         await asyncio.sleep(_PAUSE_SECONDS)
-        for uri, text in self._open().items() if mine == self._changes else ():
+        if mine != self._changes:
+            return
+        self._is_settled.set()
+        for uri, text in self._open().items():
             self.text_document_publish_diagnostics(
                 lsp.PublishDiagnosticsParams(uri, self._diagnostics(uri), text.version)
             )
+        self._refresh_hints()
+
+    async def settled(self) -> None:
+        """Waits until typing stops."""
+        await self._is_settled.wait()
+
+    def _refresh_hints(self) -> None:
+        """An editor asks again when a file's own text changes, but knows nothing of its imports."""
+        workspace = self.client_capabilities.workspace
+        can_refresh = workspace and workspace.inlay_hint and workspace.inlay_hint.refresh_support
+        if can_refresh and any(each.imports_files for each in self._documents.values()):
+            self.workspace_inlay_hint_refresh(None)
 
     @with_deep_stack
     def _diagnostics(self, uri: str) -> list[lsp.Diagnostic]:
@@ -94,14 +115,11 @@ class Server(LanguageServer):
         )
 
     def at(self, params: lsp.HoverParams | lsp.DefinitionParams | lsp.CompletionParams) -> tuple[Document, int]:
-        document, (line, units) = (
-            self.document(params.text_document.uri),
-            (params.position.line, params.position.character),
-        )
-        lines = document.source.lines
+        document, codec = self.document(params.text_document.uri), self.workspace.position_codec
+        lines, line = document.source.lines, params.position.line
         text = lines[line] if line < len(lines) else ""
-        units = min(units, self.workspace.position_codec.client_num_units(text))
-        column = self.workspace.position_codec.position_from_client_units([text], lsp.Position(0, units)).character
+        units = min(params.position.character, codec.client_num_units(text))  # Past the end, pygls stops one short.
+        column = codec.position_from_client_units([text], lsp.Position(0, units)).character
         return document, min(sum(len(each) + 1 for each in lines[:line]) + column, len(document.source.text))
 
     def position(self, source: Source, offset: int) -> lsp.Position:
@@ -185,7 +203,10 @@ def _completion(ls: Server, params: lsp.CompletionParams) -> list[lsp.Completion
 
 
 @_handles(lsp.TEXT_DOCUMENT_INLAY_HINT)
-def _inlay_hints(ls: Server, params: lsp.InlayHintParams) -> list[lsp.InlayHint]:
+async def _inlay_hints(ls: Server, params: lsp.InlayHintParams) -> list[lsp.InlayHint]:
+    await ls.settled()  # Editors ask after each key, and each answer takes a compilation.
+    if not ls.is_open(params.text_document.uri):
+        return []
     document = ls.document(params.text_document.uri)
     hints = [
         lsp.InlayHint(
@@ -198,12 +219,16 @@ def _inlay_hints(ls: Server, params: lsp.InlayHintParams) -> list[lsp.InlayHint]
 
 @_handles(lsp.TEXT_DOCUMENT_FORMATTING)
 def _formatting(ls: Server, params: lsp.DocumentFormattingParams) -> list[lsp.TextEdit] | None:
-    source = ls.document(params.text_document.uri).source
+    uri = params.text_document.uri
+    source = ls.document(uri).source
     try:
         text = formatted(source)
     except SlicStanError:
         return None  # The diagnostics show why.
-    return [] if text == source.text else [lsp.TextEdit(ls.range(Span(source, 0, len(source.text))), text)]
+    if text == source.text:
+        return []
+    whole = ls.range(Span(source, 0, len(source.text)))
+    return [lsp.TextEdit(whole, with_line_endings(text, ls.workspace.get_text_document(uri).source))]
 
 
 def _markdown(text: str) -> lsp.MarkupContent:
