@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
@@ -73,8 +73,8 @@ def _wide_or_marked(content: bytes) -> str | None:
     return encoding
 
 
-def read_source(path: PathLike) -> Source:
-    name = "<stdin>" if path == "-" else os.fspath(path)
+def read_source(path: PathLike, name: str = "") -> Source:
+    name = name or ("<stdin>" if path == "-" else os.fspath(path))
     return Source(decode(read_bytes(path, SOURCE_SIZE, _WIDEST_CHARACTER), name), name)
 
 
@@ -97,6 +97,13 @@ def require_writable(path: PathLike) -> None:
             trial.unlink()
         except OSError as error:
             raise SlicStanError(f"Cannot write `{path}`: {_reason(error)}.") from None
+
+
+def require_free(path: str, read: Iterable[str]) -> None:
+    """Also refuses to replace one of the files that a command reads."""
+    require_writable(path)
+    if os.path.isfile(path) and any(os.path.isfile(name) and os.path.samefile(name, path) for name in read):
+        raise SlicStanError(f"Cannot write `{path}`: this command reads it.", hint="Choose another name.")
 
 
 def _partial(target: Path) -> Path:

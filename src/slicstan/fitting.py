@@ -23,6 +23,7 @@ from slicstan.results.origin import Origin
 from slicstan.sampling.run import sample
 from slicstan.source import NOWHERE, Source
 from slicstan.syntax.statements import Body
+from slicstan.tuning.forms import form_of, in_form
 from slicstan.variants.missing import Imputation
 from slicstan.variants.outcomes import outcomes
 from slicstan.variants.restricted import is_wanted, restricted
@@ -40,13 +41,21 @@ def fit(
         _require_outputs(only, names)
         program = _variant(compiled, inputs, imputation, only)
     with tracing_errors():
-        outputs, statistics = sample(program, imputation.inputs if inputs.gaps else inputs.values, settings, progress)
+        outputs, statistics, used = sample(program, imputation.inputs, settings, progress)
+    origin = replace(origin, settings=origin.settings | {"form": form_of(used)})
     whole = Fit(imputation.outputs(outputs), statistics, settings.seed, origin)
     if only is None:
         return whole
     part = Fit({name: v for name, v in whole._outputs.items() if is_wanted(name, only)}, statistics, whole.seed, origin)
     part._problems = whole._problems
     return part
+
+
+def as_sampled(compiled: Compiled, inputs: Inputs, form: str) -> Compiled:
+    """The program that `fit` runs on these inputs, in one of the forms of `tuning/forms.py`."""
+    imputation = Imputation(inputs.values, inputs.gaps, inputs.gap_error)
+    program = _variant(compiled, inputs, imputation) if inputs.gaps else compiled
+    return in_form(program, imputation.inputs, form)
 
 
 def recompiled(origin: Origin, *, is_draft: bool = False) -> Compiled:
@@ -105,7 +114,7 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
         sources={source.name: source.text for source in sources},
         imports={s.name: {written: found.name for written, found in s.links.items()} for s in sources if s.links},
         options=asdict(compiled.options),
-        settings={"warmup": settings.warmup, "engine": settings.engine},
+        settings={"warmup": settings.warmup, "engine": settings.engine, "max_depth": settings.max_depth},
         versions=versions | {"numpy": np.__version__, "python": platform.python_version()},
         inputs=inputs.arrays,
         outcomes=outcomes(compiled.elaborated),

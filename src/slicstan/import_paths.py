@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 from slicstan.errors import SlicStanError, did_you_mean
-from slicstan.files import PathLike, decode, read_bytes
+from slicstan.files import PathLike, read_source
 from slicstan.imports import load_bundled
 from slicstan.library import module_names
 from slicstan.source import Source
@@ -43,7 +43,7 @@ class FileLoader:
         real, short = os.path.realpath(path), os.path.normpath(path)
         name = self._names.setdefault(real, short if os.path.realpath(short) == real else real)
         try:
-            return Source(self._unsaved[real] if real in self._unsaved else decode(read_bytes(real), name), name)
+            return Source(self._unsaved[real], name) if real in self._unsaved else read_source(real, name)
         except SlicStanError as error:
             error.span = request.span
             raise

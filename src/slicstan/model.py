@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 from slicstan.arguments import chosen_seed, listed_names, whole_number
-from slicstan.errors import SamplingWarning, SlicStanError, did_you_mean, raise_all
+from slicstan.errors import SamplingWarning, SlicStanError, did_you_mean, raise_all, warn
 from slicstan.files import PathLike, read_source
 from slicstan.import_paths import FileLoader
 from slicstan.pipeline import Compiled, Options, advised, compile_source
@@ -83,11 +82,14 @@ class Model:
 
         return log_density(self._compiled, self._inputs(data), params)
 
-    def explain(self) -> str:
-        """Each variable's role, level and block, each inferred bound and rewrite with its reason, and any warnings."""
+    def explain(self, data: Data = None) -> str:
+        """Each variable's role, level and block, each inferred bound and rewrite with its reason, and any warnings.
+
+        Without `data` it tells of `stan`. With it, of the program that `sample` would use.
+        """
         from slicstan.explain.text import explanation
 
-        return explanation(self._compiled)
+        return explanation(self._program_for(data))
 
     def sample(
         self,
@@ -133,7 +135,7 @@ class Model:
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
             fit = fitting.fit(self._draft, inputs, settings, wanted, advance)
         for problem in fit._problems:
-            warnings.warn(problem, SamplingWarning, stacklevel=2)
+            warn(problem, SamplingWarning)
         return fit
 
     def simulate(
@@ -146,7 +148,7 @@ class Model:
         settings = Settings(chosen_seed(seed), 1, whole_number("draws", draws, 1))
         simulation = simulate(self._draft, data, fix or {}, settings)
         for problem in simulation._problems:
-            warnings.warn(problem, SamplingWarning, stacklevel=2)
+            warn(problem, SamplingWarning)
         return simulation
 
     def calibrate(
@@ -192,6 +194,14 @@ class Model:
             f"<pre>{escape(self._compiled.source.text.strip())}</pre>"
             f"<details><summary>As Stan</summary><pre>{escape(self.stan)}</pre></details></div>"
         )
+
+    def _program_for(self, data: Data) -> Compiled:
+        if data is None:
+            return self._compiled
+        from slicstan.data.inputs import read_inputs
+        from slicstan.fitting import as_sampled
+
+        return as_sampled(self._draft, read_inputs(self._draft, data), "for stanli")
 
     def _inputs(self, data: Data) -> dict[str, Any]:
         """The inputs of the program as it is written, which has no place for a missing value."""

@@ -76,6 +76,8 @@ class Compiled:
     stan: StanProgram
     listing: Listing
     interface: Interface
+    advice: Advice | None
+    """What the rewrites knew. None for a draft."""
 
 
 def compile_source(
@@ -141,7 +143,7 @@ def _finished(
     names = stan_names(stan, context.effects)
     listing = print_stan(stan, names, _comments(checked))
     interface = describe(stan, names, context)
-    return Compiled(source, options, checked, elaborated, core, context, stan, listing, interface)
+    return Compiled(source, options, checked, elaborated, core, context, stan, listing, interface, advice)
 
 
 def _core(body: Body, context: Context, options: Options, treating: Treating) -> Body:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import click
 
-from slicstan.cli.options import compiler_options, include_option
+from slicstan.cli.options import TakesData, compiler_options, data_options, include_option, merged, paths_in
 from slicstan.cli.reporting import report
 from slicstan.errors import SlicStanError
 from slicstan.explain.warnings import doubts_about
-from slicstan.files import replacing, write_text
+from slicstan.files import replacing, require_free, write_text
 from slicstan.model import Model
 
 _PICTURES = (".svg", ".png", ".pdf")
@@ -23,7 +24,14 @@ _PICTURES = (".svg", ".png", ".pdf")
 @compiler_options
 def compile_command(model: str, output: str | None, **options: Any) -> None:
     """Print or write the Stan program."""
-    emit(warned(Model.from_file(model, **options)).stan, output)
+    compiled = warned(Model.from_file(model, **options))
+    _require_output(output, compiled)
+    emit(compiled.stan, output)
+
+
+def _require_output(output: str | None, model: Model, data: Iterable[str] = ()) -> None:
+    if output is not None and output != "-":
+        require_free(output, [*[source.name for source in model._draft.source.with_imported()], *data])
 
 
 def warned(model: Model) -> Model:
@@ -56,14 +64,23 @@ def check(context: click.Context, models: tuple[str, ...], include_paths: tuple[
     context.exit(int(failed))
 
 
-@click.command()
+@click.command(cls=TakesData)
 @click.argument("model")
+@data_options
 @click.option("--json", "is_json", is_flag=True, help="The same facts as JSON.")
 @click.option("--graph", is_flag=True, help="The model as a graph with plates, in Graphviz's DOT.")
 @click.option("-o", "--output", metavar="FILE", help="Write to this file. Graphviz draws an .svg, .png or .pdf.")
 @compiler_options
-def explain(model: str, is_json: bool, graph: bool, output: str | None, **options: Any) -> None:
-    """Show where everything went, and why."""
+def explain(
+    model: str,
+    files: tuple[str, ...],
+    settings: list[dict[str, object]],
+    is_json: bool,
+    graph: bool,
+    output: str | None,
+    **options: Any,
+) -> None:
+    """Show where everything went, and why. With data, show the program that sampling would use."""
     from slicstan.explain.as_json import as_json
     from slicstan.explain.graph import as_dot
     from slicstan.explain.text import explanation
@@ -73,9 +90,12 @@ def explain(model: str, is_json: bool, graph: bool, output: str | None, **option
         raise click.UsageError("--json does not go with --graph.")
     if ending in _PICTURES and not graph:
         raise click.UsageError(f"Only --graph makes a {ending} file.")
-    if output and os.path.isfile(output) and os.path.isfile(model) and os.path.samefile(model, output):
-        raise SlicStanError(f"Cannot write `{output}`: this command reads it.", hint="Choose another name.")
-    text = (as_json if is_json else as_dot if graph else explanation)(Model.from_file(model, **options)._compiled)
+    compiled = Model.from_file(model, **options)
+    _require_output(output, compiled, paths_in(files))
+    if graph:
+        text = as_dot(compiled._draft)
+    else:
+        text = (as_json if is_json else explanation)(compiled._program_for(merged(files, settings) or None))
     if output and ending in _PICTURES:
         picture = _drawn(text, ending[1:])
         with replacing(output) as file:

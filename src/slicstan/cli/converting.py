@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from slicstan.cli.compiling import emit
-from slicstan.files import read_source
+from slicstan.files import read_source, require_free
 
 
 @click.command("from-stan")
@@ -18,4 +18,6 @@ def from_stan_command(file: str, output: str | None, folders: tuple[str, ...]) -
     """Convert a Stan program to SlicStan."""
     from slicstan.importer.convert import convert
 
+    if output is not None and output != "-":
+        require_free(output, [file])
     emit(convert(read_source(file), [Path(folder) for folder in folders]), output)

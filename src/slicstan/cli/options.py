@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -87,6 +87,11 @@ def data_options(command: _Command) -> _Command:
 
 def merged(files: tuple[str, ...], settings: list[dict[str, object]]) -> Data:
     return [*map(_source, files), *settings]
+
+
+def paths_in(files: Iterable[str]) -> list[str]:
+    """Each file that these values of `--data` may name."""
+    return [name for file in files for name in (file, file.partition("=")[2])]
 
 
 def _source(file: str) -> Data:

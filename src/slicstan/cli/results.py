@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import click
 
 from slicstan.cli.compiling import emit
+from slicstan.cli.options import paths_in
 from slicstan.cli.reporting import report
 from slicstan.errors import SlicStanError, counted, escaped
-from slicstan.files import require_writable
+from slicstan.files import require_free
 
 if TYPE_CHECKING:
     from slicstan.results.fit import Fit
@@ -38,11 +38,16 @@ def report_command(fit: str, output: str | None) -> None:
 
 def _explanation(fit: Fit) -> str:
     """A fit whose program no longer compiles still has a report."""
+    from slicstan.data.inputs import read_inputs
     from slicstan.explain.text import explanation
-    from slicstan.fitting import recompiled
+    from slicstan.fitting import as_sampled, recompiled
 
+    origin = fit._origin
     try:
-        return explanation(recompiled(fit._origin))
+        if "form" not in origin.settings:
+            return explanation(recompiled(origin))
+        draft = recompiled(origin, is_draft=True)
+        return explanation(as_sampled(draft, read_inputs(draft, origin.inputs), origin.settings["form"]))
     except SlicStanError:
         return ""
 
@@ -53,15 +58,8 @@ def require_output(path: str, chains: int, read: Iterable[str]) -> None:
 
     if path == "-":
         raise click.BadParameter("Standard output has the summary. Name a file.", param_hint="-o")
-    names = [name for file in read for name in (file, file.partition("=")[2])]
     for target in (path, *map(str, chain_paths(path, chains))) if is_csv(path) else (path,):
-        require_free(target, names)
-
-
-def require_free(path: str, read: list[str]) -> None:
-    require_writable(path)
-    if os.path.isfile(path) and any(os.path.isfile(name) and os.path.samefile(name, path) for name in read):
-        raise SlicStanError(f"Cannot write `{path}`: this command reads it.", hint="Choose another name.")
+        require_free(target, paths_in(read))
 
 
 def print_table(names: list[str], columns: Mapping[str, list[str]]) -> None:

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from slicstan.cli.options import TakesData, compiler_options, data_options, merged, named_values, seed_option
+from slicstan.cli.options import TakesData, compiler_options, data_options, merged, named_values, paths_in, seed_option
 from slicstan.cli.reporting import report
-from slicstan.cli.results import print_summary, print_table, require_free, require_output
+from slicstan.cli.results import print_summary, print_table, require_output
 from slicstan.errors import SamplingWarning
+from slicstan.files import require_free
 from slicstan.model import Model
 
 if TYPE_CHECKING:
@@ -147,7 +148,7 @@ def calibrate(model: str, files: tuple[str, ...], settings: _Settings, output: s
     if (scheduler := options.pop("scheduler")) and own["workers"]:
         raise click.UsageError("Give --workers or --scheduler, not both.")
     if output is not None:
-        require_free(output, [model, *files, *filter(None, [own["checkpoint"]])])
+        require_free(output, [model, *paths_in(files), *filter(None, [own["checkpoint"]])])
     compiled, data = _model_and_data(model, merged(files, settings), options)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor:
         calibration = compiled.calibrate(data, executor=executor, **own)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import unicodedata
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +13,7 @@ import numpy as np
 from slicstan.data.cells import Cells, Ragged, read_number, shown
 from slicstan.data.decimals import looks_numeric
 from slicstan.data.lookup import Slot
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.syntax.specs import SIDES
 from slicstan.types.build import constant
 
@@ -62,7 +61,7 @@ def roll_call(group: list[tuple[Slot, Cells]], labels: tuple[str, ...]) -> tuple
 def warn_of_order(slot: Slot, labels: tuple[str, ...]) -> None:
     order = " < ".join(map(shown, labels))
     advice = "If that is wrong, give numbers or a Categorical."
-    warnings.warn(f"`{slot.name}` is ordinal, and its labels are taken as sorted: {order}. {advice}", stacklevel=2)
+    warn(f"`{slot.name}` is ordinal, and its labels are taken as sorted: {order}. {advice}")
 
 
 def _warn_of_twins(name: str, words: set[str]) -> None:
@@ -71,7 +70,7 @@ def _warn_of_twins(name: str, words: set[str]) -> None:
     for word in sorted(words):
         plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".").split())
         if (twin := seen.setdefault(plain, word)) != word:
-            warnings.warn(f"In `{name}`, '{shown(twin)}' and '{shown(word)}' count as two labels.", stacklevel=2)
+            warn(f"In `{name}`, '{shown(twin)}' and '{shown(word)}' count as two labels.")
             return
 
 

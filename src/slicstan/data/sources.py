@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
-import warnings
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +15,7 @@ from slicstan.data.delimited import read_delimited
 from slicstan.data.rdump import STARTS_LIKE_R, read_rdump
 from slicstan.data.tables import Table, from_frame, is_frame
 from slicstan.data.workbooks import read_workbook
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.files import PathLike, decode, is_legacy_text, read_bytes
 from slicstan.limits import DATA_FILE_SIZE
 from slicstan.source import Source, Span
@@ -105,7 +105,7 @@ def _decoded(content: bytes, name: str) -> str:
         cause = f"`{name}` is not UTF-8. In the Western Windows code page, 1252, line {line} has {found[0][:30]!r}."
         if run:
             raise SlicStanError(f"{cause} So it is in some other encoding.", hint="Save it as UTF-8.")
-        warnings.warn(f"{cause} If that is wrong, save the file as UTF-8.", stacklevel=2)
+        warn(f"{cause} If that is wrong, save the file as UTF-8.")
     return text
 
 
@@ -113,7 +113,7 @@ def read_json(text: str, name: str) -> dict[str, object]:
     def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         values = dict(pairs)
         if len(values) < len(pairs):
-            repeated = next(key for at, (key, _) in enumerate(pairs) if key in dict(pairs[:at]))
+            repeated = next(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
             raise SlicStanError(f"`{name}` gives `{repeated}` twice.")
         return values
 

@@ -45,6 +45,8 @@ class Account(NamedTuple):
     rewrites: list[Decision]
     depends_on_data: bool
     """Whether sampling may choose other rewrites, once it sees the data."""
+    is_for_data: bool
+    """Whether the rewrites were chosen for one data set."""
     doubts: list[Doubt]
 
 
@@ -56,13 +58,16 @@ def account_of(compiled: Compiled) -> Account:
     lines = placement.lines
     for variable in variables:
         lines[variable.span.line].update(variable.blocks)
+    is_for_data = compiled.advice is not None and compiled.advice.inputs is not None
+    can_vary = compiled.options.optimize and bool(compiled.interface.parameters and compiled.interface.inputs)
     return Account(
         compiled.source,
         {line: in_order(blocks) for line, blocks in sorted(lines.items()) if blocks},
         sorted(variables, key=lambda variable: variable.span.start),
         [decision for decision in decisions if decision.topic == "bounds"],
         [decision for decision in decisions if decision.topic != "bounds"],
-        compiled.options.optimize and bool(compiled.interface.parameters and compiled.interface.inputs),
+        can_vary and not is_for_data,
+        is_for_data,
         doubts(compiled, flow),
     )
 

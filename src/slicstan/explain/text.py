@@ -35,6 +35,8 @@ def explanation(compiled: Compiled) -> str:
     ]
     if account.depends_on_data:
         parts.append("This is the program for any data. Sampling looks at the data, and may choose other rewrites.")
+    if account.is_for_data:
+        parts.append("This is the program that is sampled with these data.")
     return "\n\n".join(parts or ["The program is empty."]) + "\n"
 
 
@@ -79,9 +81,9 @@ def _shortened(code: str) -> str:
 
 def _decisions(account: Account, decisions: Iterable[Decision]) -> list[str]:
     lines = []
-    for topic, span, text, _ in decisions:
-        head = [_place(account, span), topic * (topic != "bounds")]
-        lines += _entry(", ".join(filter(None, head)), text)
+    for decision in decisions:
+        head = [_place(account, decision.span), decision.topic * (decision.topic != "bounds")]
+        lines += _entry(", ".join(filter(None, head)), decision.text)
     return lines
 
 

@@ -64,7 +64,7 @@ def sample_forward(body: Body, context: Context, claims: Claims, request: Reques
     for name, decl in selection.parameters.items():
         if name in selection.chosen:
             text = f"Nothing observed depends on `{stem(name)}`, so it is drawn after HMC."
-            context.decisions.append(Decision(TOPIC, decl.span, text))
+            context.decisions.append(Decision(TOPIC, decl.span, text, variable=stem(name)))
         elif name in selection.obstacles and name not in selection.informing:
             text = f"`{stem(name)}` is not drawn forward: {selection.obstacles[name]}."
             context.decisions.append(Decision(TOPIC, decl.span, text, is_applied=False))

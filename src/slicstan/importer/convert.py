@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 from slicstan.depth import with_deep_stack
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.files import PathLike
 from slicstan.importer import layout
 from slicstan.importer.differences import check_blocks, keep_meaning
@@ -43,7 +42,7 @@ def from_stan(stan_source: str, include_paths: Iterable[PathLike] | PathLike = (
 def convert(source: Source, include_paths: list[Path]) -> str:
     words, after = read_words(source, include_paths)
     if not words:
-        warnings.warn(f"`{source.name}` holds no program.", stacklevel=2)
+        warn(f"`{source.name}` holds no program.")
     if words and source.name.endswith(".stanfunctions"):
         words = [*written(words[0], "functions {"), *words, *written(words[-1], "}")]
     taken = {word.text for word in words}

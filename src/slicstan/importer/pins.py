@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.effects import Effect
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.importer.differences import declaration, fresh
 from slicstan.importer.draft import Draft
 from slicstan.importer.outline import Kind, Statement, braces, walk
@@ -132,7 +130,7 @@ def check_target(draft: Draft) -> None:
             hint = "Keep the terms that you need in a variable of your own."
             raise SlicStanError(f"{difference}, so the density would change.", span, hint=hint)
         if node in outputs:
-            warnings.warn(f"{span.source.name}:{span.line}: {difference}, so this value changes.", stacklevel=2)
+            warn(f"{span.source.name}:{span.line}: {difference}, so this value changes.")
 
 
 def _differs(node: Node) -> bool:

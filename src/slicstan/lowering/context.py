@@ -28,6 +28,8 @@ class Decision(NamedTuple):
     span: Span
     text: str
     is_applied: bool = True
+    variable: str = ""
+    """The public name of what it is about, where another pass needs that."""
 
 
 @dataclass

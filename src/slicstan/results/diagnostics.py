@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from slicstan.engines.base import MAX_DEPTH, Array
+from slicstan.engines.base import Array
 from slicstan.errors import counted
 from slicstan.results.origin import Origin
 from slicstan.results.summary import as_columns, statistics_of
@@ -24,10 +24,10 @@ _CHUNK = 256
 
 
 def diagnose(outputs: Mapping[str, Array], statistics: Mapping[str, Array], origin: Origin) -> list[str]:
-    return _of_sampler(statistics) + _of_outputs(outputs, origin)
+    return _of_sampler(statistics, origin.max_depth) + _of_outputs(outputs, origin)
 
 
-def _of_sampler(statistics: Mapping[str, Array]) -> list[str]:
+def _of_sampler(statistics: Mapping[str, Array], max_depth: int) -> list[str]:
     problems = []
     total = statistics["divergent__"].size
     if divergent := int(statistics["divergent__"].sum()):
@@ -35,7 +35,7 @@ def _of_sampler(statistics: Mapping[str, Array]) -> list[str]:
             f"{divergent:,} of {counted(total, 'transition')} diverged, so the draws may be biased. Look for a"
             " missing bound, or a scale that can come close to zero; a tighter prior often helps."
         )
-    if (deep := int((statistics["treedepth__"] >= MAX_DEPTH).sum())) > total / 100:
+    if (deep := int((statistics["treedepth__"] >= max_depth).sum())) > total / 100:
         problems.append(
             f"{deep:,} of {counted(total, 'transition')} reached the largest tree depth. Some parameters may be"
             " barely identified, or on very different scales."

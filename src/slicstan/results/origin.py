@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slicstan.engines.base import Array
+from slicstan.engines.base import MAX_DEPTH, Array
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,10 @@ class Origin:
     """Or `prior`, from `simulate`; `predictive`, from `predict`; or `terms`, those of the log likelihood."""
     carried: dict[str, list[int] | None] = field(default_factory=dict)
     """In a prediction, for each parameter with fresh draws: the shape of the leading part that came from the fit."""
+
+    @property
+    def max_depth(self) -> int:
+        return int(self.settings.get("max_depth") or MAX_DEPTH)
 
     def axis_labels(self, name: str, shape: tuple[int, ...]) -> list[list[str] | None]:
         axes = self.axes.get(name.removesuffix(".real").removesuffix(".imag"), [])

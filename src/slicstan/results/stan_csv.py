@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from slicstan.engines.base import MAX_DEPTH, STANS_WARMUP, STATISTICS, Array
+from slicstan.engines.base import STANS_WARMUP, STATISTICS, Array
 from slicstan.files import PathLike, replacing
 from slicstan.results.fit import Fit
 
@@ -76,7 +76,7 @@ def _config(fit: Fit, chain: int, file_name: str) -> dict[str, Any]:
         "num_chains": 1,
         "algorithm": "hmc",
         "engine": "nuts",
-        "max_depth": MAX_DEPTH,
+        "max_depth": fit._origin.max_depth,
         "metric": "diag_e",
     }
     model = re.sub(r"\W+", "_", Path(next(iter(fit._origin.sources), "")).stem, flags=re.ASCII).strip("_")

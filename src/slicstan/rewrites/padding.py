@@ -6,8 +6,9 @@ In one dimension every change of direction is a U-turn, so paths are short and a
 from __future__ import annotations
 
 from slicstan.analysis.sizes import SizeReader
-from slicstan.lowering.context import Context
+from slicstan.lowering.context import Context, Decision
 from slicstan.rewrites.base import Advice, Rewrite
+from slicstan.source import NOWHERE
 from slicstan.syntax import statements as st
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Role
@@ -26,6 +27,8 @@ def pad(body: Body, context: Context, advice: Advice) -> Body:
         return body
     spec = TypeSpec("vector", (integer(_PADDED_DIMENSION - dimension),))
     decl = Decl(context.names.fresh("sampler.padding"), spec, role=Role.PARAMETER, is_constant=True)
+    text = f"HMC is slow with so few parameters, so it gets {_PADDED_DIMENSION - dimension} more that nothing reads."
+    context.decisions.append(Decision(PADDING.name, NOWHERE, text))
     return st.Tilde(call("std_normal_lpdf", decl.var)), *body, st.Header(decl)
 
 

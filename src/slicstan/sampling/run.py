@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from slicstan.engines import pystan_engine
 from slicstan.engines.base import Array, Draws, EngineFailure, Progress, Settings, stan_data
 from slicstan.engines.stanli_engine import StanliModel
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.lowering.interface import Variable
-from slicstan.pipeline import Compiled, advised
-from slicstan.rewrites.base import Advice
+from slicstan.pipeline import Compiled
 from slicstan.sampling.failures import EngineLimit, explained, failed_report, prepared
 from slicstan.semantics.values import Value
+from slicstan.tuning.forms import in_form, suited
 from slicstan.tuning.session import chosen_centring, tuned_draws
-from slicstan.tuning.target import Target, suited
+from slicstan.tuning.target import Target
 
 _Inputs = Mapping[str, Value]
 
 
-def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Draws:
-    """Draws of the outputs, under their public names."""
+class Sampled(NamedTuple):
+    outputs: dict[str, Array]
+    """Under their public names."""
+    statistics: dict[str, Array]
+    program: Compiled
+    """The one that the draws came from."""
+
+
+def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Sampled:
     if settings.engine == "pystan":
         return _on_pystan(compiled, inputs, settings, progress)
     try:
@@ -34,11 +41,11 @@ def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Pr
         if settings.engine or not pystan_engine.is_installed():
             raise
         cause = limit.cause.rstrip(".") + f" (line {limit.line})" * bool(limit.line)
-    warnings.warn(f"{cause}, so PyStan samples this model. Its first build takes about a minute.", stacklevel=2)
+    warn(f"{cause}, so PyStan samples this model. Its first build takes about a minute.")
     return _on_pystan(compiled, inputs, settings, progress)
 
 
-def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Draws:
+def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Sampled:
     """Whatever goes wrong with the rewrites or the tuning, the plain program has the last word."""
     plain, draws = compiled, None
     if compiled.options.optimize:
@@ -47,7 +54,7 @@ def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress
             draws = tuned_draws(target, settings, progress)
             if not _lost_rows(draws).any():
                 return _outputs(compiled, target.program, target.inputs, draws)
-        plain = _without_rewrites(compiled)
+        plain = in_form(compiled, inputs, "plain")
         if draws is None or plain.listing.text != target.program.listing.text:
             draws = None
             with suppress(EngineFailure):
@@ -60,7 +67,7 @@ def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress
     return _outputs(compiled, plain, inputs, draws)
 
 
-def _on_pystan(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Draws:
+def _on_pystan(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Sampled:
     """Each program takes a minute to build, so it is left as it is, but for a centring that stanli can pilot."""
     program, inputs = chosen_centring(compiled, inputs, settings)
     model = pystan_engine.PyStanModel(program.listing.text, stan_data(program, inputs), settings.seed)
@@ -75,10 +82,6 @@ def _on_pystan(compiled: Compiled, inputs: _Inputs, settings: Settings, progress
     raise explained(program, inputs, last, "pystan")
 
 
-def _without_rewrites(compiled: Compiled) -> Compiled:
-    return advised(compiled, Advice(), replace(compiled.options, optimize=False))
-
-
 def _untuned_draws(
     program: Compiled, stan: str, inputs: _Inputs, settings: Settings, progress: Progress | None
 ) -> Draws:
@@ -86,14 +89,14 @@ def _untuned_draws(
     return model.sample(settings if model.dimension else replace(settings, warmup=0), progress)
 
 
-def _outputs(compiled: Compiled, program: Compiled, inputs: _Inputs, draws: Draws) -> Draws:
+def _outputs(compiled: Compiled, program: Compiled, inputs: _Inputs, draws: Draws) -> Sampled:
     """Those of `compiled`, from the draws of a program that was made from it."""
     wanted = {variable.name for variable in compiled.interface.outputs}
     outputs = {v.name: _output(program, inputs, v, draws) for v in program.interface.outputs if v.name in wanted}
     # They are views of the engine's rows, and would keep the compiler's own variables in memory.
     if 2 * sum(values.size for values in outputs.values()) < sum(values.size for values in draws.variables.values()):
         outputs = {name: values.copy() for name, values in outputs.items()}
-    return Draws(outputs, draws.statistics)
+    return Sampled(outputs, draws.statistics, program)
 
 
 def _lost_rows(draws: Draws) -> Array:

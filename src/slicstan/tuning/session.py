@@ -11,7 +11,8 @@ from slicstan.engines.base import Draws, EngineFailure, Plan, Progress, Settings
 from slicstan.pipeline import Compiled, advised
 from slicstan.rewrites.base import Advice
 from slicstan.tuning.cost import step_cost
-from slicstan.tuning.target import Target, suited
+from slicstan.tuning.forms import suited
+from slicstan.tuning.target import Target
 from slicstan.tuning.warmup import CAUTIOUS_TARGET, cautious, tuned, untuned
 
 _TOLERATED_DIVERGENCE = 0.001

@@ -10,27 +10,13 @@ import numpy as np
 
 from slicstan.engines.base import Array, EngineFailure, stan_data
 from slicstan.engines.stanli_engine import StanliModel
-from slicstan.errors import SlicStanError
-from slicstan.pipeline import Compiled, advised
-from slicstan.rewrites.base import Advice, Centring
+from slicstan.pipeline import Compiled
+from slicstan.rewrites.base import Centring
 from slicstan.tuning.centring import Latents, Pulls
 from slicstan.tuning.cost import gradient_cost
 
 _MOST_RESHAPES = 6
 _MOST_EXAMINED = 120
-
-
-def suited(
-    compiled: Compiled, inputs: Mapping[str, Any], *, is_for_stanli: bool = True
-) -> tuple[Compiled, dict[str, Centring]]:
-    """The program with the rewrites that suit these inputs, and what it leaves for a pilot to choose."""
-    if not (compiled.options.optimize and compiled.interface.parameters):
-        return compiled, {}
-    advice = Advice(inputs, None if "tuning" in compiled.options.disable else {}, is_for_stanli)
-    try:
-        return advised(compiled, advice), advice.centrings or {}
-    except SlicStanError:  # The program compiled as written, so it must not fail for a rewrite.
-        return compiled, {}
 
 
 class Target:

@@ -56,7 +56,7 @@ class Imputation:
 
     def __init__(self, inputs: Mapping[str, Value], gaps: Mapping[str, Array], refusal: Refusal) -> None:
         self._given, self._gaps, self._refusal = inputs, gaps, refusal
-        self.inputs: dict[str, Value] = {}
+        self.inputs = dict(inputs)
         self.is_done = False
         self._unknowns: dict[str, list[str]] = {}
 

@@ -6,7 +6,6 @@ Any other axis, and any that an input points into, counts groups or coefficients
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -15,7 +14,7 @@ from slicstan.analysis.dataflow import needed_by
 from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.syntax.expressions import Expr, Var, bottom_up, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Role
@@ -53,7 +52,7 @@ class Carrying:
         for name in sorted(name for name in self._changed if not axes.has_rows(name) and old[name].ndim):
             if old[name].shape != self._new[name].shape and not _agree(old[name], self._new[name]):
                 advice = "The fit's own groups come first, in the order of their codes, and new ones after them."
-                warnings.warn(f"`{name}` has other values for the fit's groups than it had. {advice}", stacklevel=5)
+                warn(f"`{name}` has other values for the fit's groups than it had. {advice}")
 
     def carried(self, name: str, old: Shape, new: Shape) -> Shape | None:
         """The size of the leading part that goes on, if any does."""
@@ -82,7 +81,7 @@ class Carrying:
         sized |= {axis for name in self._study.parameters for axis in self._axes.of[name] if axis}
         for name, axis in old.coded.items():
             for label in new.labels[axis][len(old.labels[axis]) :][:1] if axis not in sized else ():
-                warnings.warn(f"`{name}` has the new label {label!r}, for which there is no parameter.", stacklevel=5)
+                warn(f"`{name}` has the new label {label!r}, for which there is no parameter.")
 
     def _growth(self, axis: str) -> int:
         name, at = next((name, axes.index(axis)) for name in self._new if axis in (axes := self._axes.of.get(name, ())))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from slicstan.engines.base import Array
-from slicstan.errors import SamplingWarning, SlicStanError
+from slicstan.errors import SamplingWarning, SlicStanError, warn
 from slicstan.results.diagnostics import quick_ess
 from slicstan.results.fit import Fit
 from slicstan.results.to_arviz import arviz_module, as_tree
@@ -112,10 +112,9 @@ def _warned(name: str, fit: Fit, estimate: Any, terms: Mapping[str, Array], poin
     if worst:
         labels = [n for key in sorted(terms) for n in fit._origin.element_names(key, terms[key].shape[1:], points[key])]
         named = ", ".join(f"`{labels[at]}` ({shapes[at]:.2f})" for at in worst[:_MOST_NAMED])
-        warnings.warn(
+        warn(
             f"In {name}, Pareto k is above {limit:.2f} for {named}{' and others' * (len(worst) > _MOST_NAMED)}, so"
             " its estimate is unreliable. Look for outliers, or for a parameter that rests on one observation.",
             SamplingWarning,
-            stacklevel=5,
         )
     return len(worst)

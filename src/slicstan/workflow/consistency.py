@@ -5,7 +5,6 @@ A program may lay its parameters out in any way, and compute anything from all i
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.workflow.carrying import Axes, Carrying
 from slicstan.workflow.likelihood import conditional_terms
 from slicstan.workflow.pointwise import NoSplit
@@ -61,12 +60,11 @@ class Consistency:
                 continue
             with suppress(_Undecided):
                 if not self._is_local(axis, min(before, _ROWS_TRIED), min(now, _ROWS_TRIED), is_new=is_new):
-                    warnings.warn(
+                    warn(
                         f"What the model says of one of the `{axis}` rows depends on the other rows, as with"
                         " `x - mean(x)`, a basis or a joint density. Here those are not the fit's rows, so the"
                         " predictions may be wrong. Make such values inputs, or fit with the new rows too, and their"
-                        " outcomes missing.",
-                        stacklevel=5,
+                        " outcomes missing."
                     )
 
     def _is_local(self, axis: str, before: int, now: int, *, is_new: bool) -> bool:

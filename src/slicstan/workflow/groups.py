@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.results.fit import Fit
 from slicstan.workflow.likelihood import log_likelihood, observed_terms
 from slicstan.workflow.prediction import predict
@@ -21,7 +19,7 @@ def derived_groups(fit: Fit) -> dict[str, dict[str, Array]]:
         try:
             groups[title] = make(fit)
         except SlicStanError as error:
-            warnings.warn(f"There is no `{title}` group. {error.message}", stacklevel=3)
+            warn(f"There is no `{title}` group. {error.message}")
     return groups
 
 

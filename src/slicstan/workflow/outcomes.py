@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import chain
@@ -13,7 +12,7 @@ import numpy as np
 from slicstan.analysis.elementwise import density_call
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
-from slicstan.errors import Note, SlicStanError
+from slicstan.errors import Note, SlicStanError, warn
 from slicstan.forward.claims import Claims
 from slicstan.forward.draws import Overlay
 from slicstan.forward.generators import OF_GIVEN_TOTAL
@@ -65,7 +64,7 @@ def given_outcomes(
             hint = f"Give `{name}` in the data." + " Its other elements may be missing." * (not has_total)
             raise SlicStanError(f"`{element}` cannot be drawn: {why}.", decl.span, hint=hint)
         if counts.size and not counts.any():
-            warnings.warn(f"With these inputs no `~` reaches `{name}`, so it stays as it is given.", stacklevel=4)
+            warn(f"With these inputs no `~` reaches `{name}`, so it stays as it is given.")
         kept = ~gaps & (counts == 1) & (name in staying)
         if needed.any() or kept.any():
             found[name] = Given(np.where(gaps, 0, values), kept)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ from slicstan.data.sources import Data, named_in
 from slicstan.depth import with_deep_stack
 from slicstan.discrete.supports import with_fixed_bounds
 from slicstan.engines.base import Array, Settings
-from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.errors import SlicStanError, did_you_mean, warn
 from slicstan.fitting import origin_of
 from slicstan.forward.claims import Claims, own_statements
 from slicstan.forward.draws import Overlay
@@ -91,7 +90,7 @@ def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
     inputs.coded = origin.coded
     names = [variable.name for variable in study.compiled.interface.inputs]
     for name in [name for name in named_in(data) if name not in names and inputs.defaulted]:
-        warnings.warn(f"`{name}` is not an input, and is ignored. {did_you_mean(name, names)}".rstrip(), stacklevel=5)
+        warn(f"`{name}` is not an input, and is ignored. {did_you_mean(name, names)}".rstrip())
     return inputs
 
 

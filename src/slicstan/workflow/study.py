@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +14,7 @@ from slicstan.analysis.places import modelled
 from slicstan.analysis.ranges import is_data
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.forward.claims import own_statements
 from slicstan.forward.tiling import tiles
 from slicstan.lowering.context import Context
@@ -149,7 +148,7 @@ class Study:
 
     def warn_of_stray_observations(self, consequence: str) -> None:
         for span, _ in list(self.stray_observations())[:1]:
-            warnings.warn(f"Line {span.line} adds a term that belongs to no outcome. {consequence}", stacklevel=4)
+            warn(f"Line {span.line} adds a term that belongs to no outcome. {consequence}")
 
     def refuse_draws_per_run(self) -> None:
         for node in needed_by([node for nodes in self.own.values() for node in nodes]):

@@ -17,6 +17,7 @@ from slicstan.library import bundled_path
 from slicstan.pipeline import Compiled
 from slicstan.source import Source
 from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Role
 
 __all__ = ["Doubt", "doubts", "doubts_about"]
 
@@ -54,10 +55,8 @@ def doubts(compiled: Compiled, flow: Flow) -> list[Doubt]:
 
 
 def _drawn_forward(compiled: Compiled, flow: Flow) -> set[str]:
-    """One declaration can have several names, so the decision's text tells which it is about."""
-    made = [each for each in compiled.context.decisions if each.topic == TOPIC and each.is_applied]
-    named = {(each.span, name) for each in made for name in each.text.split("`")[1:2]}
-    return {name for name, decl in flow.decls.items() if (decl.span, stem(name)) in named}
+    drawn = {each.variable for each in compiled.context.decisions if each.topic == TOPIC and each.is_applied}
+    return {name for name, decl in flow.decls.items() if decl.role == Role.PARAMETER and stem(name) in drawn}
 
 
 def _allowances(source: Source) -> set[tuple[int, str]]:

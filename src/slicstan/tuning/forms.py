@@ -1,0 +1,37 @@
+"""The forms of one program that sampling chooses between. A saved fit names the one that it came from."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from slicstan.errors import SlicStanError
+from slicstan.pipeline import Compiled, advised
+from slicstan.rewrites.base import Advice, Centring
+
+
+def suited(
+    compiled: Compiled, inputs: Mapping[str, Any], *, is_for_stanli: bool = True
+) -> tuple[Compiled, dict[str, Centring]]:
+    """The program with the rewrites that suit these inputs, and what it leaves for a pilot to choose."""
+    if not (compiled.options.optimize and compiled.interface.parameters):
+        return compiled, {}
+    advice = Advice(inputs, None if "tuning" in compiled.options.disable else {}, is_for_stanli)
+    try:
+        return advised(compiled, advice), advice.centrings or {}
+    except SlicStanError:  # The program compiled as written, so it must not fail for a rewrite.
+        return compiled, {}
+
+
+def form_of(program: Compiled) -> str:
+    if program.advice is None or not program.options.optimize:
+        return "plain"
+    if program.advice.inputs is None:
+        return "for any data"
+    return "for stanli" if program.advice.is_for_stanli else "for another engine"
+
+
+def in_form(compiled: Compiled, inputs: Mapping[str, Any], form: str) -> Compiled:
+    if form in ("for stanli", "for another engine"):
+        return suited(compiled, inputs, is_for_stanli=form == "for stanli")[0]
+    options = replace(compiled.options, optimize=False) if form == "plain" else None
+    return advised(compiled, Advice(), options)
