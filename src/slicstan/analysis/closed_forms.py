@@ -314,7 +314,7 @@ class Reader:
         if (whole := self.as_data(call)) is not None:
             return indexed(whole, *indices)
         flow = Flow(function.body, self.flow.effects)
-        known = {name: decl.spec.shape for name, decl in flow.decls.items()}
+        known = dict(flow.shapes)
         arguments = {**self.arguments}
         for argument, given in zip(function.arguments, call.args, strict=True):
             arguments[argument.name] = given, self

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.invariance import before
-from slicstan.analysis.linear import Linear, are_equal, count_from, linear, total
+from slicstan.analysis.linear import Linear, count_from, linear, total
 from slicstan.syntax.expressions import Expr, Range, Var, variables
 from slicstan.syntax.statements import For
 from slicstan.syntax.types import Level
@@ -76,23 +77,24 @@ def _can_be_empty_for_some(loop: Node, start: Node, *, has_axes: bool) -> bool:
 def covers(flow: Flow, boxes: Sequence[Box], shape: Sequence[Expr]) -> bool:
     """Whether the boxes make up the whole, laid side by side along one axis."""
 
-    def is_same(first: Expr, second: Expr) -> bool:
-        return are_equal(resolved(flow, first), resolved(flow, second))
-
-    def is_full(box: Box, axis: int) -> bool:
-        return is_same(box[axis][0], ONE) and is_same(box[axis][1], shape[axis])
+    def value_of(index: Expr) -> Hashable:
+        form = linear(resolved(flow, index))
+        return frozenset(form.terms.items()), form.constant
 
     if not shape:
         return bool(boxes)
-    for axis, size in enumerate(shape):
-        slabs = [box[axis] for box in boxes if all(is_full(box, other) for other in range(len(shape)) if other != axis)]
-        reached: list[Expr] = [ONE]
+    whole = [(value_of(ONE), value_of(size)) for size in shape]
+    short = [{axis for axis, ends in enumerate(box) if tuple(map(value_of, ends)) != whole[axis]} for box in boxes]
+    for axis, (first, last) in enumerate(whole):
+        ends_by_start: dict[Hashable, list[Expr]] = defaultdict(list)
+        for box in [box for box, axes in zip(boxes, short, strict=True) if axes <= {axis}]:
+            ends_by_start[value_of(box[axis][0])].append(box[axis][1])
+        reached = [first]
         for start in reached:
-            for slab in [slab for slab in slabs if is_same(slab[0], start)]:
-                if is_same(slab[1], size):
+            for end in ends_by_start.pop(start, ()):
+                if value_of(end) == last:
                     return True
-                slabs.remove(slab)
-                reached.append(total(slab[1], ONE))
+                reached.append(value_of(total(end, ONE)))
     return False
 
 

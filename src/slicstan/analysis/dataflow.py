@@ -131,6 +131,10 @@ class Flow:
         return found
 
     @cached_property
+    def shapes(self) -> Mapping[str, tuple[Expr, ...]]:
+        return {name: decl.spec.shape for name, decl in self.decls.items()}
+
+    @cached_property
     def headers(self) -> Mapping[str, Node]:
         return {node.stmt.decl.name: node for node in self.top if isinstance(node.stmt, st.Header)}
 
@@ -284,16 +288,23 @@ class Flow:
         return self._assigned[id(stmt)]
 
 
-def needed_by(roots: Iterable[Node], found: set[Node] | None = None) -> set[Node]:
-    """The roots and all that they depend on, added to `found`."""
-    found = set() if found is None else found
-    pending = list(roots)
+def needed_by(roots: Iterable[Node]) -> set[Node]:
+    """The roots and all that they depend on."""
+    found: set[Node] = set()
+    newly_needed(roots, found)
+    return found
+
+
+def newly_needed(roots: Iterable[Node], found: set[Node]) -> list[Node]:
+    """Adds the roots and all that they depend on to `found`, and gives those that it lacked."""
+    fresh, pending = [], list(roots)
     while pending:
         node = pending.pop()
         if node not in found:
             found.add(node)
+            fresh.append(node)
             pending.extend(node.needs)
-    return found
+    return fresh
 
 
 def dependants(nodes: Iterable[Node]) -> dict[Node, list[Node]]:

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable
 from functools import reduce
 
-from slicstan.analysis.dataflow import Flow, Node, needed_by
+from slicstan.analysis.dataflow import Flow, Node, newly_needed
 from slicstan.analysis.intervals import FINITE, INSIDE_UNIT, NOT_NEGATIVE, POSITIVE, UNIT, Interval, exactly
 from slicstan.analysis.shapes import Functions
 from slicstan.analysis.terms import always_evaluated, as_formula
@@ -111,8 +111,7 @@ class Ranges:
     def _solve(self, values: list[Node]) -> None:
         if self._solved.issuperset(values):
             return
-        fresh = needed_by(values, set(self._solved)) - self._solved
-        self._solved |= fresh
+        fresh = newly_needed(values, self._solved)
         nodes = sorted([node for node in fresh if node.variable], key=lambda node: (node.position, bool(node.stmt)))
         is_changing, rounds = True, 0
         while is_changing:

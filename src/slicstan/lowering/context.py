@@ -60,7 +60,7 @@ class Context:
         return self._last_flow[1]
 
     def shapes(self, flow: Flow) -> ShapeFinder:
-        return ShapeFinder({name: decl.spec.shape for name, decl in flow.decls.items()}, self.functions)
+        return ShapeFinder(flow.shapes, self.functions)
 
     def writer(self, span: Span = NOWHERE, /, **known: Expr) -> Writer:
         return Writer(self.names, span, **known)

@@ -12,7 +12,16 @@ from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.lowering.context import Context
 from slicstan.source import Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Var, root_variable, subexpressions, unconverted, variables
+from slicstan.syntax.expressions import (
+    Call,
+    Expr,
+    Var,
+    outermost,
+    root_variable,
+    subexpressions,
+    unconverted,
+    variables,
+)
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
@@ -201,9 +210,11 @@ def judged_names(stmt: Stmt) -> Iterator[str]:
     roots = stmt.expressions()
     if isinstance(stmt, st.Return):
         yield from [root.name for root in roots if isinstance(root, Var)]
-    for expr in subexpressions(*roots):
-        if (expr.type.kind == "int" and not is_size(expr)) or (isinstance(expr, Call) and expr.is_user):
-            yield from variables(expr)
+    yield from variables(*outermost(roots, _is_judged))
+
+
+def _is_judged(expr: Expr) -> bool:
+    return (expr.type.kind == "int" and not is_size(expr)) or (isinstance(expr, Call) and expr.is_user)
 
 
 def is_size(expr: Expr) -> bool:

@@ -13,7 +13,7 @@ from slicstan.lowering.levels import is_model_rejection
 from slicstan.lowering.simplify import reassigned
 from slicstan.lowering.slices import Slice, data_variables, slice_for, top_level_decls
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Var, subexpressions, substituted, variables
+from slicstan.syntax.expressions import Call, Expr, Var, outermost, substituted, variables
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import INT, Level
 
@@ -119,18 +119,12 @@ def _constants_that_vary(flow: Flow) -> set[Node]:
 
 
 def _chooses(flow: Flow, node: Node) -> bool:
+    def is_stepwise(expr: Expr) -> bool:
+        return expr.type.kind == "int" or (type(expr) is Call and Effect.STEPS in call_effect(expr, flow.effects))
+
     assert node.stmt is not None
-    if node.children:
-        return True
-    for expr in subexpressions(*node.stmt.expressions()):
-        is_step = type(expr) is Call and bool(call_effect(expr, flow.effects) & Effect.STEPS)
-        if (is_step or expr.type.kind == "int") and _reads_parameter(node, expr):
-            return True
-    return False
-
-
-def _reads_parameter(node: Node, expr: Expr) -> bool:
-    return any(name in node.values and node.values[name].level > Level.DATA for name in variables(expr))
+    names = variables(*outermost(node.stmt.expressions(), is_stepwise))
+    return bool(node.children) or any(name in node.values and node.values[name].level > Level.DATA for name in names)
 
 
 def _statements(flow: Flow, context: Context, piece: Slice, exports: set[str], unsafe: set[Node]) -> Body:

@@ -30,7 +30,7 @@ def keep_versions(body: Body, context: Context) -> Body:
     body = _with_data_apart(_with_draws_apart(body, context), context)
     flow = context.flow(body)
     versions = _Versions(flow, context)
-    slice_for(flow, later_roots(flow), data_variables(flow), versions.keep)
+    slice_for(flow, later_roots(flow), versions.data, versions.keep)
     return flow.rewritten(versions.rewrite) if versions.reads else body
 
 
@@ -58,24 +58,37 @@ def _with_draws_apart(body: Body, context: Context) -> Body:
 def _with_data_apart(body: Body, context: Context) -> Body:
     """Splits a top-level variable in two where it stops being data, or where data must be shown as an output."""
     flow = context.flow(body)
+    declared: dict[str, Decl] = {}
+    rising: dict[Node, list[Decl]] = defaultdict(list)
+    early_names: dict[str, str] = {}
+    reports: list[Stmt] = []
     for decl in top_level_decls(flow):
         writes = flow.writes.get(decl.name, [])
         if decl.is_output and flow.final[decl.name].level == Level.DATA:
             # A variable that the user pinned to data keeps its name there; any other gives it to the output.
             scopes = (Scope.COMPILER, decl.scope) if _is_random(flow, decl) else (decl.scope, Scope.COMPILER)
             shown = replace(decl, name=context.names.fresh(decl.name), scope=scopes[0], pin=Level.GENQUANT)
-            hidden = replace(decl, is_output=False, scope=scopes[1])
-            body = (*[hidden if stmt is decl else stmt for stmt in body], shown, st.Assign(shown.var, decl.var))
-            continue
-        rising = next((write.outermost for write in writes if write.level > Level.DATA), None)
-        early = [write for write in writes if rising and write.position < rising.position]
-        if rising and any(write.stmt and is_costly(*write.stmt.expressions()) for write in early):
-            data = Decl(context.names.fresh(f"{stem(decl.name)}_data"), decl.spec, span=decl.span)
-            cut = flow.top.index(rising)
-            head = st.renamed([data if stmt is decl else stmt for stmt in body[:cut]], {decl.name: data.name})
-            body = (*head, decl, st.Assign(decl.var, data.var, span=decl.span), *body[cut:])
-            return _with_data_apart(body, context)
-    return body
+            declared[decl.name] = replace(decl, is_output=False, scope=scopes[1])
+            reports += shown, st.Assign(shown.var, decl.var)
+        elif cut := _end_of_costly_data(writes):
+            declared[decl.name] = Decl(context.names.fresh(f"{stem(decl.name)}_data"), decl.spec, span=decl.span)
+            early_names[decl.name] = declared[decl.name].name
+            rising[cut].append(decl)
+    result: list[Stmt] = []
+    for node, stmt in zip(flow.top, body, strict=True):
+        for decl in rising.get(node, ()):
+            del early_names[decl.name]
+            result += decl, st.Assign(decl.var, declared[decl.name].var, span=decl.span)
+        stmt = declared.get(stmt.name, stmt) if isinstance(stmt, Decl) else stmt
+        result += st.renamed([stmt], early_names) if early_names else [stmt]
+    return (*result, *reports) if declared else body
+
+
+def _end_of_costly_data(writes: list[Node]) -> Node | None:
+    """The top-level statement at which a variable stops being data, if its value until then is worth keeping."""
+    cut = next((write.outermost for write in writes if write.level > Level.DATA), None)
+    early = [write.stmt for write in writes if cut and write.stmt and write.position < cut.position]
+    return cut if is_costly(*st.all_expressions(early)) else None
 
 
 def _is_random(flow: Flow, decl: Decl) -> bool:
@@ -86,6 +99,7 @@ class _Versions:
     def __init__(self, flow: Flow, context: Context) -> None:
         self._flow = flow
         self._context = context
+        self.data = data_variables(flow)
         self._ahead: dict[Node, list[Stmt]] = defaultdict(list)
         self._kept: dict[tuple[Node | None, int, Node], tuple[int, Expr]] = {}
         self.reads: dict[Node, dict[str, Expr]] = defaultdict(dict)
@@ -110,7 +124,7 @@ class _Versions:
     def _is_worth_keeping(self, value: Node, reader: Node, anchor: Node) -> bool:
         decl = self._flow.decls[value.variable or ""]
         needs_data = reader.effect & Effect.SOLVES and decl.spec.type.kind != "int"
-        behind = slice_for(self._flow, [value], data_variables(self._flow)).nodes
+        behind = slice_for(self._flow, [value], self.data).nodes
         if needs_data or any(node.effect & Effect.DRAWS for node in behind):
             return True
         if decl.spec.shape and anchor.loops != self._flow.declared_at[decl.name].loops:

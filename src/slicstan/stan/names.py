@@ -47,7 +47,7 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
         taken.add(names[decl.name])
     functions: set[str] = set()
     for function in program.functions:
-        names[function.name] = _function_name(function, effects[function.name], taken | functions)
+        names[function.name] = _function_name(function, effects[function.name], _Clashes(taken, functions))
         functions.add(names[function.name])
     # The model block ends before generated quantities start, so its variables may share their names.
     reported = {names[stmt.name] for stmt in program.generated_quantities if isinstance(stmt, Decl)}
@@ -64,12 +64,7 @@ def stan_names(program: StanProgram, effects: Mapping[str, Effect]) -> dict[str,
         earlier |= own
         _name_indices(body, earlier, names)
     for function in program.functions:
-        own = set(functions)
-        for argument in function.arguments:
-            names[argument.name] = first_free(legal_name(stem(argument.name)), own)
-            own.add(names[argument.name])
-        _name_locals(function.body, own, names)
-        _name_indices(function.body, own, names)
+        _name_inside(function, functions, names)
     return names
 
 
@@ -92,6 +87,17 @@ def legal_name(name: str) -> str:
 def _reserved() -> frozenset[str]:
     macros = Path(__file__).with_name("macros.txt").read_text(encoding="ascii").partition("\n")[2]
     return _RESERVED | _CPP_WORDS | frozenset(macros.split())
+
+
+def _name_inside(function: Function, taken: set[str], names: dict[str, str]) -> None:
+    """Leaves `taken` as it was."""
+    for argument in function.arguments:
+        names[argument.name] = first_free(legal_name(stem(argument.name)), taken)
+        taken.add(names[argument.name])
+    _name_locals(function.body, taken, names)
+    _name_indices(function.body, taken, names)
+    taken.difference_update(names[argument.name] for argument in function.arguments)
+    taken.difference_update(names[stmt.name] for stmt in walk(function.body) if isinstance(stmt, Decl))
 
 
 def _name_locals(body: Body, taken: set[str], names: dict[str, str]) -> None:
@@ -129,17 +135,16 @@ def _function_name(function: Function, effect: Effect, taken: Container[str]) ->
         name += "_value" if name.endswith(("_rng", *CONDITIONED_SUFFIXES)) else ""
     # `~` spells a density without its suffix, and what is left must be a name as well.
     name += "_value" if suffix in DENSITY_SUFFIXES and name.endswith(CONDITIONED_SUFFIXES) else ""
-    return first_free(legal_name(name) if suffix in ("", *DENSITY_SUFFIXES) else name, _Clashes(taken), suffix)
+    return first_free(legal_name(name) if suffix in ("", *DENSITY_SUFFIXES) else name, taken, suffix)
 
 
 class _Clashes:
-    def __init__(self, taken: Container[str]) -> None:
+    def __init__(self, *taken: Container[str]) -> None:
         self._taken = taken
 
     def __contains__(self, name: object) -> bool:
         if name in _METHODS:
             return True
         twins = {str(name), str(name).replace("_lpdf", "_lpmf"), str(name).replace("_lpmf", "_lpdf")}
-        return any(
-            twin in self._taken or twin in builtin_names() or is_solver(twin) or is_laplace(twin) for twin in twins
-        )
+        is_taken = any(twin in names for twin in twins for names in (*self._taken, builtin_names()))
+        return is_taken or any(is_solver(twin) or is_laplace(twin) for twin in twins)

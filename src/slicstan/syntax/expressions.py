@@ -5,7 +5,7 @@ Equality is structural: it ignores `type` and `span`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
@@ -289,6 +289,17 @@ def subexpressions(*roots: Expr) -> Iterator[Expr]:
         expr = stack.pop()
         yield expr
         stack.extend(expr.children()[::-1])
+
+
+def outermost(roots: Iterable[Expr], is_wanted: Callable[[Expr], object]) -> Iterator[Expr]:
+    """The wanted nodes that lie in no other wanted one, from left to right."""
+    stack = list(roots)[::-1]
+    while stack:
+        expr = stack.pop()
+        if is_wanted(expr):
+            yield expr
+        else:
+            stack.extend(expr.children()[::-1])
 
 
 def has_more_nodes(expr: Expr, count: int) -> bool:

@@ -69,9 +69,8 @@ def simulate(
     step = max(thinning, _LEAST_HMC_DRAWS // settings.draws) if needs_hmc else 1
     with tracing_errors():
         try:
-            outputs, statistics, _ = sample(
-                program, supply.inputs, replace(settings, draws=settings.draws * step), None
-            )
+            longer = replace(settings, draws=settings.draws * step)
+            outputs, statistics, _ = sample(program, supply.inputs, longer, None)
         except SlicStanError as error:
             if "This happened in" in error.message:
                 error.hint += " A wide prior can give values too large to draw from: narrow it, or fix a parameter."
