@@ -13,7 +13,7 @@ from timing import cpu_time, machine, side_by_side
 
 import slicstan
 from slicstan.engines import stanli_engine
-from slicstan.engines.stanli_reports import Reporter
+from slicstan.engines.stanli_checked import CheckedModel
 
 ROWS, GROUPS = 2000, 40
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -39,7 +39,7 @@ def against_hand():
 
     def by_hand(name):
         stanli_engine.compiled.cache_clear()
-        engine = Reporter(BY_HAND.format(QUANTITIES[name]), data, 1, fast_math=False)
+        engine = CheckedModel(BY_HAND.format(QUANTITIES[name]), data, 1, fast_math=False)
         return np.array(engine.report(np.column_stack([fit["a"], fit["b"], fit["sigma"]]), 1)[0]["out"])
 
     def derived(name):

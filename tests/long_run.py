@@ -2,6 +2,7 @@
 
     python tests/long_run.py 20000
     python tests/long_run.py 2000 --guards
+    python tests/long_run.py 2000 --loops
     python tests/long_run.py --show 1234
 
 Each failure, and each program that the engine refuses, crashes on or hangs on, gets a line with its seed. The
@@ -15,9 +16,10 @@ import sys
 import traceback
 from collections import Counter
 
-from support.engine import assert_engine_agrees, isolated, reason
+from support.engine import assert_checked_engine_agrees, isolated, reason
 from support.generator import random_program
 from support.guarded import DATA, assert_engine_computes, guarded_program
+from support.looping import assert_loops_agree, looping_program
 from support.running import compiled_plainly
 from support.theorems import THEOREMS, optimising_keeps_the_meaning
 
@@ -43,15 +45,21 @@ def check(seed, engine_every):
     if seed % engine_every:
         return "the theorems hold", None
     fast_math = seed % (2 * engine_every) == 0
-    return on_engine(lambda: assert_engine_agrees(compiled, data, fast_math=fast_math))
+    return on_engine(lambda: assert_checked_engine_agrees(compiled, data, fast_math=fast_math))
 
 
 def check_guarded(seed):
     return on_engine(lambda: assert_engine_computes(guarded_program(random.Random(seed))) or True)
 
 
+def check_looping(seed):
+    return on_engine(lambda: assert_loops_agree(seed))
+
+
 def on_engine(comparison):
     match isolated(comparison):
+        case "returned", str(how):
+            return f"the engine agrees {how}", ""
         case "returned", was_compared:
             return "the engine agrees too" if was_compared else "the theorems hold", None
         case "refused", text:
@@ -69,16 +77,19 @@ def main():
     parser.add_argument("--engine-every", type=int, default=10, metavar="N", help="Compare every Nth program.")
     parser.add_argument("--show", type=int, metavar="SEED", help="Print one program and its data.")
     parser.add_argument("--guards", action="store_true", help="Programs dense in guards, each on the engine.")
+    parser.add_argument("--loops", action="store_true", help="Programs dense in loops and copies, each on the engine.")
     args = parser.parse_args()
     if args.show is not None:
         guarded = guarded_program(random.Random(args.show)), DATA
         source, data = guarded if args.guards else generated(args.show, args.engine_every)
+        source, data = looping_program(random.Random(args.show)) if args.loops else (source, data)
         print(f"{source}// {json.dumps(data)}")
         return 0
     counts = Counter()
     assert_engine_computes("real p ~ normal(0, 1);")  # Each forked process then finds SciPy and the parser loaded.
     for done, seed in enumerate(range(args.first_seed, args.first_seed + args.count), 1):
-        result, detail = check_guarded(seed) if args.guards else check(seed, args.engine_every)
+        special = check_guarded if args.guards else check_looping if args.loops else None
+        result, detail = special(seed) if special else check(seed, args.engine_every)
         counts[result] += 1
         if detail is not None:
             print(f"seed {seed}: {result}: {detail}", flush=True)

@@ -156,3 +156,22 @@ def test_ctrl_c_stops_a_run_on_a_terminal():
             os.close(terminal)
     assert b"Sampling" in shown and b"Stopped." in shown and b"Traceback" not in shown
     assert not Path("out.fit").exists()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "compile main.slic -o main.slic",
+        "compile main.slic -o part.slic",
+        "explain main.slic --data y.json -o y.json",
+        "from-stan old.stan -o old.stan",
+    ],
+)
+def test_no_command_writes_over_what_it_reads(line):
+    Path("part.slic").write_text("real twice(real x) { return 2 * x; }")
+    Path("main.slic").write_text('import "part.slic";\n' + SOURCE)
+    Path("old.stan").write_text("parameters { real a; } model { a ~ normal(0, 1); }")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    result = run(*line.split())
+    assert result.exit_code == 1 and "this command reads it" in result.stderr
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before

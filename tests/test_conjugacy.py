@@ -178,7 +178,7 @@ def test_each_pass_says_so_and_can_be_switched_off(topic, program):
     [
         ("gaussian-latents", GAUSSIAN["in a bound"][1], None, "declaration of another"),
         ("gaussian-latents", GAUSSIAN["in the scale"][1], None, "linearly"),
-        ("gaussian-latents", GAUSSIAN["also a log rate"][1], None, "not normal"),
+        ("gaussian-latents", GAUSSIAN["also a log rate"][1], None, "not a plain normal"),
         ("gaussian-latents", GAUSSIAN["matrix"][1], {"rows": 50}, "this small"),
         ("gaussian-latents", GAUSSIAN["horseshoe"][1], {"rows": 20, "columns": 900}, "cost more"),
         ("gaussian-latents", GAUSSIAN["horseshoe"][1], {"rows": 50, "columns": 15}, "stay with HMC"),

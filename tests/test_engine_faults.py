@@ -49,6 +49,15 @@ FAULTS = {
         real t = p; int i = 0;
         while (f(t) < 2.5) { i += 1; t += 1; if (i < 3) continue; t += 1; }
         1 ~ normal(t, 1);""",
+    "a swap in a loop": """
+        real now = p; real other = 0;
+        for (i in 1:N) { real kept = now; now = other; other = kept; v[i] ~ normal(now + 2 * other, 1); }""",
+    "the value of the turn before": """
+        real mu = 0;
+        for (i in 1:N) { real old = mu; real next = p * i; mu = next; v[i] ~ normal(mu - old, 1); }""",
+    "a swap of vectors in a report": """
+        vector[2] one = p * v; vector[2] other = v;
+        for (i in 1:3) { vector[2] kept = one; one = other; other = kept; }""",
 }
 
 
@@ -89,4 +98,5 @@ def test_a_running_maximum_in_a_report_is_not_copied_in_each_turn():
 def test_the_detour_is_still_needed(fault, monkeypatch):
     monkeypatch.setattr(pipeline, "avoid_engine_faults", lambda body, context: body)
     monkeypatch.setattr(pipeline, "with_safe_reports", lambda program, context: program)
+    monkeypatch.setattr(pipeline, "with_copies_kept", lambda program: program)
     assert verdict(fault).kind != "returned"

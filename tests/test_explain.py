@@ -171,3 +171,15 @@ def test_the_report_includes_it(tmp_path):
     fit.save(tmp_path / "a.fit")
     page = run("report", tmp_path / "a.fit").stdout
     assert "Where each line runs" in page and "| real&lt;lower=0&gt; s" in page
+
+
+def test_with_data_it_tells_of_the_program_that_is_sampled(tmp_path):
+    source = """data int N; data vector[N] x; real a ~ normal(0, 5), b ~ normal(0, 5);
+        data int[N] y ~ poisson_log(a + b * x);"""
+    data = {"x": [10.1, 10.4, 10.2, 10.9, 10.5, 10.7], "y": [1, 2, 1, 4, 2, 3]}
+    model = Model(source)
+    told = model.explain(data)
+    assert "padding" in told and "padding" not in model.explain()
+    model.sample(data, seed=1).save(tmp_path / "fit.zip")
+    assert run("report", str(tmp_path / "fit.zip"), "-o", str(tmp_path / "page.html")).exit_code == 0
+    assert "the program that is sampled with these data" in (tmp_path / "page.html").read_text()

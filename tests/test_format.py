@@ -146,3 +146,8 @@ def test_the_lexer_knows_every_token():
 def test_the_textmate_grammar_is_current():
     tool = runpy.run_path(str(ROOT / "tools" / "textmate_grammar.py"))
     assert tool["GRAMMAR"].read_text(encoding="utf-8") == tool["grammar"](), "run tools/textmate_grammar.py"
+
+
+def test_an_else_stands_under_its_own_if():
+    laid_out = "if (a)\n  if (b) x = 1;\n  else x = 2;\n"
+    assert formatted(Source("if (a) if (b) x = 1; else x = 2;")) == formatted(Source(laid_out)) == laid_out

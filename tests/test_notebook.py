@@ -1,8 +1,12 @@
 """The `%%slicstan` magic, in a real IPython shell."""
 
+import sys
+
 import pytest
 from IPython.core.interactiveshell import InteractiveShell
 from traitlets.config import Config
+
+from slicstan.sampling import progress
 
 
 @pytest.fixture(scope="module")
@@ -39,3 +43,12 @@ def test_the_error_is_the_compilers_own(shell, capsys):
 def test_wrong_usage(shell, capsys, line):
     assert not shell.run_cell(f"%%slicstan {line}\nreal x = 1;").success
     assert capsys.readouterr().err.startswith("UsageError")
+
+
+def test_progress_is_shown_without_widgets(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    monkeypatch.setattr(progress, "find_spec", lambda name: None)
+    with progress.progress_bar(2, is_shown=True) as advance:
+        advance(0, 50, 100)
+        advance(1, 100, 100)
+    assert capsys.readouterr().err == "\rSampling  25%\rSampling  75%\n"

@@ -10,7 +10,7 @@ from support.paths import EXAMPLES
 
 from slicstan import Model, SlicStanError
 from slicstan.engines import pystan_engine
-from slicstan.engines.base import Draws, EngineFailure, Settings
+from slicstan.engines.base import STATISTICS, Draws, EngineFailure, Settings
 
 # One program for many cases, since each program takes a minute to build.
 BEYOND = """data int fault; data vector[2] y;
@@ -45,7 +45,7 @@ def stand_in(monkeypatch):
 
 
 def test_what_stanli_lacks_goes_to_pystan_unless_stanli_is_named(stand_in):
-    statistics = {name: np.zeros((1, 4)) for name in pystan_engine._STATISTICS}
+    statistics = {name: np.zeros((1, 4)) for name in STATISTICS}
     stand_in(lambda stan: Draws({"r": np.array([[5.0, 6, 7, 8]])}, statistics))
     model = Model("real a = 1;\nreal r = skew_normal_rng(a, 1, 1);")
     with pytest.warns(UserWarning, match=r"lacks the function `skew_normal_rng` \(line 2\), so PyStan samples"):

@@ -163,3 +163,11 @@ def test_without_pystan_the_error_says_how_to_go_on(monkeypatch):
 def test_a_wrong_call_is_explained(call, words):
     with pytest.raises(SlicStanError, match=words):
         call()
+
+
+def test_a_low_tree_depth_is_warned_of_at_the_callers_line():
+    model = Model("real a ~ normal(0, 1); real b ~ cauchy(a, 1); 0.5 ~ logistic(b, 1);")
+    with pytest.warns(SamplingWarning) as caught:
+        model.sample(seed=1, max_depth=1)
+    assert any("depth" in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}

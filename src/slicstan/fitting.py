@@ -42,7 +42,7 @@ def fit(
         program = _variant(compiled, inputs, imputation, only)
     with tracing_errors():
         outputs, statistics, used = sample(program, imputation.inputs, settings, progress)
-    origin = replace(origin, settings=origin.settings | {"form": form_of(used)})
+    origin = replace(origin, form=form_of(used))
     whole = Fit(imputation.outputs(outputs), statistics, settings.seed, origin)
     if only is None:
         return whole

@@ -16,6 +16,7 @@ from slicstan.lowering.blocks import to_blocks
 from slicstan.lowering.bounds import infer_bounds
 from slicstan.lowering.context import Context
 from slicstan.lowering.elaborate import elaborate
+from slicstan.lowering.engine_copies import with_copies_kept
 from slicstan.lowering.engine_faults import avoid_engine_faults
 from slicstan.lowering.engine_reports import with_safe_reports
 from slicstan.lowering.headers import make_headers
@@ -140,6 +141,7 @@ def _finished(
         body = rewrite(body, context, advice, options.disable)
     body = avoid_engine_faults(keep_versions(body, context), context)
     stan = with_safe_reports(to_blocks(shred(body, context), context, _profiles(checked)), context)
+    stan = with_copies_kept(stan)
     names = stan_names(stan, context.effects)
     listing = print_stan(stan, names, _comments(checked))
     interface = describe(stan, names, context)

@@ -17,6 +17,15 @@ _CHAIN = "vector[2][2] move = {[p, 1 - p]', [0.3, 0.7]'};\n"
 BIT, TWO, THREE = (0, 1), (1, 2), (1, 2, 3)
 
 PROGRAMS = {
+    "six_in_one_term": (
+        "".join(f"int z{at} ~ bernoulli(p);" for at in range(6)) + "y ~ normal(z0 + z1 * z2 - z3 + m * z4 * z5, 1);",
+        {f"z{at}": BIT for at in range(6)},
+    ),
+    "states_that_an_urn_rules_out": (
+        "int z ~ hypergeometric(3, 2, 2); y ~ normal(m * z, 1);",
+        {"z": (0, 1, 2, 3)},
+    ),
+    "unknown_urn": ("int<lower=0, upper=4> z; 2 ~ hypergeometric(3, z, 2); y ~ normal(m * z, 1);", {"z": range(5)}),
     "mixture_vectorised": (
         "int<K>[N] z ~ categorical([p, 1 - p]); real[2] mu = [m, 1]; y ~ normal(mu[z], 1);",
         {"z": TWO},

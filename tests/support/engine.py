@@ -11,7 +11,9 @@ import numpy as np
 import stanli
 
 from slicstan.analysis.levels import levelled_flow
-from slicstan.engines.base import stan_data
+from slicstan.engines.base import EngineFailure, stan_data
+from slicstan.engines.stanli_checked import CheckedModel, Miscompiled
+from slicstan.engines.stanli_engine import carefully
 from slicstan.syntax.names import stem
 from slicstan.syntax.types import Level
 from support.running import Outcome, rounding, run_source, run_stan
@@ -113,3 +115,16 @@ def assert_engine_agrees(compiled, data, *, fast_math=False):
         for name in (expected.outputs.keys() & outcome.outputs.keys()) - random:
             np.testing.assert_allclose(outcome.outputs[name], expected.outputs[name], atol=1e-7, err_msg=name)
     return True
+
+
+def assert_checked_engine_agrees(compiled, data, *, fast_math=False):
+    """On the load that sampling would end on: the careful one, if the usual one fails its check."""
+    try:
+        model = CheckedModel(compiled.listing.text, stan_data(compiled, data), 0, fast_math=fast_math)
+        model.check(np.random.default_rng(0).uniform(-1, 1, (3, model.dimension)))
+    except EngineFailure as failure:
+        raise Refusal(failure.text) from None
+    except Miscompiled:
+        with carefully():
+            return assert_engine_agrees(compiled, data, fast_math=fast_math) and "once loaded carefully"
+    return assert_engine_agrees(compiled, data, fast_math=fast_math)

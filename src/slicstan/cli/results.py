@@ -44,10 +44,10 @@ def _explanation(fit: Fit) -> str:
 
     origin = fit._origin
     try:
-        if "form" not in origin.settings:
+        if not origin.form:
             return explanation(recompiled(origin))
         draft = recompiled(origin, is_draft=True)
-        return explanation(as_sampled(draft, read_inputs(draft, origin.inputs), origin.settings["form"]))
+        return explanation(as_sampled(draft, read_inputs(draft, origin.inputs), origin.form))
     except SlicStanError:
         return ""
 

@@ -24,7 +24,7 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE, between, binary, filled, indexed, integer
+from slicstan.types.build import ONE, between, binary, indexed, integer
 
 
 class Filling:
@@ -178,8 +178,11 @@ class Filling:
 
     def _filled(self, name: str, state: Expr) -> Expr:
         spec = self._tabulator.states[name].decl.spec
-        whole = filled(state, spec.shape)
-        return self._code.declare(f"{stem(name)}_trial", spec.unconstrained(), whole) if spec.shape else state
+        if not spec.shape:
+            return state
+        array = self._code.declare(f"{stem(name)}_trial", spec.unconstrained())
+        self._code.fill(array, state, spec.shape)
+        return array
 
     def _with_states(self, root: Expr, node: Node, placed: Placed | None, choice: Choice) -> Expr:
         """With states for the elements that it reads. An index that may be out of range is still looked up."""

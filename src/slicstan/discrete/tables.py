@@ -14,7 +14,7 @@ from slicstan.syntax.expressions import Expr, Index, Var, converted
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import REAL
-from slicstan.types.build import ONE, ZERO, binary, call, constant, filled, indexed, integer, joined
+from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer, joined
 from slicstan.types.writer import Writer
 
 Choice = Mapping[Access, Expr]
@@ -38,7 +38,10 @@ class Tabulator:
         sizes = (flat_size(shape),) if shape else ()
         zeros = call("rep_vector", ZERO, *sizes) if sizes else converted(ZERO, REAL)
         spec = TypeSpec("vector" if sizes else "real", sizes, counts)
-        return Table(self.code.declare(name, spec, filled(zeros, counts) if is_zero else None), tuple(slots))
+        storage = self.code.declare(name, spec)
+        if is_zero:
+            self.code.fill(storage, zeros, counts)
+        return Table(storage, tuple(slots))
 
     def entry(self, table: Table, choice: Choice, site: Expr | None = None) -> Expr:
         positions = [self.states[slot.variable].position(choice[slot]) for slot in table.slots]

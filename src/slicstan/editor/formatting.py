@@ -175,7 +175,20 @@ class _Layout:
         if self._at in self._blocks:
             return self._block(indent, is_joined=True)
         is_joined = not self._is_on_new_line() and _reach(self._head(), 0, self._page.column + 1) is None
+        is_joined &= not self._has_own_else()
         return self._statement(indent if is_joined else indent + _STEP, is_joined=is_joined)
+
+    def _has_own_else(self) -> bool:
+        """Whether an `if` starts here whose `else` would start a line, and so seem to belong to the outer head."""
+        if self._peek() != "if":
+            return False
+        start = self._at
+        self._at += len(self._head())
+        body = self._head()
+        self._at += len(body)
+        has_else = bool(body) and body[-1].text == ";" and self._peek() == "else"
+        self._at = start
+        return has_else
 
     def _block(self, indent: int, *, is_joined: bool) -> bool:
         page = self._page

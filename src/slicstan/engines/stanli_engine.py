@@ -10,7 +10,8 @@ import ctypes
 import math
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -25,27 +26,57 @@ _global_state = threading.Lock()
 _library = stanli._lib
 # The same function, taking plain addresses: making three typed pointers costs more than a small model's gradient.
 _gradient = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)(("stanli_grad", _library))
+_seed_rows = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_uint32)(("stanli_wa_seed", _library))
+_write_row = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3)(("stanli_wa_row", _library))
+# They are read at each load. Updates in place stay on: without them a loop that fills a vector takes quadratic time.
+_CAREFUL_SWITCHES = [f"STANLI_NO_{name}" for name in ("REROLL", "PARTITION", "COLLAPSE", "ISLAND", "CSE")]
 
 
 class StanliModel:
-    def __init__(self, stan: str, data: Mapping[str, object], seed: int, *, fast_math: bool) -> None:
+    def __init__(
+        self, stan: str, data: Mapping[str, object], seed: int, *, fast_math: bool, is_careful: bool = False
+    ) -> None:
+        """A careful load leaves out the passes that join operations."""
+        with _loading():
+            source = compiled(stan, fast_math), None, stanli._data_to_json(data)
+        self._load(source, seed, fast_math, is_careful)
+
+    def _load(self, source: tuple[str, None, str], seed: int, fast_math: bool, is_careful: bool) -> None:
         # stanli's constructor reports dropped outputs as a warning, and no thread can catch just its own warnings.
         self._model = model = stanli.Model.__new__(stanli.Model)
-        model._m, model._fast_math = None, fast_math
-        try:
-            with _global_state:
-                model._source = compiled(stan, fast_math), None, stanli._data_to_json(data)
-                model._adopt(model._construct(seed, 1), seed, 1)
-        except RuntimeError as error:
-            raise EngineFailure("load", str(error)) from None
+        model._m, model._fast_math, model._source = None, fast_math, source
+        with _loading(), carefully() if is_careful else nullcontext():
+            model._adopt(model._construct(seed, 1), seed, 1)
         if _DROPPED_OUTPUTS in (note := (_library.stanli_warnings(model._m) or b"").decode()):
             raise EngineFailure("load", note)
         self.dimension: int = self._model.n_unconstrained
 
-    def sample(self, settings: Settings, progress: Progress | None = None, plan: Plan | None = None) -> Draws:
+    def careful_twin(self) -> StanliModel:
+        twin = StanliModel.__new__(StanliModel)
+        twin._load(self._model._source, self._model._seed, self._model._fast_math, is_careful=True)
+        return twin
+
+    def draws_and_points(self, settings: Settings, progress: Progress | None, plan: Plan | None) -> tuple[Draws, Array]:
         rows = np.empty((settings.chains, settings.draws, self._width))
         trace = self._nuts(settings, plan or Plan.of(settings), rows, progress)
-        return Draws({name: _variable(rows, columns) for name, columns in self._columns.items()}, trace.statistics)
+        return Draws(self.variables(rows), trace.statistics), trace.points
+
+    def variables(self, rows: Array) -> dict[str, Array]:
+        """From rows of shape (chains, draws, columns)."""
+        return {name: _variable(rows, columns) for name, columns in self._columns.items()} if rows.shape[-1] else {}
+
+    def rows_at(self, points: Array, seed: int) -> tuple[Array, Array]:
+        """All outputs at each unconstrained point, and which rows could not be computed."""
+        points, model = np.ascontiguousarray(points, dtype=np.float64), self._model._m
+        assert points.shape[1] == self.dimension
+        rows = np.empty((len(points), _library.stanli_wa_n_columns(model)))
+        if not rows.size:
+            return rows, np.zeros(len(points), bool)
+        given, written = points.ctypes.data, rows.ctypes.data
+        steps = self.dimension * points.itemsize, rows.shape[1] * rows.itemsize
+        _seed_rows(model, seed)
+        is_lost = [_write_row(model, given + at * steps[0], written + at * steps[1]) for at in range(len(points))]
+        return rows, np.array(is_lost, bool)
 
     def explore(self, settings: Settings, plan: Plan) -> Trace:
         """Every iteration, with those of the warm-up. No output is computed."""
@@ -141,6 +172,26 @@ class StanliModel:
             raise EngineFailure("start" if "nitializ" in text else "sample", text)
         if raised:
             raise raised[0]
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    try:
+        with _global_state:
+            yield
+    except RuntimeError as error:
+        raise EngineFailure("load", str(error)) from None
+
+
+@contextmanager
+def carefully() -> Iterator[None]:
+    added = [switch for switch in _CAREFUL_SWITCHES if switch not in os.environ]
+    os.environ.update(dict.fromkeys(added, "1"))
+    try:
+        yield
+    finally:
+        for switch in added:
+            del os.environ[switch]
 
 
 @lru_cache(maxsize=4)

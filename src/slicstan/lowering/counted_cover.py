@@ -12,7 +12,7 @@ from slicstan.syntax.expressions import Expr, Text
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Stmt
-from slicstan.types.build import ONE, ZERO, call, filled, indexed
+from slicstan.types.build import ONE, ZERO, call, indexed
 
 
 class CountedCover:
@@ -28,11 +28,13 @@ class CountedCover:
         start, shapes = self._flow.declared_at[decl.name], self._context.shapes(self._flow)
         code, name = self._context.writer(decl.span), stem(decl.name)
         spec = TypeSpec("int", array_sizes=decl.spec.shape)
-        marks = code.declare(f"{name}_is_modelled", spec, filled(ZERO, spec.shape))
+        marks = code.declare(f"{name}_is_modelled", spec)
+        code.fill(marks, ZERO, spec.shape)
         self._after[start] += code.body
         for node, indices in places:
-            ones = filled(ONE, shapes.shape(indexed(decl.var, *indices)))
-            self._before[node].append(st.Assign(indexed(marks, *indices), ones, span=decl.span))
+            marking = self._context.writer(decl.span)
+            marking.fill(indexed(marks, *indices), ONE, shapes.shape(indexed(decl.var, *indices)))
+            self._before[node] += marking.body
         flat = call("to_array_1d", marks) if spec.type.axes > 1 else marks
         lacks_one = code.expression("sum(marks) < size(marks)" if spec.shape else "!marks", marks=flat)
         message = Text(f"Some of the integer parameter {name} has no distribution with these data. Declare its bounds.")

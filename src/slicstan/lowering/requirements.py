@@ -19,21 +19,22 @@ _WISHARTS = ("wishart_", "inv_wishart_")
 
 
 class Requirement(NamedTuple):
-    """A test on one observation's arguments `x` and `y`."""
+    """A test on one observation's arguments `x`, `y` and `z`."""
 
     text: str
     x: int
     y: int = 0
+    z: int = 0
 
     @property
     def positions(self) -> tuple[int, ...]:
-        return (self.x, self.y) if self.y else (self.x,)
+        return (self.x, *filter(None, (self.y, self.z)))
 
     def stated(self, args: Sequence[Expr], code: Writer) -> Expr:
         x, text = args[self.x], self.text
         if x.type.axes and text not in HOLDS.values():
             text = text.replace("is_nan(x)", "is_nan(sum(x))").replace("x >", "min(x) >")
-        return code.expression(text, x=x if x.type.axes else unconverted(x), y=args[self.y])
+        return code.expression(text, x=x if x.type.axes else unconverted(x), y=args[self.y], z=args[self.z])
 
 
 def of_arguments(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
@@ -46,6 +47,8 @@ def of_arguments(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
         found.append(Requirement(_RELATIONS[density.name], 1, 2))
     if 1 in varying and density.name.startswith(_WISHARTS):
         found.append(Requirement("x > rows(y) - 1", 1, 2))
+    if varying and density.name == "hypergeometric_lpmf":
+        found.append(Requirement("x <= y + z", 1, 2, 3))
     return found
 
 
@@ -59,6 +62,8 @@ def of_support(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
             found.append(Requirement(f"x {op} y", 0, limit.position))
         elif isinstance(limit, Length):
             found.append(Requirement(f"x <= size(y) + {limit.more}".removesuffix(" + 0"), 0, limit.position))
+    if density.name == "hypergeometric_lpmf":  # No more successes, or failures, than the urn holds.
+        found += [Requirement("x <= y", 0, 2), Requirement("y - x <= z", 0, 1, 3)]
     return found
 
 

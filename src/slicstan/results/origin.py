@@ -22,6 +22,8 @@ class Origin:
     """Those of `Model`."""
     settings: dict[str, Any] = field(default_factory=dict)
     """Those of `Model.sample` that the draws do not show."""
+    form: str = ""
+    """Of the program that was sampled, as `tuning/forms.py` names it. Empty if that is not known."""
     versions: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, Array] = field(default_factory=dict)
     """With text as its codes, and NaN where a value is missing."""

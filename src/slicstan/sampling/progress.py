@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from slicstan.engines.base import Progress
 
@@ -19,17 +20,33 @@ def progress_bar(chains: int, *, is_shown: bool) -> Iterator[Progress | None]:
     if not is_shown:
         yield None
         return
+    done = [0.0] * chains
+    lacks_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is None
+    with _percentage() if lacks_widgets else _bar() as show:
+
+        def advance(chain: int, iterations: int, total: int) -> None:
+            done[chain] = iterations / max(total, 1)
+            show(sum(done) / chains)
+
+        yield advance
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[[float], object]]:
     from rich import progress
     from rich.console import Console
 
     columns = "Sampling", progress.BarColumn(), progress.TaskProgressColumn(), progress.TimeElapsedColumn()
     console = Console(stderr=True)
-    done = [0.0] * chains
     with progress.Progress(*columns, console=console, transient=console.is_terminal, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=chains)
+        task = bar.add_task("", total=1)
+        yield lambda share: bar.update(task, completed=share)
 
-        def advance(chain: int, iterations: int, total: int) -> None:
-            done[chain] = iterations / max(total, 1)
-            bar.update(task, completed=sum(done))
 
-        yield advance
+@contextmanager
+def _percentage() -> Iterator[Callable[[float], object]]:
+    """In a notebook, rich draws nothing without ipywidgets."""
+    try:
+        yield lambda share: sys.stderr.write(f"\rSampling {share:4.0%}")
+    finally:
+        sys.stderr.write("\n")

@@ -11,7 +11,7 @@ import numpy as np
 
 from slicstan.engines import pystan_engine
 from slicstan.engines.base import Array, Draws, EngineFailure, Progress, Settings, stan_data
-from slicstan.engines.stanli_engine import StanliModel
+from slicstan.engines.stanli_checked import CheckedModel, Miscompiled
 from slicstan.errors import SlicStanError, warn
 from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled
@@ -36,7 +36,9 @@ def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Pr
     if settings.engine == "pystan":
         return _on_pystan(compiled, inputs, settings, progress)
     try:
-        return _on_stanli(compiled, inputs, settings, progress)
+        with suppress(Miscompiled):
+            return _on_stanli(compiled, inputs, settings, progress, is_careful=False)
+        return _on_stanli(compiled, inputs, settings, progress, is_careful=True)
     except EngineLimit as limit:
         if settings.engine or not pystan_engine.is_installed():
             raise
@@ -45,12 +47,14 @@ def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Pr
     return _on_pystan(compiled, inputs, settings, progress)
 
 
-def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Sampled:
+def _on_stanli(
+    compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None, *, is_careful: bool
+) -> Sampled:
     """Whatever goes wrong with the rewrites or the tuning, the plain program has the last word."""
     plain, draws = compiled, None
     if compiled.options.optimize:
         with suppress(EngineFailure):
-            target = Target(*suited(compiled, inputs), inputs, settings.seed)
+            target = Target(*suited(compiled, inputs), inputs, settings.seed, is_careful=is_careful)
             draws = tuned_draws(target, settings, progress)
             if not _lost_rows(draws).any():
                 return _outputs(compiled, target.program, target.inputs, draws)
@@ -58,12 +62,13 @@ def _on_stanli(compiled: Compiled, inputs: _Inputs, settings: Settings, progress
         if draws is None or plain.listing.text != target.program.listing.text:
             draws = None
             with suppress(EngineFailure):
-                draws = tuned_draws(Target(plain, {}, inputs, settings.seed), settings, progress)
+                target = Target(plain, {}, inputs, settings.seed, is_careful=is_careful)
+                draws = tuned_draws(target, settings, progress)
     try:
-        draws = draws or _untuned_draws(plain, plain.listing.text, inputs, settings, progress)
+        draws = draws or _untuned_draws(plain, plain.listing.text, inputs, settings, progress, is_careful)
     except EngineFailure as failure:
         raise explained(plain, inputs, failure) from None
-    _require_whole_rows(plain, inputs, settings, draws)
+    _require_whole_rows(plain, inputs, settings, draws, is_careful)
     return _outputs(compiled, plain, inputs, draws)
 
 
@@ -83,9 +88,9 @@ def _on_pystan(compiled: Compiled, inputs: _Inputs, settings: Settings, progress
 
 
 def _untuned_draws(
-    program: Compiled, stan: str, inputs: _Inputs, settings: Settings, progress: Progress | None
+    program: Compiled, stan: str, inputs: _Inputs, settings: Settings, progress: Progress | None, is_careful: bool
 ) -> Draws:
-    model = StanliModel(stan, stan_data(program, inputs), settings.seed, fast_math=False)
+    model = CheckedModel(stan, stan_data(program, inputs), settings.seed, fast_math=False, is_careful=is_careful)
     return model.sample(settings if model.dimension else replace(settings, warmup=0), progress)
 
 
@@ -108,14 +113,20 @@ def _lost_rows(draws: Draws) -> Array:
     return lost
 
 
-def _require_whole_rows(compiled: Compiled, inputs: _Inputs, settings: Settings, draws: Draws) -> None:
+def _require_whole_rows(
+    compiled: Compiled, inputs: _Inputs, settings: Settings, draws: Draws, is_careful: bool
+) -> None:
     lost = _lost_rows(draws)
     if not lost.any():
         return
     fault = None
     with suppress(EngineFailure):
         stan = compiled.listing.text.partition("\ngenerated quantities {")[0].removeprefix("generated quantities {")
-        again = _untuned_draws(compiled, stan, inputs, settings, None) if compiled.interface.parameters else draws
+        again = (
+            _untuned_draws(compiled, stan, inputs, settings, None, is_careful)
+            if compiled.interface.parameters
+            else draws
+        )
         fault = failed_report(compiled, inputs, again)
     share = f"This happened in {lost.sum():,} of {lost.size:,} draws."
     if fault:

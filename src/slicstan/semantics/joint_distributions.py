@@ -32,6 +32,15 @@ def _categorical(axes: tuple[int, ...], probabilities: Implementation) -> _Joint
     return _Joint((0, *axes), log_density, lambda rng, *args: rng.multinomial(1, probabilities(*args)).argmax() + 1)
 
 
+def _categorical_logit() -> _Joint:
+    """On the log scale throughout, where a rare category does not round to an impossible one."""
+
+    def log_density(y: Value, x: Value) -> Value:
+        return special.log_softmax(x)[positions(y, len(x), "the log odds")] if 1 <= y <= len(x) else -np.inf
+
+    return _categorical((1,), special.softmax)._replace(log_density=log_density)
+
+
 def _ordinal(cdf: Implementation) -> _Joint:
     return _categorical((0, 1), lambda x, cuts: np.diff(np.concatenate(([0], cdf(cuts - x), [1]))))
 
@@ -128,7 +137,7 @@ def _hidden_states(rng: np.random.Generator, log_emissions: Value, transitions: 
 
 _JOINT = {
     "categorical": _categorical((1,), lambda p: p),
-    "categorical_logit": _categorical((1,), special.softmax),
+    "categorical_logit": _categorical_logit(),
     "ordered_logistic": _ordinal(special.expit),
     "ordered_probit": _ordinal(special.ndtr),
     "multi_normal": _multi_normal(lambda sigma: sigma),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from slicstan.engines.base import Array, EngineFailure, stan_data
-from slicstan.engines.stanli_engine import StanliModel
+from slicstan.engines.stanli_checked import CheckedModel
 from slicstan.pipeline import Compiled
 from slicstan.rewrites.base import Centring
 from slicstan.tuning.centring import Latents, Pulls
@@ -21,9 +21,15 @@ _MOST_EXAMINED = 120
 
 class Target:
     def __init__(
-        self, program: Compiled, centrings: Mapping[str, Centring], inputs: Mapping[str, Any], seed: int
+        self,
+        program: Compiled,
+        centrings: Mapping[str, Centring],
+        inputs: Mapping[str, Any],
+        seed: int,
+        *,
+        is_careful: bool = False,
     ) -> None:
-        self.program, self._seed = program, seed
+        self.program, self._seed, self._is_careful = program, seed, is_careful
         self.inputs = dict(inputs)
         for centring in centrings.values():
             self.inputs |= _answer(centring, np.empty(0), np.empty(0))
@@ -67,12 +73,12 @@ class Target:
         self.model, self.inputs, self._pulls, self._reshapes = model, inputs, pulls, self._reshapes + 1
         return moved.reshape(points.shape)
 
-    def _loaded(self, inputs: Mapping[str, Any]) -> StanliModel:
+    def _loaded(self, inputs: Mapping[str, Any]) -> CheckedModel:
         stan, data = self.program.listing.text, stan_data(self.program, inputs)
         try:
-            return StanliModel(stan, data, self._seed, fast_math=True)
+            return CheckedModel(stan, data, self._seed, fast_math=True, is_careful=self._is_careful)
         except EngineFailure:  # Its fused multiply-add refuses empty vectors.
-            return StanliModel(stan, data, self._seed, fast_math=False)
+            return CheckedModel(stan, data, self._seed, fast_math=False, is_careful=self._is_careful)
 
     def _latents(self, points: Array) -> Latents | None:
         shown = [[self._names[name] for name in centring.shown] for centring in self._sizes]

@@ -83,7 +83,7 @@ ALL = between(None, None)
 
 
 def filled(value: Expr, shape: Sequence[Expr]) -> Expr:
-    """An array of this shape with the value in every place."""
+    """An array of this shape, with five axes at most, and the value in every place. `Writer.fill` takes any."""
     for start in reversed(range(0, len(shape), 3)):  # `rep_array` takes three sizes at most.
         value = call("rep_array", value, *shape[start : start + 3])
     return value

@@ -14,8 +14,11 @@ from slicstan.syntax.names import Names
 from slicstan.syntax.parser import parse
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Stmt
-from slicstan.types.build import ONE, int_var
+from slicstan.types.build import ONE, filled, indexed, int_var
 from slicstan.types.checker import check_fragment
+
+_MOST_REPEATED = 5
+"""The axes that two calls of `rep_array` can make. It takes no array with more than two."""
 
 
 class Writer:
@@ -59,6 +62,11 @@ class Writer:
 
     def assign(self, place: Expr, value: Expr) -> None:
         self.statements.append(st.Assign(place, value, span=self.span))
+
+    def fill(self, place: Expr, value: Expr, shape: Sequence[Expr]) -> None:
+        """Gives every element of an array one value."""
+        with self.each_element(shape[:-_MOST_REPEATED]) as at:
+            self.assign(indexed(place, *at), filled(value, shape[-_MOST_REPEATED:]))
 
     @contextmanager
     def loop(self, name: str, last: Expr, first: Expr = ONE) -> Iterator[Var]:

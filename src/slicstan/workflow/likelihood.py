@@ -27,7 +27,7 @@ from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import REAL, Level
-from slicstan.types.build import ZERO, binary, filled, indexed, integer
+from slicstan.types.build import ZERO, binary, indexed, integer
 from slicstan.workflow.latents import private_latents
 from slicstan.workflow.pointwise import by_observation, terms_of
 from slicstan.workflow.posterior import Knowns, Posterior
@@ -120,7 +120,7 @@ class _Run:
             depth = next(map(len, terms.values()), None)
             report = self._report(stem(name), self._posterior.inputs.arrays[stem(name)].shape[:depth], "real")
             code.add([report])
-            code.assign(report.var, filled(converted(ZERO, REAL), report.spec.shape))
+            code.fill(report.var, converted(ZERO, REAL), report.spec.shape)
             stores |= {node: indexed(report.var, *at) for node, at in terms.items() if node not in left_out}
 
         def stored(node: Node, stmt: Stmt) -> Body:

@@ -12,7 +12,7 @@ import numpy as np
 
 from slicstan.call_sites import tracing_errors
 from slicstan.engines.base import Array, Draws, EngineFailure, stan_data
-from slicstan.engines.stanli_reports import Reporter
+from slicstan.engines.stanli_checked import CheckedModel
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.pipeline import Compiled
@@ -88,7 +88,7 @@ class Supply:
         columns = [_unconstrained(v.decl, self._draws[v.decl.name]) for v in program.interface.parameters]
         with tracing_errors():
             try:
-                engine = Reporter(program.listing.text, stan_data(program, self.inputs), seed, fast_math=False)
+                engine = CheckedModel(program.listing.text, stan_data(program, self.inputs), seed, fast_math=False)
             except EngineFailure as failure:
                 raise explained(program, self.inputs, failure) from None
             # With the fit's own seed, the engine would repeat the random numbers of the first chain.

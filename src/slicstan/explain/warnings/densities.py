@@ -16,6 +16,7 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Decl, Role
 from slicstan.syntax.types import Level
+from slicstan.types.build import constant
 from slicstan.types.signatures import CONDITIONED_SUFFIXES
 
 _COMPACT = "simplex unit_vector corr_matrix cholesky_factor_corr column_stochastic_matrix row_stochastic_matrix".split()
@@ -46,6 +47,9 @@ def missing_priors(flow: Flow) -> Iterator[Doubt]:
             else:
                 cause = f"The parameter `{name}` has no prior and is not in the density, so the posterior is improper."
                 yield Doubt("no-prior", decl.span, cause, hint)
+        elif isinstance(decl, Decl) and not _is_bounded(decl.spec) and (at := _left_out(decl.spec, with_prior[node])):
+            cause = f"`{stem(decl.name)}[{at}]` has no prior, so it is flat."
+            yield Doubt("no-prior", decl.span, cause, "Give it one with `~`, as other elements have.")
 
 
 def _is_bounded(spec: TypeSpec) -> bool:
@@ -53,21 +57,34 @@ def _is_bounded(spec: TypeSpec) -> bool:
     return spec.keyword in _COMPACT or bool(spec.modifier("lower") and spec.modifier("upper"))
 
 
-def _outcomes(terms: Iterable[Node]) -> set[Node]:
-    """The values that reach the terms other than as an argument of a distribution."""
-    found: set[Node] = set()
-    pending = list(terms)
+def _left_out(spec: TypeSpec, given: set[float | None]) -> int | None:
+    """The first element without a prior, where the size and the index of each that has one are numbers."""
+    size = constant(spec.shape[0]) if len(spec.shape) == 1 and not spec.is_structured else None
+    if size is None or None in given:
+        return None
+    return next((at for at in range(1, int(min(size, len(given) + 1)) + 1) if at not in given), None)
+
+
+def _outcomes(terms: Iterable[Node]) -> dict[Node, set[float | None]]:
+    """The values that reach the terms other than as an argument of a distribution, with each index or None."""
+    found: dict[Node, set[float | None]] = {}
+    pending: list[tuple[Node, float | None]] = [(term, None) for term in terms]
     while pending:
-        node = pending.pop()
-        if node not in found:
-            found.add(node)
-            pending += node.inherits
-            parts = [node.stmt.value] if isinstance(node.stmt, (st.Assign, st.Tilde, st.AddTarget)) else []
-            while parts:
-                part = parts.pop()
-                is_distribution = isinstance(part, ex.Call) and stem(part.name).endswith(CONDITIONED_SUFFIXES)
-                parts += part.children()[:1] if is_distribution or isinstance(part, ex.Truncated) else part.children()
-                pending += [node.values[part.name]] if isinstance(part, ex.Var) else []
+        node, index = pending.pop()
+        is_new = node not in found
+        found.setdefault(node, set()).add(index)
+        pending += [(source, None) for source in node.inherits if is_new]
+        parts = [node.stmt.value] if is_new and isinstance(node.stmt, (st.Assign, st.Tilde, st.AddTarget)) else []
+        while parts:
+            match part := parts.pop():
+                case ex.Index(ex.Var(name), (only,)) if (at := constant(only)) is not None:
+                    pending.append((node.values[name], at))
+                case ex.Var(name):
+                    pending.append((node.values[name], None))
+                case _:
+                    is_distribution = isinstance(part, ex.Call) and stem(part.name).endswith(CONDITIONED_SUFFIXES)
+                    is_distribution |= isinstance(part, ex.Truncated)
+                    parts += part.children()[:1] if is_distribution else part.children()
     return found
 
 
@@ -79,7 +96,7 @@ def missing_jacobians(flow: Flow, functions: Functions) -> Iterator[Doubt]:
         node: density_call(node.stmt.expressions()[0]) for node in flow.statements if node.is_density and node.stmt
     }
     bare = _outcomes(node for node, density in terms.items() if density is None)
-    adjusted, linearity = reachable(bare.intersection(parameters), users), _Linearity(functions, moving)
+    adjusted, linearity = reachable(bare.keys() & parameters, users), _Linearity(functions, moving)
     for node, density in terms.items():
         if density is None or not stem(density.name).endswith("_lpdf"):
             continue
@@ -110,6 +127,8 @@ class _Linearity:
                     formula = as_formula(part, self._functions)
                     if formula is None or self.has_plain_part(formula, at):
                         return True
+                case ex.Call() if id(part) not in varying:  # A function of observations is as good as one.
+                    pending += part.children()
                 case ex.Binary(name) | ex.Call(name):
                     pending += self._linear_in(name, part.children(), varying)
                 case ex.Index(base):

@@ -71,7 +71,7 @@ def _is_jump(switch: Expr, node: Node, flow: Flow) -> bool:
     if isinstance(switch, ex.Call) and switch.name in _ROUNDINGS:
         return True
     if isinstance(stmt, st.If):
-        if any(map(_ends_or_rules_out, stmt.bodies())):
+        if any(map(_ends_or_rules_out, stmt.bodies())) or _swaps_its_sides(stmt):
             return False
         value = _as_value(stmt, _following(node, flow))
     else:
@@ -86,6 +86,21 @@ def _ends_or_rules_out(body: Body) -> bool:
         case (st.AddTarget(ex.Call("negative_infinity")) | st.Return(ex.Call("negative_infinity" | "not_a_number")),):
             return True
     return False
+
+
+def _swaps_its_sides(branch: st.If) -> bool:
+    """Where the two variables that it compares are equal, copying one to the other changes nothing."""
+    sides = set(branch.test.children())
+    if branch.otherwise or not _is_switch(branch.test) or len(sides) != 2:
+        return False
+    own, alike = st.declared_variables(branch.then), set(sides)
+    for stmt in [stmt for stmt in branch.then if not isinstance(stmt, st.Decl)]:
+        if not isinstance(stmt, st.Assign) or stmt.value not in alike:
+            return False
+        if stmt.place not in sides and stmt.variable not in own:
+            return False
+        alike.add(stmt.place)
+    return True
 
 
 def _following(node: Node, flow: Flow) -> Body:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.linear import linear
 from slicstan.explain.warnings.doubt import Doubt
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
@@ -27,6 +28,7 @@ def unused_inputs(program: Program) -> Iterator[Doubt]:
 
 def unassigned_reads(flow: Flow) -> Iterator[Doubt]:
     reported: set[str] = set()
+    started = {stmt.variable for node in flow.statements if isinstance(stmt := node.stmt, st.Assign) and _starts(stmt)}
     for node in flow.statements:
         if node.stmt is None or isinstance(node.stmt, st.Check):
             continue
@@ -36,10 +38,16 @@ def unassigned_reads(flow: Flow) -> Iterator[Doubt]:
             decl = flow.decls.get(read.name)
             if not decl or decl.role != Role.ASSIGNED or decl.scope == Scope.COMPILER or read.name in reported:
                 continue
-            if (when := _when_unassigned(node.values[read.name], node)) is not None:
+            when = _when_unassigned(node.values[read.name], node)
+            if when is not None or read.name not in started:
                 reported.add(read.name)
-                cause = f"`{stem(read.name)}` is read before it has a value{when}."
+                cause = f"`{stem(read.name)}` is read before it has a value{when or ''}."
                 yield Doubt("unassigned", read.span, cause, "Give it one where it is declared.")
+
+
+def _starts(stmt: st.Assign) -> bool:
+    """Whether it can give a first value, as `count += 1` cannot."""
+    return all(read.name != stmt.variable for read in _certain_reads((stmt.value,)))
 
 
 def _certain_reads(roots: tuple[Expr, ...]) -> Iterator[ex.Var]:
@@ -110,7 +118,8 @@ def _summed(stmt: Stmt) -> tuple[Expr, ...]:
 def _taken_as_real(expr: Expr) -> list[Expr]:
     call = expr.density if isinstance(expr, ex.Truncated) else expr
     if call.type.kind == "int":
-        return []
+        is_compared = isinstance(call, ex.Binary) and any(side.type.kind != "int" for side in call.children())
+        return list(call.children()) if is_compared else []
     if isinstance(call, ex.Call) and not call.is_user:
         types = [arg.type for arg in call.args]
         ints = [at for at, base in enumerate(types) if base == INT]
@@ -119,12 +128,20 @@ def _taken_as_real(expr: Expr) -> list[Expr]:
 
 
 def _divisions(expr: Expr) -> Iterator[Expr]:
-    if expr.type != INT:
+    if expr.type.kind != "int":
         return
-    if isinstance(expr, ex.Binary) and expr.op == "/":
-        top, bottom = constant(expr.left), constant(expr.right)
-        if bottom != 1 and (top is None or not bottom or top % bottom):
+    if isinstance(expr, ex.Binary) and expr.op in ("/", "./"):
+        if not _divides(constant(expr.right), expr.left):
             yield expr
     elif isinstance(expr, ex.Unary) or (isinstance(expr, ex.Binary) and expr.op in ("+", "-", "*")):
         for operand in expr.children():
             yield from _divisions(operand)
+
+
+def _divides(bottom: float | None, top: Expr) -> bool:
+    if (known := constant(top)) is not None:
+        return bool(bottom and known % bottom == 0)
+    if bottom == 2 and isinstance(top, ex.Binary) and top.op == "*" and top.type == INT:  # As in `N * (N - 1) / 2`.
+        gap = linear(top.left).plus(linear(top.right), -1)
+        return not gap.terms and gap.constant % 2 == 1
+    return bottom == 1

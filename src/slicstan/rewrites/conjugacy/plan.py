@@ -75,7 +75,7 @@ class Planner:
         nodes = [node for node in self._densities.reading(name) if not isinstance(node.stmt, st.Header)]
         others = [node for node in nodes if not self._is_all_normal(node)]
         if others and any(self._is_likelihood(node) for node in nodes if node not in others):
-            self.declined[name] = "it also enters a density that is not normal, or a rejection"
+            self.declined[name] = "it also enters a rejection, or a term that is not a plain normal density"
         return bool(nodes) and not others
 
     def _is_likelihood(self, node: Node) -> bool:
