@@ -79,6 +79,21 @@ def predictions(n):
     )
 
 
+def integers(n):
+    return "real a ~ normal(0, 1);" + each(n // 10, "int z@ ~ bernoulli(0.3); data real y@ ~ normal(a * z@, 1);")
+
+
+def own_densities(n):
+    density = "real d@_lpdf(real y, real m) { return -abs(y - m); } data real y@ ~ d@(a);"
+    return "real a ~ normal(0, 1);" + each(n // 4, density)
+
+
+def long_loop(n):
+    steps = each(n, "real m@ = sin(m$);")
+    loop = f"for (i in 1:N) {{ real m0 = a * x[i]; {steps} x[i] ~ normal(m{n}, 1); }}"
+    return "data int N; data vector[N] x; real a ~ normal(0, 1);" + loop
+
+
 def stan_program(n):
     blocks = {
         "data": "real y@;",
@@ -92,6 +107,7 @@ def stan_program(n):
 
 PROGRAMS = (sum_of_terms, sum_of_parameters, nested_calls, separate_models, chain_of_parameters, chain_of_values)
 PROGRAMS += (one_variable, elements, data_then_model, loops, branches, calls, chain_of_functions, predictions)
+PROGRAMS += (integers, own_densities, long_loop)
 KINDS = {kind.__name__: kind for kind in (*PROGRAMS, stan_program)}
 
 

@@ -73,6 +73,18 @@ def test_a_file_is_read_no_further_than_the_limit(tmp_path):
         Model.from_file(tmp_path / "huge.slic")
 
 
+def test_an_import_is_held_to_the_limit_too(tmp_path):
+    (tmp_path / "long.slic").write_text(" " * 1_000_001)
+    with pytest.raises(SlicStanError, match="limit on source size"):
+        Model('import "long.slic";', include_paths=[tmp_path])
+
+
+def test_an_array_that_stans_own_functions_cannot_take_is_refused():
+    ones = ", ".join("1" * 11)
+    with pytest.raises(SlicStanError, match="12 indices, which is past the limit of Stan's"):
+        Model(f"data int n; int[{ones}, n] z; z[{ones}, 1] ~ bernoulli(0.5);")
+
+
 def test_stan_is_held_to_the_same_limits(tmp_path):
     with pytest.raises(SlicStanError, match="nesting of statements"):
         from_stan("model {" + "if (1) print(1); else " * 3_000 + "print(2); }")

@@ -68,6 +68,11 @@ TERMS = {
         lambda a: 3 * a,
     ),
     "profile": ('profile("part") { target += a; }', lambda a: a),
+    "profiles that nest, and a value that leaves one": (
+        'real f(real x) { real z; profile("f") { target += x; z = 2 * x; } return z; }'
+        'real m; profile("outer") { real k = f(a); profile("inner") { m = k * 3; } target += f(k); } target += m;',
+        lambda a: 13 * a,
+    ),
     "reduce_sum": (
         "real part(real[] y, int from, int to, real m) { return m * sum(y); }"
         "target += reduce_sum(part, {1.0, 2}, 1, a);",

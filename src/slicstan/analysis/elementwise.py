@@ -56,9 +56,10 @@ def without_glm(density: Call) -> Call:
 
 def scalar_overload(name: str, count: int, functions: Iterable[Function]) -> Function | None:
     """As in Stan, a density that also takes containers is taken to be the sum of this one over their elements."""
+    public = stem(name)
     for function in functions:
-        is_scalar = all(argument.type.is_scalar for argument in function.arguments)
-        if stem(function.name) == stem(name) and len(function.arguments) == count and is_scalar:
+        is_named = function.name.startswith(public) and stem(function.name) == public
+        if is_named and len(function.arguments) == count and all(each.type.is_scalar for each in function.arguments):
             return function
     return None
 

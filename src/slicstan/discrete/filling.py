@@ -60,7 +60,7 @@ class Filling:
         noted = {name: self._indices.snapshots[name] for name in self._snapshots()}
         roots = [*placed, *[reader for snapshot in noted.values() for reader in snapshot.readers]]
         statements = stages.replay(roots).statements
-        read = [name for name in self._tabulator.states if any(name in node.values for node in statements)]
+        read = sorted({name for node in statements for name in node.values if name in self._tabulator.states})
         with self._tabulator.each(self._table.slots) as choice:
             self._repeat([name for name in self._slots if not self._is_direct(name, statements, placed)], choice)
             replay = stages.replay(roots, {name: self._stand_in(name, choice) for name in read})

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from heapq import heappop, heappush
 from itertools import count
 from math import prod
 from typing import NamedTuple
@@ -100,17 +101,23 @@ class Planner:
         """Greedy: the cheapest step first."""
         touching = {name: [factor for factor in factors if name in factor.windows] for name in self._states}
         tried: dict[str, Bucket | Coupled] = {}
-        order = []
+        queue: list[tuple[tuple[float, int], int, Bucket]] = []
+        order, untried, ties = [], list(touching), count()
         while touching:
-            tried |= {name: self._attempt((name,), touching) for name in touching if name not in tried}
-            possible = [bucket for bucket in tried.values() if isinstance(bucket, Bucket)]
-            bucket = min(possible, key=self._cost) if possible else self._joint(touching, tried)
+            for name in untried:
+                attempt = tried[name] = self._attempt((name,), touching)
+                if isinstance(attempt, Bucket):
+                    heappush(queue, (self._cost(attempt), next(ties), attempt))
+            while queue and tried.get(queue[0][2].variables[0]) is not queue[0][2]:
+                heappop(queue)
+            bucket = queue[0][2] if queue else self._joint(touching, tried)
             self._require_small(bucket)
             order.append(bucket)
             used = {placed.factor for table in bucket.tables.values() for placed in table}
             for name in bucket.variables:
                 del touching[name], tried[name]
-            for name in bucket.message.windows if bucket.message else ():
+            untried = list(bucket.message.windows) if bucket.message else []
+            for name in untried:
                 touching[name] = [*[f for f in touching[name] if f not in used], *filter(None, [bucket.message])]
                 del tried[name]
         return order

@@ -254,9 +254,9 @@ class _Ordering:
     def _groups(self) -> list[set[str]]:
         """Parents first: a parameter has fewer ancestors than any of its descendants outside its own group."""
         parents: dict[str, set[str]] = {name: {name} for name in self._chosen}
+        finals = {self._flow.final[name]: name for name in self._chosen if name in self._flow.final}
         for node, name in self._owners.items():
-            needed = needed_by([node])
-            parents[name] |= {other for other in self._chosen if self._flow.final.get(other) in needed}
+            parents[name] |= {finals[needed] for needed in needed_by([node]) if needed in finals}
             parents[name] |= self._chosen.keys() & variables(*self._chosen[name].expressions())
         ancestors = {}
         for name in self._chosen:

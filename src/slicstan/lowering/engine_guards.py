@@ -225,7 +225,8 @@ def _may_be_known(flow: Flow, name: str, region: Node) -> bool:
     def reads_parameter(write: Node) -> bool:
         return any(read in flow.decls and flow.decls[read].role == Role.PARAMETER for read in write.mentions)
 
-    writes = [write for write in flow.writes[name] if write.position <= region.outermost.end]
+    end = region.outermost.end
+    writes = (write for write in flow.writes[name] if write.position <= end)
     return any(not region.contains(write) and not reads_parameter(write) for write in writes)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 
 from slicstan.analysis.effects import CallGraph, Effect
 from slicstan.analysis.elementwise import scalar_overload
@@ -41,12 +42,17 @@ def is_inlined(function: Function, graph: CallGraph, call: Span) -> bool:
 
 def generator_twin(density: Function, functions: Iterable[Function]) -> Function | None:
     """The `_rng` function that goes with a user's `_lpdf` or `_lpmf`."""
-    name = stem(density.name).rpartition("_")[0]
+    name = _family(density)
     wanted = [argument.type for argument in density.arguments]
     for function in functions:
         if stem(function.name) == f"{name}_rng" and [function.result, *[a.type for a in function.arguments]] == wanted:
             return function
     return None
+
+
+def _family(function: Function) -> str:
+    """What a density's name shares with that of its generator."""
+    return stem(function.name).rpartition("_")[0]
 
 
 def _require_expressible(function: Function, effect: Effect, call: Span) -> None:
@@ -92,10 +98,17 @@ class KeptFunctions:
                 self._terms[name], self.effects[unique] = replace(function, name=unique, result=REAL), effect
         return self._terms[name]
 
+    @cached_property
+    def _families(self) -> dict[str, list[Function]]:
+        found: dict[str, list[Function]] = {}
+        for function in self._graph.functions.values():
+            found.setdefault(_family(function), []).append(function)
+        return found
+
     def _request_relatives(self, function: Function) -> None:
         """Forward sampling may need a density's generator, and its form for one observation."""
         if stem(function.name).endswith(DENSITY_SUFFIXES):
-            known = self._graph.functions.values()
+            known = self._families[_family(function)]
             for other in (
                 generator_twin(function, known),
                 scalar_overload(function.name, len(function.arguments), known),

@@ -99,9 +99,9 @@ class Replay:
     """A copy of part of a program, with variables of its own."""
 
     def __init__(self, stages: Stages, context: Context, roots: Iterable[Node], values: Mapping[str, Expr]) -> None:
-        self._flow, self._values = stages.flow, values
+        self._values = values
         self._piece = slice_for(stages.flow, roots, stages.available)
-        self.statements = [node for node in stages.flow.statements if node in self._piece.nodes]
+        self.statements = sorted([node for node in self._piece.nodes if node.stmt], key=lambda node: node.position)
         self._own = {
             node.variable: Var(context.names.fresh(node.variable), type=s.spec.type if isinstance(s, Decl) else INT)
             for node in self.statements
@@ -136,7 +136,7 @@ class Replay:
                     result += rewrite(node, self._renamed(node, stmt.with_bodies(bodies) if bodies else stmt))
             return tuple(result)
 
-        return copied(self._flow.top)
+        return copied([node for node in self.statements if node.parent is None])
 
     def _renamed(self, node: Node, stmt: Stmt) -> Stmt:
         reads = {name: self.read(node, Var(name)) for name in node.values}

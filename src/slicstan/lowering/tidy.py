@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
+from collections.abc import Container
 from dataclasses import replace
+from itertools import groupby
 
 from slicstan.lowering.checks import spelt_out
 from slicstan.lowering.context import Context
+from slicstan.source import Source
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Var, variables
 from slicstan.syntax.specs import TypeSpec
@@ -120,22 +124,33 @@ def with_locals_hidden(body: Body, exports: set[str]) -> Body:
 
 def with_profiles(body: Body, lasting: set[str], profiles: list[st.Block]) -> Body:
     """Puts each `profile` back round the statements that came from inside it."""
+    around: dict[tuple[Source, int], list[str | None]] = {}
+    starts = sorted((id(stmt.span.source), stmt.span.start) for stmt in st.walk(body)) if profiles else []
     for profile in profiles:
         source, start, end = profile.span
-        inside = [at for at, stmt in enumerate(body) if stmt.span.source is source and start < stmt.span.start < end]
-        if inside:
-            before, after = body[: inside[0]], body[inside[-1] + 1 :]
-            others = [other for other in profiles if other is not profile]
-            lasting = lasting | set(variables(*st.all_expressions(after)))
-            timed = _hidden(with_profiles(body[inside[0] : inside[-1] + 1], lasting, others), lasting, profile.profile)
-            return (
-                *with_profiles(before, lasting | set(variables(*st.all_expressions(timed))), others),
-                *timed,
-                *with_profiles(after, lasting, others),
-            )
-    if not profiles:
-        return body
-    return tuple(stmt.with_bodies([with_profiles(inner, set(), profiles) for inner in stmt.bodies()]) for stmt in body)
+        for _, at in set(starts[bisect_right(starts, (id(source), start)) : bisect_left(starts, (id(source), end))]):
+            around.setdefault((source, at), []).append(profile.profile)
+
+    def profiled(body: Body, lasting: Container[str], opened: tuple[str, ...]) -> Body:
+        def owner(stmt: Stmt) -> str | None:
+            """The outermost that is not open. Stan stops if one is opened inside itself."""
+            return next((n for n in around.get((stmt.span.source, stmt.span.start), ()) if n not in opened), None)
+
+        last_reads = {name: at for at, stmt in enumerate(body) for name in variables(*st.all_expressions([stmt]))}
+        result: list[Stmt] = []
+        end = 0
+        for title, group in groupby(body, owner):
+            run = tuple(group)
+            end += len(run)
+            if title is None or all(isinstance(stmt, Decl) and not stmt.value for stmt in run):
+                result += [stmt.with_bodies([profiled(inner, (), opened) for inner in stmt.bodies()]) for stmt in run]
+            else:
+                names = [stmt.name for stmt in run if isinstance(stmt, Decl)]
+                exports = {name for name in names if name in lasting or last_reads.get(name, 0) >= end}
+                result += _hidden(profiled(run, exports, (*opened, title)), exports, title)
+        return tuple(result)
+
+    return profiled(body, lasting, ()) if around else body
 
 
 def _hidden(statements: Body, exports: set[str], profile: str | None = None) -> Body:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
+from slicstan.errors import SlicStanError
 from slicstan.syntax.expressions import (
     Binary,
     Call,
@@ -23,6 +24,8 @@ from slicstan.syntax.types import INT, REAL, Type
 from slicstan.types.signatures import promotes, stan_result
 
 _LARGEST_ALIAS = 40
+_USUAL_RANK = 7
+"""Stan lists its signatures for arrays up to about this many indices."""
 
 
 def integer(value: int) -> Expr:
@@ -39,6 +42,9 @@ def int_var(name: str) -> Var:
 
 def call(name: str, *args: Expr) -> Call:
     result = stan_result(name, tuple([arg.type for arg in args]))
+    if result is None and (deep := [arg for arg in args if arg.type.rank > _USUAL_RANK]):
+        cause = f"This array has {deep[0].type.rank} indices, which is past the limit of Stan's `{name}`."
+        raise SlicStanError(cause, deep[0].span, hint="Use fewer dimensions.")
     assert result is not None, f"{name} does not take {[str(arg.type) for arg in args]}"
     return Call(name, args, type=result, span=args[0].span) if args else Call(name, args, type=result)
 

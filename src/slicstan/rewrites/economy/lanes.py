@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from slicstan.analysis.dataflow import Node
@@ -52,10 +53,7 @@ class Lanes:
         self._at = loop
         self._locals: dict[str, Var] = {}
         self._is_safe_if_empty = self._first == ONE and is_valid_size(self._flow, self._last)
-        self._varying = {self._index}
-        writes = [node for node in wanted if isinstance(node.stmt, st.Assign)]
-        while found := {node.variable or "" for node in writes if self._varying & node.values.keys()} - self._varying:
-            self._varying |= found
+        self._varying = _computed_from(self._index, wanted)
 
     def statements(self) -> Body:
         body = self._body(self._loop.children[0])
@@ -323,3 +321,16 @@ class Lanes:
 
 def _is_real(expr: Expr) -> bool:
     return expr.type.kind in ("real", "vector", "row_vector")
+
+
+def _computed_from(index: str, nodes: Iterable[Node]) -> set[str]:
+    """The index, and each variable that these statements assign from it, however indirectly."""
+    fed: dict[str, list[str]] = {}
+    for node in nodes:
+        if isinstance(node.stmt, st.Assign):
+            for name in node.values:
+                fed.setdefault(name, []).append(node.stmt.variable)
+    found = [index]
+    for name in found:
+        found += fed.pop(name, ())
+    return set(found)
