@@ -1,6 +1,6 @@
 """How compile time grows: each kind of program at one size and at ten times that size, side by side.
 
-python benchmarks/growth.py [KIND...] [--size 200] [--rounds 3] [-O0]
+python benchmarks/growth.py [KIND...] [--size 200] [--rounds 5] [-O0]
 """
 
 import argparse
@@ -115,11 +115,16 @@ def compiled(source, optimize):
     return slicstan.Model(source, optimize=optimize).stan
 
 
+def one_by_one(work, sources):
+    for source in sources:
+        work(source)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("kinds", nargs="*", metavar="KIND", help=f"any of {', '.join(KINDS)}")
     parser.add_argument("--size", type=int, default=200, help="about how many terms or statements the smaller has")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("-O0", dest="optimize", action="store_false")
     options = parser.parse_args()
     print(f"{machine()}; processor seconds\n\n| program | small | ten times the size | ratio |\n|---|--:|--:|--:|")
@@ -127,8 +132,11 @@ def main():
         kind = KINDS[name]
         work = slicstan.from_stan if kind is stan_program else partial(compiled, optimize=options.optimize)
         work(kind(12))
-        works = {size: partial(work, kind(size)) for size in (options.size, 10 * options.size)}
-        small, large = side_by_side(works, options.rounds, warm_up=0, clock=time.process_time).values()
+        # The smaller runs ten times a round, so that both sides are exposed to the machine's noise for as long.
+        sources = {"small": [kind(options.size)] * 10, "large": [kind(10 * options.size)]}
+        works = {side: partial(one_by_one, work, texts) for side, texts in sources.items()}
+        ten_small, large = side_by_side(works, options.rounds, warm_up=0, clock=time.process_time).values()
+        small = ten_small / 10
         print(f"| {name.replace('_', ' ')} | {small:.3f} | {large:.2f} | {large / small:.1f} |", flush=True)
 
 

@@ -2,11 +2,13 @@
 
 import gc
 import sys
+import threading
 
 import pytest
 from support.paths import ROOT
 
 from slicstan import Model, SlicStanError, from_stan, limits
+from slicstan.depth import with_deep_stack
 
 
 def each(count, line):
@@ -64,6 +66,29 @@ def test_a_long_sum_is_ordinary():
     assert model.log_density({}, {"a": 0.5}) == 1000
     assert model.stan.count("a") >= 2000
     assert (sys.getrecursionlimit(), gc.get_threshold()) == before
+
+
+def test_work_on_a_long_program_is_not_done_twice():
+    starts = []
+
+    def descend(depth):
+        starts.extend([depth] * (depth == 5_000))
+        return depth and 1 + descend(depth - 1)
+
+    assert with_deep_stack(descend, characters=10_000)(5_000) == 5_000
+    assert starts == [5_000]
+
+
+def test_without_threads_only_a_deep_program_is_refused(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    before = sys.getrecursionlimit(), threading.stack_size()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert Model("real a; target += a;" + " " * 10_000).stan == Model("real a; target += a;").stan
+    with pytest.raises(SlicStanError, match="not enough memory for the stack"):
+        Model(f"real a; target += {'a + ' * 1999}a;")
+    assert (sys.getrecursionlimit(), threading.stack_size()) == before
 
 
 def test_a_file_is_read_no_further_than_the_limit(tmp_path):

@@ -92,11 +92,10 @@ def compile_source(
     """A draft has the inputs and outputs, but no rewrites yet. Sampling does its own, to suit the data."""
     main = source if isinstance(source, Module) else Module(source)
     with tracing_errors():
-        parsed = with_deep_stack(link)(main, loader)
-    return _from_tree(main, parsed, options, variant, None if is_draft else Advice())
+        parsed = with_deep_stack(link, len(main.text))(main, loader)
+    return with_deep_stack(_from_tree, len(main.text))(main, parsed, options, variant, None if is_draft else Advice())
 
 
-@with_deep_stack
 def _from_tree(
     main: Module, parsed: Program, options: Options, variant: Variant | None, advice: Advice | None
 ) -> Compiled:
@@ -112,11 +111,10 @@ def _from_tree(
         return _finished(main, options, checked, elaborated, (core, context), advice)
 
 
-@with_deep_stack
 def advised(compiled: Compiled, advice: Advice, options: Options | None = None) -> Compiled:
     """The same program, with the rewrites that suit what is known of one data set."""
-    options = options or compiled.options
-    return _finished(compiled.source, options, compiled.checked, compiled.elaborated, compiled.core, advice)
+    options, finish = options or compiled.options, with_deep_stack(_finished, len(compiled.source.text))
+    return finish(compiled.source, options, compiled.checked, compiled.elaborated, compiled.core, advice)
 
 
 @with_deep_stack
