@@ -94,6 +94,16 @@ def long_loop(n):
     return "data int N; data vector[N] x; real a ~ normal(0, 1);" + loop
 
 
+def counters(n):
+    loop = "while (i < @) { i += 1; m += a; }"
+    return "real a ~ normal(0, 1); int i = 0; real m = 0;" + each(n // 4, loop) + "data real y ~ normal(m, 1);"
+
+
+def iterated_function(n):
+    step = "real step(real x) { return 2.5 * x * (1 - x); }"
+    return step + f"real a ~ beta(2, 2); data real y ~ normal({'step(' * n}a{')' * n}, 1);"
+
+
 def stan_program(n):
     blocks = {
         "data": "real y@;",
@@ -107,7 +117,7 @@ def stan_program(n):
 
 PROGRAMS = (sum_of_terms, sum_of_parameters, nested_calls, separate_models, chain_of_parameters, chain_of_values)
 PROGRAMS += (one_variable, elements, data_then_model, loops, branches, calls, chain_of_functions, predictions)
-PROGRAMS += (integers, own_densities, long_loop)
+PROGRAMS += (integers, own_densities, long_loop, counters, iterated_function)
 KINDS = {kind.__name__: kind for kind in (*PROGRAMS, stan_program)}
 
 

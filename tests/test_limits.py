@@ -5,6 +5,7 @@ import sys
 import threading
 
 import pytest
+from scipy.stats import norm
 from support.paths import ROOT
 
 from slicstan import Model, SlicStanError, from_stan, limits
@@ -58,6 +59,28 @@ def test_the_error_names_the_limit(name):
 @pytest.mark.parametrize("name", SHORT)
 def test_what_is_copied_does_not_double(name):
     assert len(Model(SHORT[name], optimize=False).stan) < 20_000
+
+
+HALVES = "real f0(real x) { return x / 2 + x / 2; }"
+REPEATING = {
+    "a chain of calls": (HALVES + each(40, "real f@(real x) { return f$(x / 2 + x / 2); }"), "f40(a)"),
+    "nested calls": (HALVES, f"{'f0(' * 40}a{')' * 40}"),
+}
+
+
+@pytest.mark.parametrize("name", REPEATING)
+@pytest.mark.parametrize("use", ["y ~ normal(@, 1);", "for (i in 1:1) y - @ ~ normal(0, 1);"])
+def test_an_argument_that_is_read_twice_does_not_double(name, use):
+    functions, identity = REPEATING[name]
+    model = Model(f"{functions} data real y; real a ~ normal(0, 1); {use.replace('@', identity)}")
+    assert len(model.stan) < 20_000 and len(model.explain()) < 20_000
+    assert model.log_density({"y": 2}, {"a": 0.5}) == pytest.approx(norm.logpdf(0.5) + norm.logpdf(2, 0.5))
+
+
+def test_deep_branches_stop_only_the_search_for_structure():
+    branches = each(20, "if (k == @) y ~ normal(a * @, 1); else") + " y ~ normal(a, 1);"
+    text = Model(f"data int k; data real y; real a ~ normal(0, 1); {branches}").explain()
+    assert "gaussian-latents" in text and "inside more than 16 branches and loops" in text
 
 
 def test_a_long_sum_is_ordinary():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Container, Iterable
 from dataclasses import dataclass, replace
 
@@ -183,10 +184,11 @@ class Expansion:
 
     def _guarded(self, test: Expr, then: list[Term], otherwise: list[Term]) -> list[Term] | None:
         """None if a part that the test protects would have to be computed without it."""
-        shared = [term for term in then if then.count(term) == otherwise.count(term)]
-        result = list(shared)
+        surplus = Counter(then)
+        surplus.subtract(otherwise)
+        result = [term for term in then if not surplus[term]]
         for arm, terms in enumerate((then, otherwise)):
-            for term in (term for term in terms if term not in shared):
+            for term in (term for term in terms if surplus[term]):
                 element = indexed(self._facts.flow.decls[term.chosen].var, *term.indices) if term.chosen else ONE
                 is_plain = all(
                     isinstance(factor, Var) and power > 0 for factor, power in term.multiplier.powers.items()

@@ -24,7 +24,7 @@ from slicstan.types.build import ALL, ONE, binary, indexed, int_var, integer
 
 Indices = tuple[Expr, ...]
 
-# Each variable can double the size of a formula.
+# Each variable, argument and call can double the size of a formula.
 _MOST_STEPS = 2000
 
 
@@ -81,7 +81,7 @@ class Reader:
         if type(expr) is not Var:
             return expr.map(self.closed)
         if expr.name in self.arguments and not self.flow.writes.get(expr.name):
-            argument, caller = self.arguments[expr.name]
+            argument, caller = self._argument(expr.name)
             return caller.whole(argument)
         value = self._value(expr.name)
         if self._lasts(expr.name):
@@ -113,11 +113,18 @@ class Reader:
         if len(first) != len(second) or not all(map(self.facts.is_same_size, first, second)):
             raise NoFormula
 
-    def _value(self, name: str) -> Node:
+    def _step(self) -> None:
         self.reading.steps += 1
         self.facts.spare_steps -= 1
         if self.reading.steps > _MOST_STEPS or self.facts.spare_steps < 0:
             raise NoFormula
+
+    def _argument(self, name: str) -> tuple[Expr, Reader]:
+        self._step()
+        return self.arguments[name]
+
+    def _value(self, name: str) -> Node:
+        self._step()
         if name in self.at.values:
             return self.at.values[name]
         if len(self.flow.writes.get(name, ())) > 1 or name not in self.flow.final:
@@ -138,7 +145,7 @@ class Reader:
         if name in self.loops:
             return self.loops[name]
         if name in self.arguments and not self.flow.writes.get(name):
-            argument, caller = self.arguments[name]
+            argument, caller = self._argument(name)
             return caller.element(argument, indices)
         lasts = self._lasts(name)
         if lasts and (name not in self.facts.unknowns or name not in self.flow.declared_at):
@@ -192,7 +199,7 @@ class Reader:
         if not value.inherits:
             if value.variable not in self.arguments:
                 raise NoFormula
-            argument, caller = self.arguments[value.variable or ""]
+            argument, caller = self._argument(value.variable or "")
             return caller.element(argument, indices)
         loop = self.flow.statements[value.position]
         if isinstance(loop.stmt, st.For) and loop.stmt.body and not loop.jumps:
@@ -305,6 +312,7 @@ class Reader:
         return then if then == otherwise else ex.Conditional(test, then, otherwise, type=then.type)
 
     def _result(self, call: ex.Call, indices: Indices) -> Expr:
+        self._step()
         function = self.facts.functions[call.name]
         returns = [stmt for stmt in st.walk(function.body) if isinstance(stmt, st.Return)]
         if self.flow.effects[call.name] & ~Effect.STEPS or returns != list(function.body[-1:]) or not returns:

@@ -52,6 +52,8 @@ class Node:
     """The least level that the flow allows, once `infer_levels` has run."""
     cause: Node | None = None
     """The dependency that gave it that level."""
+    root: Node | None = None
+    """The top-level statement around it."""
 
     def ancestors(self) -> Iterator[Node]:
         node = self.parent
@@ -65,7 +67,7 @@ class Node:
 
     @property
     def outermost(self) -> Node:
-        return self.parent.outermost if self.parent else self
+        return self.root or self
 
     def contains(self, other: Node) -> bool:
         return self.position <= other.position <= self.end
@@ -169,6 +171,7 @@ class Flow:
         self.nodes.append(node)
         self.statements.append(node)
         if node.parent:
+            node.root = node.parent.outermost
             skip = self._loops[-1].last_continue if self._loops else None
             node.controls = (node.parent, skip) if skip else (node.parent,)
             node.needs += node.controls

@@ -134,7 +134,8 @@ def with_own_copies(flow: Flow, moving: set[Node], context: Context) -> Body | N
     copied: dict[Node, list[Decl]] = {}
     for region in _regions(flow, moving):
         inside = flow.statements[region.position : region.end + 1]
-        judged = {value.variable for value in _judged_values(inside, judged_names) if value.position >= region.position}
+        values = _judged_values(inside, judged_names, since=region.outermost.position)
+        judged = {value.variable for value in values if value.position >= region.position}
         if stale := [flow.decls[var.name] for var in _stale_in(flow, region) if var.name in judged]:
             copied[region] = stale
 
@@ -185,13 +186,13 @@ def with_values_refreshed(flow: Flow, moving: set[Node]) -> Body | None:
     return flow.rewritten(refreshed) if after else None
 
 
-def _judged_values(readers: list[Node], names: Callable[[Stmt], Iterator[str]]) -> set[Node]:
+def _judged_values(readers: list[Node], names: Callable[[Stmt], Iterator[str]], since: int = -1) -> set[Node]:
     """The values that the engine might try to use at load, with those that they come from."""
     pending = [node.values[name] for node in readers if node.stmt for name in names(node.stmt) if name in node.values]
     found: set[Node] = set()
     while pending:
         value = pending.pop()
-        if value not in found:
+        if value not in found and value.position >= since:
             found.add(value)
             copied = root_variable(unconverted(value.whole_value)) if value.whole_value else None
             pending += [*value.inherits, *([value.values[copied.name]] if copied else [])]

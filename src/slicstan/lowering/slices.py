@@ -37,18 +37,26 @@ def slice_for(
         if node in result.nodes:
             continue
         result.nodes.add(node)
-        served = [
-            name
-            for name in node.values
-            if (name in available and sees_final_value(flow, node, name)) or (is_kept and is_kept(node, name))
-        ]
-        if served:
+        if served := served_reads(flow, node, available, is_kept):
             result.imports[node] = served
-            skipped = [node.values[name] for name in served]
-            pending += [need for need in node.needs if need not in skipped or need in node.inherits]
-        else:
-            pending += node.needs
+        pending += unserved(node, served)
     return result
+
+
+def served_reads(
+    flow: Flow, node: Node, available: Container[str], is_kept: Callable[[Node, str], bool] | None = None
+) -> list[str]:
+    return [
+        name
+        for name in node.values
+        if (name in available and sees_final_value(flow, node, name)) or (is_kept and is_kept(node, name))
+    ]
+
+
+def unserved(node: Node, served: list[str]) -> list[Node]:
+    """What a statement still needs once these reads are served."""
+    skipped = {node.values[name] for name in served}
+    return [need for need in node.needs if need not in skipped or need in node.inherits] if skipped else node.needs
 
 
 def top_level_decls(flow: Flow) -> list[Decl]:

@@ -7,16 +7,18 @@ the value again, which is right, but is slow for costly values and impossible fo
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 from slicstan.analysis.cost import is_costly
-from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.dataflow import Flow, Node, reachable
 from slicstan.analysis.effects import Effect
 from slicstan.analysis.invariance import before, loop_offsets, loop_sizes, safe_size
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.lowering.context import Context
 from slicstan.lowering.simplify import reassigned
-from slicstan.lowering.slices import data_variables, later_roots, slice_for, top_level_decls
+from slicstan.lowering.slices import data_variables, later_roots, served_reads, slice_for, top_level_decls, unserved
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, root_variable, substituted
 from slicstan.syntax.names import stem
@@ -124,14 +126,27 @@ class _Versions:
     def _is_worth_keeping(self, value: Node, reader: Node, anchor: Node) -> bool:
         decl = self._flow.decls[value.variable or ""]
         needs_data = reader.effect & Effect.SOLVES and decl.spec.type.kind != "int"
-        behind = slice_for(self._flow, [value], self.data).nodes
-        if needs_data or any(node.effect & Effect.DRAWS for node in behind):
+        if needs_data or value in self._random:
             return True
         if decl.spec.shape and anchor.loops != self._flow.declared_at[decl.name].loops:
             return False  # A copy of a whole array in each iteration would cost more than it saves.
-        return decl.scope == Scope.TOP or any(
-            isinstance(node.stmt, st.Assign) and is_costly(node.stmt.value) for node in behind
-        )
+        return decl.scope == Scope.TOP or value in self._costly
+
+    @cached_property
+    def _random(self) -> set[Node]:
+        return self._repeating(lambda node: Effect.DRAWS in node.effect)
+
+    @cached_property
+    def _costly(self) -> set[Node]:
+        return self._repeating(lambda node: isinstance(node.stmt, st.Assign) and is_costly(node.stmt.value))
+
+    def _repeating(self, is_meant: Callable[[Node], bool]) -> set[Node]:
+        """The values that a later block could compute only by running such a statement again."""
+        users: dict[Node, list[Node]] = defaultdict(list)
+        for node in self._flow.nodes:
+            for need in unserved(node, served_reads(self._flow, node, self.data)):
+                users[need].append(node)
+        return reachable(filter(is_meant, self._flow.nodes), users)
 
     def _take(self, decl: Decl, anchor: Node) -> Expr | None:
         flow, code = self._flow, self._context.writer(decl.span)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from slicstan.source import Span
-from slicstan.syntax.nesting import depth_of
+from slicstan.syntax.nesting import depth_of, with_depths
 from slicstan.syntax.statements import Body, Header, Role, walk
 
-_DEEPEST_EXPRESSION, _MOST_PARAMETERS, _MOST_STATEMENTS = 100, 60, 400
+_DEEPEST_EXPRESSION, _DEEPEST_STATEMENT, _MOST_PARAMETERS, _MOST_STATEMENTS = 100, 16, 60, 400
 
 
 class Oversize(NamedTuple):
@@ -30,4 +30,7 @@ def oversize(body: Body) -> Oversize | None:
     if len(statements) > _MOST_STATEMENTS:
         reason = f"With its functions inlined, the program has more than {_MOST_STATEMENTS} statements."
         return Oversize(statements[_MOST_STATEMENTS].span, reason, False)
+    for stmt, depth, _ in with_depths(body):
+        if depth > _DEEPEST_STATEMENT:
+            return Oversize(stmt.span, f"This is inside more than {_DEEPEST_STATEMENT} branches and loops.", False)
     return None

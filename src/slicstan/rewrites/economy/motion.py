@@ -56,10 +56,9 @@ def _moved(body: Body, context: Context, topic: str, is_ready: Callable[[Node, N
 
 
 def _runs_in_every_turn(node: Node) -> bool:
-    outer = list(node.ancestors())
-    if any(ancestor.level > Level.DATA for ancestor in outer):
-        return False
-    return all(isinstance(ancestor.stmt, st.For) and not ancestor.jumps for ancestor in outer)
+    return all(
+        isinstance(outer.stmt, st.For) and outer.level == Level.DATA and not outer.jumps for outer in node.ancestors()
+    )
 
 
 class _Mover:
