@@ -3,6 +3,7 @@
 import gc
 import sys
 import threading
+import zipfile
 
 import pytest
 from scipy.stats import norm
@@ -119,6 +120,28 @@ def test_a_file_is_read_no_further_than_the_limit(tmp_path):
         file.truncate(10**8)
     with pytest.raises(SlicStanError, match="source size"):
         Model.from_file(tmp_path / "huge.slic")
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "R"])
+def test_a_data_file_past_the_limit_is_refused(tmp_path, suffix):
+    with (tmp_path / f"huge.{suffix}").open("wb") as file:
+        file.truncate(limits.DATA_FILE_SIZE.most + 1)
+    with pytest.raises(SlicStanError, match="limit on data file size"):
+        Model("data real y; print(y);").stan_data(tmp_path / f"huge.{suffix}")
+
+
+def test_a_workbook_counts_as_it_is_unpacked(tmp_path):
+    with zipfile.ZipFile(tmp_path / "small.xlsx", "w") as archive:
+        archive.writestr("xl/sheet.xml", "")
+        archive.infolist()[0].file_size = limits.DATA_FILE_SIZE.most + 1
+    with pytest.raises(SlicStanError, match=r"Unpacked.*limit on data file size"):
+        Model("data real y; print(y);").stan_data(tmp_path / "small.xlsx")
+
+
+def test_deep_json_is_refused(tmp_path):
+    (tmp_path / "deep.json").write_text(f'{{"y": {"[" * 200_000}{"]" * 200_000}}}')
+    with pytest.raises(SlicStanError, match="limit on nesting"):
+        Model("data real y; print(y);").stan_data(tmp_path / "deep.json")
 
 
 def test_an_import_is_held_to_the_limit_too(tmp_path):

@@ -29,14 +29,18 @@ _MARKS = (
 
 def read_bytes(path: PathLike, limit: Limit | None = None, bytes_per_unit: int = 1) -> bytes:
     """`-` is standard input. Reading stops at the limit, since a pipe or a device may have no end."""
+
+    def require_room(size: int) -> None:
+        if limit:
+            limit.require(-(-size // bytes_per_unit), "Standard input" if path == "-" else f"`{path}`")
+
     pieces, size = [], 0
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
+            require_room(0 if path == "-" else os.path.getsize(path))
             while piece := file.read(_PIECE_BYTES):
                 pieces.append(piece)
-                size += len(piece)
-                if limit:
-                    limit.require(-(-size // bytes_per_unit), "Standard input" if path == "-" else f"`{path}`")
+                require_room(size := size + len(piece))
     except (OSError, ValueError) as error:
         raise SlicStanError(f"Cannot read `{path}`: {_reason(error)}.") from None
     return b"".join(pieces)

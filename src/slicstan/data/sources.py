@@ -122,7 +122,9 @@ def read_json(text: str, name: str) -> dict[str, object]:
         values = json.loads(source.text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
         raise SlicStanError(f"`{name}` is not valid JSON: {error.msg}.", Span(source, error.pos, error.pos)) from None
-    except (RecursionError, ValueError) as error:
+    except RecursionError:
+        raise SlicStanError(f"`{name}` is past the limit on nesting that Python's JSON reader sets.") from None
+    except ValueError as error:
         raise SlicStanError(f"`{name}` cannot be read as JSON: {error}.") from None
     if not isinstance(values, dict):
         raise SlicStanError(f"`{name}` must hold one JSON object.", hint='For example `{"N": 2, "y": [1.5, 0.2]}`.')
