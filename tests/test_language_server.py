@@ -27,17 +27,23 @@ PARTS = "// Above zero.\nvector positive(vector x) { return exp(x); }\nreal posi
 
 
 class Editor:
-    def __init__(self, folder):
+    def __init__(self, folder, include_path):
         self.folder, self.texts, self.version = folder, {}, 0
         self.loop, self.client = asyncio.new_event_loop(), LanguageClient("test", "1")
         self.published = defaultdict(asyncio.Queue)
         self.client.feature(lsp.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)(lambda p: self.published[p.uri].put_nowait(p))
         self.refreshes = asyncio.Queue()
         self.client.feature(lsp.WORKSPACE_INLAY_HINT_REFRESH)(lambda _: self.refreshes.put_nowait(None))
-        self.wait(self.client.start_io(sys.executable, "-m", "slicstan", "lsp", "-I", str(folder / "shared")))
+        self.wait(self.client.start_io(sys.executable, "-m", "slicstan", "lsp", "-I", include_path))
         workspace = lsp.WorkspaceClientCapabilities(inlay_hint=lsp.InlayHintWorkspaceClientCapabilities(True))
         self.ask("initialize", lsp.InitializeParams(lsp.ClientCapabilities(workspace)))
         self.client.initialized(lsp.InitializedParams())
+
+    def quit(self):
+        self.ask("shutdown", None)
+        self.client.exit(None)
+        self.wait(self.client.stop())
+        self.loop.close()
 
     def wait(self, work):
         return self.loop.run_until_complete(asyncio.wait_for(work, 60))
@@ -99,12 +105,19 @@ def editor(tmp_path_factory):
     folder = tmp_path_factory.mktemp("a project")
     (folder / "shared").mkdir()
     (folder / "shared" / "parts.slic").write_text(PARTS)
-    editor = Editor(folder)
+    editor = Editor(folder, str(folder / "shared"))
     yield editor
-    editor.ask("shutdown", None)
-    editor.client.exit(None)
-    editor.wait(editor.client.stop())
-    editor.loop.close()
+    editor.quit()
+
+
+def test_a_folder_for_imports_can_start_at_home(editor, monkeypatch, request):
+    """Editors start the server without a shell, which would expand the `~`."""
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(editor.folder))
+    other = Editor(editor.folder, "~/shared")
+    request.addfinalizer(other.quit)
+    other.type(MODEL)
+    assert other.definitions('import "par') == [(editor.folder / "shared" / "parts.slic", 0, 0)]
 
 
 def test_several_faults_at_once_and_none_that_follow_from_another(editor):
@@ -150,6 +163,12 @@ def test_inlay_hints_give_the_levels(editor):
     hints = editor.ask("text_document_inlay_hint", lsp.InlayHintParams(editor.after("")[0], whole))
     levels = {"real ": "model", "1), ": "model", "vector[J] ": "model", "(effect));\nreal ": "genquant", "mu, ": "data"}
     assert [(hint.position, hint.label) for hint in hints] == [(editor.after(w)[1], v) for w, v in levels.items()]
+
+
+def test_a_hint_gives_the_level_after_the_rewrites_and_hover_says_why(editor):
+    editor.type("real mu ~ normal(0, 1);\ndata real y ~ normal(mu, 1);")
+    assert editor.levels(editor.ask_for_hints()) == ["genquant"]
+    assert "integrated out" in editor.hover("real m")
 
 
 def test_hints_are_refreshed_when_an_import_changes(editor):

@@ -39,6 +39,16 @@ def test_the_error_is_the_compilers_own(shell, capsys):
     assert str(error) == capsys.readouterr().out.strip()
 
 
+def test_a_folder_for_imports_can_start_at_home(shell, tmp_path, monkeypatch):
+    """No shell expands the `~` of a magic."""
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts" / "far.slic").write_text("real far() { return 42.5; }")
+    assert shell.run_cell('%%slicstan homely -I ~/parts\nimport "far.slic";\nreal x = far();').success
+    assert "42.5" in shell.user_ns["homely"].stan
+
+
 @pytest.mark.parametrize("line", ["--fast", "a b", "2x", "'open"])
 def test_wrong_usage(shell, capsys, line):
     assert not shell.run_cell(f"%%slicstan {line}\nreal x = 1;").success

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import os
 
 import click
 
@@ -65,4 +66,5 @@ def lsp(include_paths: tuple[str, ...]) -> None:
     """Run the language server on standard input and output."""
     from slicstan.editor.server import Server
 
-    Server(__version__, include_paths).start_io()
+    folders = [os.path.expanduser(path) for path in include_paths]  # Editors start it without a shell.
+    Server(__version__, folders).start_io()

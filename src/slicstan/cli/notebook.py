@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import keyword
+import os
 import shlex
 from typing import Any
 
@@ -49,6 +50,7 @@ def register(shell: Any) -> None:
         name = options.pop("name")
         if not name.isidentifier() or keyword.iskeyword(name):
             raise UsageError(f"`{name}` cannot be the name of a Python variable.")
+        options["include_paths"] = [os.path.expanduser(path) for path in options["include_paths"]]
         source: Any = Source(f"\n{cell}", "<cell>")  # The magic is the cell's first line.
         try:
             shell.user_ns[name] = warned(Model(source, **options))
