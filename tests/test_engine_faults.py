@@ -2,18 +2,22 @@
 
 import random
 
+import numpy as np
 import pytest
 import stanli
+from scipy.stats import norm
 from support.engine import assert_engine_agrees, isolated, sample
 from support.guarded import assert_engine_computes, guarded_program
 from support.running import compiled_plainly
 
-from slicstan import pipeline
+from slicstan import Model, pipeline
 
 PRELUDE = "data int N; data vector[2] v; real p ~ normal(0, 1);\n"
 FAULTS = {
     "a density repeated a negative number of times": "for (i in 4:N) 1 ~ normal(p, 1);",
     "a repeated density under a guard on parameters": "if (p > 0.01) for (i in 1:N) 0.3 ~ normal(p, 1);",
+    "a truncated vector of unknowns": "vector[2] u = exp(p * v); u ~ normal(p, 1) T[0, ];",
+    "a vector truncated at a parameter": "v ~ normal(0, 1) T[-exp(p), 3];",
     "return inside while": """
         real f(real x) { int i = 0; while (i < 3) { i += 1; if (x + i > 1) return x * i; } return 0; }
         1 ~ normal(f(p), 1);""",
@@ -77,6 +81,28 @@ def test_the_detour_gives_the_right_density(fault):
 def test_a_rejection_loop_sees_its_own_draws(loop):
     stan = compiled_plainly(f"real a = 0; {loop}").listing.text
     assert isolated(lambda: sample(stan, warmup=0)["a"].min() >= 0.9, seconds=20) == ("returned", True)
+
+
+def test_a_truncated_vector_keeps_its_normalising_constant():
+    y, limits = np.array([2, 1, 3]), np.linspace(-6, 1, 2001)
+    weights = norm.pdf(limits) / norm.sf(limits) ** len(y)
+    model = Model("real<upper=1> low ~ normal(0, 1); data vector[3] y ~ normal(0, 1) T[low, ];")
+    assert model.sample({"y": y}, seed=1)["low"].mean() == pytest.approx(np.average(limits, weights=weights), abs=0.04)
+
+
+@pytest.mark.parametrize("optimize", [False, True])
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "data vector[N] y; for (i in 1:N) y[i] ~ normal(0, a + 1);",
+        "data vector[N] y; for (i in 1:N) { real s = a + 1; y[i] ~ cauchy(0, s); }",
+        "data int[N] y; for (i in 1:N) y[i] ~ poisson_log(a);",
+        "data int[N] y; for (j in 1:2) for (i in 1:N) y[i] ~ neg_binomial_2(a + j, 5);",
+    ],
+)
+def test_a_loop_with_no_turn_leaves_the_prior(loop, optimize):
+    draws = Model(f"data int N; real a ~ normal(0, 1); {loop}", optimize=optimize).sample({"y": []}, seed=1)["a"]
+    assert (draws.mean(), (draws < -1).mean()) == pytest.approx((0, norm.cdf(-1)), abs=0.07)
 
 
 def test_programs_that_are_dense_in_guards_are_never_silently_wrong():

@@ -33,7 +33,7 @@ def avoid_engine_faults(body: Body, context: Context) -> Body:
             moving = {argument.name for argument in function.arguments if ints_move or argument.type.kind != "int"}
             context.functions[name] = replace(function, body=_with_safe_guards(function.body, context, moving))
         body = _with_plain_loop_tests(body)
-    return _with_terms_named(_with_safe_guards(body, context), context)
+    return _with_terms_named(_with_safe_guards(_with_truncations_apart(body, context), context), context)
 
 
 def _with_safe_guards(body: Body, context: Context, moving_arguments: set[str] | None = None) -> Body:
@@ -110,6 +110,29 @@ def _with_plain_loop_tests(body: Body) -> Body:
         return (stmt,)
 
     return st.rewrite_statements(body, plain) if any(isinstance(stmt, st.While) for stmt in st.walk(body)) else body
+
+
+def _with_truncations_apart(body: Body, context: Context) -> Body:
+    """For `v ~ normal(m, 1) T[0, ]`, stanc multiplies the log mass by the size of `v`, and types the product as an int.
+
+    The engine then rounds it, unless it can test the limits at load. A truncation that is a value is written out.
+    """
+    flow = context.flow(body)
+
+    def is_rounded(node: Node) -> bool:
+        if not (isinstance(node.stmt, st.Tilde) and isinstance(term := node.stmt.value, Truncated)):
+            return False
+        outcome, *arguments = term.density.args
+        tested = node.reads(outcome, *filter(None, (term.lower, term.upper)))
+        is_late = bool(node.loops) or any(value.level > Level.DATA for value in tested)
+        return is_late and bool(outcome.type.axes) and not any(argument.type.axes for argument in arguments)
+
+    rounded = set(filter(is_rounded, flow.statements))
+
+    def apart(node: Node, stmt: Stmt) -> Body:
+        return (st.AddTarget(stmt.expressions()[0], span=stmt.span) if node in rounded else stmt,)
+
+    return flow.rewritten(apart) if rounded else body
 
 
 def _with_terms_named(body: Body, context: Context) -> Body:

@@ -73,7 +73,7 @@ def _quoted(compiled: Compiled, text: str) -> Iterator[Span]:
 
 def first_refused(compiled: Compiled, is_refused: Callable[[str], bool]) -> Span:
     """stanli cites no lines. This finds the shortest start of the program that it refuses in the same way."""
-    lines, origins = compiled.listing.text.splitlines(), compiled.listing.origins
+    lines, origins = compiled.listing.for_stanli.splitlines(), compiled.listing.origins
     cuts = list(_cuts(lines, origins))
 
     def is_too_long(cut: tuple[int, int, Span]) -> bool:

@@ -46,7 +46,14 @@ def _bar() -> Iterator[Callable[[float], object]]:
 @contextmanager
 def _percentage() -> Iterator[Callable[[float], object]]:
     """In a notebook, rich draws nothing without ipywidgets."""
+    last = ""
+
+    def show(share: float) -> None:
+        nonlocal last
+        if (text := f"\rSampling {share:4.0%}") != last:
+            sys.stderr.write(last := text)
+
     try:
-        yield lambda share: sys.stderr.write(f"\rSampling {share:4.0%}")
+        yield show
     finally:
         sys.stderr.write("\n")

@@ -65,7 +65,7 @@ def _on_stanli(
                 target = Target(plain, {}, inputs, settings.seed, is_careful=is_careful)
                 draws = tuned_draws(target, settings, progress)
     try:
-        draws = draws or _untuned_draws(plain, plain.listing.text, inputs, settings, progress, is_careful)
+        draws = draws or _untuned_draws(plain, plain.listing.for_stanli, inputs, settings, progress, is_careful)
     except EngineFailure as failure:
         raise explained(plain, inputs, failure) from None
     _require_whole_rows(plain, inputs, settings, draws, is_careful)
@@ -121,7 +121,9 @@ def _require_whole_rows(
         return
     fault = None
     with suppress(EngineFailure):
-        stan = compiled.listing.text.partition("\ngenerated quantities {")[0].removeprefix("generated quantities {")
+        stan = compiled.listing.for_stanli.partition("\ngenerated quantities {")[0].removeprefix(
+            "generated quantities {"
+        )
         again = (
             _untuned_draws(compiled, stan, inputs, settings, None, is_careful)
             if compiled.interface.parameters

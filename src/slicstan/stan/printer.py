@@ -9,6 +9,7 @@ from slicstan.errors import printable
 from slicstan.source import NOWHERE, Span
 from slicstan.stan.comments import Comments
 from slicstan.stan.conversions import in_stans_terms
+from slicstan.stan.empty_loops import entry_test
 from slicstan.stan.program import StanProgram
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import operators
@@ -29,6 +30,8 @@ class Listing(NamedTuple):
     text: str
     origins: list[Span]
     """Where each line came from."""
+    for_stanli: str
+    """The same, line for line, with a test before each loop that stanli must not enter when it is empty."""
 
 
 def print_stan(program: StanProgram, names: dict[str, str], comments: Comments) -> Listing:
@@ -52,14 +55,20 @@ class Printer:
         self._comments = comments
         self._prepare = prepare
         self._lines: list[tuple[str, Span]] = []
+        self._guards: dict[int, str] = {}
 
     def listing(self) -> Listing:
-        return Listing("".join(f"{text}\n" for text, _ in self._lines), [span for _, span in self._lines])
+        lines = [f"{text}\n" for text, _ in self._lines]
+        guarded = [self._guards.get(at, "") + line for at, line in enumerate(lines)]
+        return Listing("".join(lines), [span for _, span in self._lines], "".join(guarded))
 
-    def line(self, text: str, depth: int = 0, span: Span = NOWHERE) -> None:
+    def line(self, text: str, depth: int = 0, span: Span = NOWHERE, guard: str = "") -> None:
         above, beside = self._comments.take(span)
         indent = "  " * depth
-        lines = [indent + comment for comment in (*above, *beside[:-1])] + _wrapped(text, indent)
+        lines = [indent + comment for comment in (*above, *beside[:-1])]
+        if guard:
+            self._guards[len(self._lines) + len(lines)] = guard
+        lines += _wrapped(text, indent)
         lines[-1] += "".join(f"  {comment}" for comment in beside[-1:])
         self._lines += [(line, span) for line in lines]
 
@@ -76,7 +85,9 @@ class Printer:
     def statement(self, stmt: Stmt, depth: int, lead: str = "") -> None:
         stmt = self._prepare(stmt)
         bodies = stmt.bodies()
-        self.line(lead + (f"{self.head(stmt)} {{".lstrip() if bodies else f"{self.head(stmt)};"), depth, stmt.span)
+        text = lead + (f"{self.head(stmt)} {{".lstrip() if bodies else f"{self.head(stmt)};")
+        test = entry_test(stmt)
+        self.line(text, depth, stmt.span, f"if ({self.expression(test)}) ".replace(_BREAK, " ") if test else "")
         if not bodies:
             return
         self.statements(bodies[0], depth + 1)

@@ -74,7 +74,7 @@ class Target:
         return moved.reshape(points.shape)
 
     def _loaded(self, inputs: Mapping[str, Any]) -> CheckedModel:
-        stan, data = self.program.listing.text, stan_data(self.program, inputs)
+        stan, data = self.program.listing.for_stanli, stan_data(self.program, inputs)
         try:
             return CheckedModel(stan, data, self._seed, fast_math=True, is_careful=self._is_careful)
         except EngineFailure:  # Its fused multiply-add refuses empty vectors.

@@ -88,7 +88,9 @@ class Supply:
         columns = [_unconstrained(v.decl, self._draws[v.decl.name]) for v in program.interface.parameters]
         with tracing_errors():
             try:
-                engine = CheckedModel(program.listing.text, stan_data(program, self.inputs), seed, fast_math=False)
+                engine = CheckedModel(
+                    program.listing.for_stanli, stan_data(program, self.inputs), seed, fast_math=False
+                )
             except EngineFailure as failure:
                 raise explained(program, self.inputs, failure) from None
             # With the fit's own seed, the engine would repeat the random numbers of the first chain.
