@@ -90,6 +90,14 @@ def test_a_truncated_vector_keeps_its_normalising_constant():
     assert model.sample({"y": y}, seed=1)["low"].mean() == pytest.approx(np.average(limits, weights=weights), abs=0.04)
 
 
+@pytest.mark.parametrize("term", ["y ~ ordered_probit(m, c);", "for (i in 1:N) y[i] ~ ordered_probit(m, c);"])
+def test_one_predictor_of_an_ordered_probit_serves_every_outcome(term):
+    model = Model(f"data int N; data int[N] y; data vector[2] c; real m; {term}")
+    engine = stanli.Model(stan_code=model.stan, data={"N": 3, "y": [1, 2, 3], "c": [0, 1]})
+    chances = np.diff(norm.cdf([-np.inf, 0, 1, np.inf], 0.3))
+    assert engine.log_prob_grad([0.3])[0] == pytest.approx(np.log(chances).sum())
+
+
 @pytest.mark.parametrize("optimize", [False, True])
 @pytest.mark.parametrize(
     "loop",

@@ -171,3 +171,9 @@ def test_the_docs_state_every_limit():
     for limit in vars(limits).values():
         if isinstance(limit, limits.Limit):
             assert f"| {limit.topic} | {limit.most:,} {limit.unit} |" in page
+
+
+def test_an_empty_simplex_is_refused_before_the_engine_crashes_on_it():
+    with pytest.raises(SlicStanError, match="the simplex `share` has no element"):
+        Model("data int K; simplex[K] share;").sample({"K": 0})
+    assert Model("data int K; simplex[K][K] share;").sample({"K": 0}, draws=5)["share"].size == 0

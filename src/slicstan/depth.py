@@ -1,4 +1,8 @@
-"""Room for recursion. A sum of 2,000 terms is a tree 2,000 deep, and every pass walks trees recursively."""
+"""Room for recursion. A sum of 2,000 terms is a tree 2,000 deep, and every pass walks trees recursively.
+
+From Python 3.12, recursion through C has a small limit that cannot be raised. So a walk recurses in a list
+comprehension, and not through `map`, `any`, `tuple` or a generator.
+"""
 
 from __future__ import annotations
 

@@ -129,6 +129,7 @@ class Model:
             metric,
             None if adapt_delta is None else _acceptance(adapt_delta),
             None if max_depth is None else whole_number("max_depth", max_depth, 1, 30),
+            is_audited=True,
         )
         inputs = read_inputs(self._draft, data)
         wanted = None if only is None else listed_names(only)

@@ -37,3 +37,7 @@ def require_possible_sizes(compiled: Compiled, inputs: Mapping[str, Value]) -> N
                 interpreter.state[decl.name] = value
         elif (count := prod(max(known(size) or 0, 0) for size in decl.spec.shape)) > VARIABLE_SIZE.most:
             raise VARIABLE_SIZE.error(f"With {count:,} numbers, `{stem(decl.name)}`", decl.span)
+    # The engine crashes if it has to draw an empty simplex.
+    for decl in [stmt for stmt in compiled.elaborated if isinstance(stmt, Decl) and stmt.spec.keyword == "simplex"]:
+        if known(decl.spec.sizes[0]) == 0 and all(map(known, decl.spec.array_sizes)):
+            raise SlicStanError(f"With these data, the simplex `{stem(decl.name)}` has no element.", decl.span)

@@ -34,6 +34,8 @@ class Settings:
     adapt_delta: float | None = None
     max_depth: int | None = None
     init_radius: float = 2.0
+    is_audited: bool = False
+    """Whether to compare a few draws with the reference interpreter."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class Draws(NamedTuple):
     """By Stan's names, each of shape (chains, draws, *declared shape). Empty variables are left out."""
     statistics: dict[str, Array]
     """Stan's `lp__`, `divergent__` and so on, each of shape (chains, draws)."""
+    points: Array | None = None
+    """The unconstrained ones, if the engine gives them."""
 
 
 class EngineFailure(Exception):

@@ -32,11 +32,12 @@ class CheckedModel(StanliModel):
 
     def sample(self, settings: Settings, progress: Progress | None = None, plan: Plan | None = None) -> Draws:
         try:
-            draws, points = self.draws_and_points(settings, progress, plan)
+            draws = super().sample(settings, progress, plan)
         except EngineFailure:
             self.check(np.random.default_rng(settings.seed).uniform(-1, 1, (_COMPARED_POINTS, self.dimension)))
             raise
-        self.check(points.reshape(settings.chains * settings.draws, self.dimension))
+        assert draws.points is not None
+        self.check(draws.points.reshape(settings.chains * settings.draws, self.dimension))
         return draws
 
     def check(self, points: Array) -> None:

@@ -56,10 +56,10 @@ class StanliModel:
         twin._load(self._model._source, self._model._seed, self._model._fast_math, is_careful=True)
         return twin
 
-    def draws_and_points(self, settings: Settings, progress: Progress | None, plan: Plan | None) -> tuple[Draws, Array]:
+    def sample(self, settings: Settings, progress: Progress | None = None, plan: Plan | None = None) -> Draws:
         rows = np.empty((settings.chains, settings.draws, self._width))
         trace = self._nuts(settings, plan or Plan.of(settings), rows, progress)
-        return Draws(self.variables(rows), trace.statistics), trace.points
+        return Draws(self.variables(rows), trace.statistics, trace.points)
 
     def variables(self, rows: Array) -> dict[str, Array]:
         """From rows of shape (chains, draws, columns)."""

@@ -27,7 +27,7 @@ def _block(body: Body) -> Body:
             copied.update(_copied_by(st.walk([stmt]) if isinstance(stmt, st.LOOPS) else [stmt]))
         if bodies := stmt.bodies():
             is_in_loop |= isinstance(stmt, st.LOOPS)
-            return stmt.with_bodies([tuple(visit(inner, is_in_loop) for inner in part) for part in bodies])
+            return stmt.with_bodies([tuple([visit(inner, is_in_loop) for inner in part]) for part in bodies])
         if isinstance(stmt, st.Assign) and stmt.is_whole and stmt.variable in copied and _may_be_bare(stmt.value):
             # `x = x[:]` changes nothing, and another detour needs it as it is.
             return stmt if isinstance(stmt.value, ex.Index) and stmt.value.base == stmt.place else _noticeable(stmt)

@@ -15,6 +15,7 @@ from slicstan.engines.stanli_checked import CheckedModel, Miscompiled
 from slicstan.errors import SlicStanError, warn
 from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled
+from slicstan.sampling.audit import disagreements
 from slicstan.sampling.failures import EngineLimit, explained, failed_report, prepared
 from slicstan.semantics.values import Value
 from slicstan.tuning.forms import in_form, suited
@@ -57,6 +58,7 @@ def _on_stanli(
             target = Target(*suited(compiled, inputs), inputs, settings.seed, is_careful=is_careful)
             draws = tuned_draws(target, settings, progress)
             if not _lost_rows(draws).any():
+                _audit(target.program, target.inputs, settings, draws)
                 return _outputs(compiled, target.program, target.inputs, draws)
         plain = in_form(compiled, inputs, "plain")
         if draws is None or plain.listing.text != target.program.listing.text:
@@ -69,7 +71,14 @@ def _on_stanli(
     except EngineFailure as failure:
         raise explained(plain, inputs, failure) from None
     _require_whole_rows(plain, inputs, settings, draws, is_careful)
+    _audit(plain, inputs, settings, draws)
     return _outputs(compiled, plain, inputs, draws)
+
+
+def _audit(program: Compiled, inputs: _Inputs, settings: Settings, draws: Draws) -> None:
+    if settings.is_audited and (wrong := disagreements(program, inputs, draws)):
+        cause = f"The engine, stanli, and the reference interpreter disagree on {' and '.join(wrong)}"
+        warn(f"{cause}, so these draws may be wrong. Compare them with those of the engine `pystan`.")
 
 
 def _on_pystan(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Sampled:

@@ -53,7 +53,14 @@ class _Leave(Exception):
 
 
 class Interpreter:
-    def __init__(self, defined: Iterable[Function], supply: Supply, randomness: Randomness | None = None) -> None:
+    def __init__(
+        self,
+        defined: Iterable[Function],
+        supply: Supply,
+        randomness: Randomness | None = None,
+        *,
+        most_statements: float = np.inf,
+    ) -> None:
         self.state: dict[str, Value] = {}
         self.target = 0.0
         self.jacobian = 0.0
@@ -66,6 +73,7 @@ class Interpreter:
         self._stream: np.random.Generator | None = None
         self._calls: list[Span] = []
         self._iterations: list[int] = []
+        self._spare_statements = most_statements
 
     def run(self, body: Body) -> None:
         """Runs one scope. Its variables stay in `state`."""
@@ -142,6 +150,9 @@ class Interpreter:
             raise Rejection(fault, span)
 
     def _execute(self, stmt: Stmt) -> None:
+        self._spare_statements -= 1
+        if self._spare_statements < 0:
+            raise Unsupported("The program runs too long for the reference interpreter.")
         match stmt:
             case st.Assign(place, value):
                 self._assign(place, self._value(value))

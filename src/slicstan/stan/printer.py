@@ -169,7 +169,7 @@ class Printer:
                 space = _BREAK if own <= operators.SUM else " "
                 return f"{text(left, own)}{space}{op} {text(right, own + 1)}", own
             case ex.Index(base, indices):
-                return f"{text(base, atom)}[{', '.join(map(text, indices))}]", atom
+                return f"{text(base, atom)}[{', '.join([text(index) for index in indices])}]", atom
             case ex.Call(_, args):
                 name = self._function_name(expr)
                 if name.endswith((*CONDITIONED_SUFFIXES, "_lupdf", "_lupmf")) and args:
@@ -209,7 +209,7 @@ class Printer:
         return ":".join(self.expression(end, operators.SUM + 1) if end else "" for end in (first, last))
 
     def _list(self, items: Iterable[Expr]) -> str:
-        return _listed(map(self.expression, items))
+        return _listed([self.expression(item) for item in items])
 
 
 def _listed(items: Iterable[str]) -> str:

@@ -1,0 +1,132 @@
+"""Compares a few of stanli's draws with the reference interpreter, where parameters decide what a program runs.
+
+Most of the engine's silent faults lie there, and both of its loads share them. The interpreter is slow and lacks
+some functions, so it may give no verdict. Its arithmetic is not Stan's, so a disagreement is only a warning.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
+from slicstan.analysis.effects import Effect
+from slicstan.analysis.levels import levelled_flow
+from slicstan.depth import with_deep_stack
+from slicstan.engines.base import Draws, EngineFailure, stan_data
+from slicstan.engines.stanli_engine import StanliModel
+from slicstan.errors import SlicStanError
+from slicstan.pipeline import Compiled
+from slicstan.semantics.interpreter import Interpreter, Request
+from slicstan.semantics.runs import Given
+from slicstan.semantics.values import Value
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Role
+from slicstan.syntax.types import Level
+
+_MOST_STATEMENTS = 6_000
+"""In one run of the interpreter: about a second."""
+_DENSITY_TOLERANCE, _OUTPUT_TOLERANCE, _ROUNDING = 0.01, 1e-4, 1e-7
+_Inputs = Mapping[str, Value]
+_Draw = tuple[int, int]
+
+
+@with_deep_stack
+def disagreements(program: Compiled, inputs: _Inputs, draws: Draws) -> list[str]:
+    """What the engine got wrong, if the interpreter is right."""
+    emitted = [stmt for _, body in program.stan.blocks() for stmt in body]
+    if not program.stan.functions and not any(map(_tests, st.walk(emitted))):
+        return []
+    source = levelled_flow(program.elaborated, program.context.effects)
+    # The interpreter has neither the engine's random numbers nor its solvers' errors.
+    if any(node.draws_per_run or Effect.SOLVES in node.effect for node in source.statements):
+        return []
+    densities = draws.statistics["lp__"]
+    picks = [divmod(int(at), densities.shape[1]) for at in (densities.argmin(), 0, densities.argmax())]
+    found = []
+    with suppress(SlicStanError, EngineFailure):
+        found += ["the density"] if _has_other_density(program, inputs, draws, picks) else []
+    with suppress(SlicStanError):
+        found += [f"`{name}`" for name in _other_outputs(program, source, inputs, draws, picks)]
+    return found
+
+
+def _tests(stmt: st.Stmt) -> list[ex.Expr]:
+    """What decides which parts of a statement run. The user's functions may have tests of their own."""
+    tests = list(stmt.expressions()) if isinstance(stmt, (st.If, st.While)) else []
+    for expr in ex.subexpressions(*stmt.expressions()):
+        if ex.is_lazy(expr):
+            tests.append(expr.children()[0])
+        elif isinstance(expr, ex.Truncated):
+            tests += [expr.density.args[0], *filter(None, (expr.lower, expr.upper))]
+    return tests
+
+
+def _forks(flow: Flow) -> Iterator[Node]:
+    """The statements in which unknowns decide what runs."""
+    for node in flow.statements:
+        assert node.stmt is not None
+        calls = ex.outermost(node.stmt.expressions(), lambda expr: isinstance(expr, ex.Call) and expr.is_user)
+        tests = [*_tests(node.stmt), *(calls if Effect.STEPS in node.effect else ())]
+        values = [node.values[name] for name in ex.variables(*tests) if name in node.values]
+        if any(value.level > Level.DATA for value in values):
+            yield node
+
+
+def _has_other_density(program: Compiled, inputs: _Inputs, draws: Draws, picks: list[_Draw]) -> bool:
+    core = levelled_flow(program.core[0], program.context.effects)
+    if draws.points is None or not program.interface.parameters or core.feeding_densities.isdisjoint(_forks(core)):
+        return False
+    expected = np.array([_density(program, inputs, draws, pick) for pick in picks])
+    # Up to its parameters, a program's density is the Jacobian of their constraints.
+    declarations = re.split(r"(?m)^(?:transformed parameters|model) \{", program.listing.for_stanli)[0]
+    constraints = StanliModel(declarations, stan_data(program, inputs), 0, fast_math=False)
+    expected += constraints.gradients(np.array([draws.points[pick] for pick in picks]))[0]
+    offsets = np.array([draws.statistics["lp__"][pick] for pick in picks]) - expected
+    return bool(np.isfinite(offsets).all() and np.ptp(offsets) > _DENSITY_TOLERANCE + _ROUNDING * abs(expected).max())
+
+
+def _density(program: Compiled, inputs: _Inputs, draws: Draws, pick: _Draw) -> float:
+    names = {variable.decl.name: variable.stan_name for variable in program.interface.parameters}
+
+    def supply(request: Request) -> Value:
+        if request.decl.role == Role.INPUT:
+            return inputs[stem(request.decl.name)]
+        drawn = draws.variables.get(names[request.decl.name])
+        return np.empty(request.shape) if drawn is None else drawn[pick]
+
+    stan, interpreter = program.stan, Interpreter(program.stan.functions, supply, most_statements=_MOST_STATEMENTS)
+    for block in (stan.data, stan.transformed_data, stan.parameters, stan.transformed_parameters, stan.model):
+        interpreter.run(block)
+    return interpreter.target
+
+
+def _other_outputs(program: Compiled, flow: Flow, inputs: _Inputs, draws: Draws, picks: list[_Draw]) -> Iterator[str]:
+    """The source is run at the drawn unknowns, so this holds the rewrites to account as well."""
+    users = dependants(flow.nodes)
+    random = reachable([node for node in flow.statements if Effect.DRAWS in node.effect], users)
+    doubtful = reachable(_forks(flow), users) - random
+    drawn = {v.name: draws.variables[v.stan_name] for v in program.interface.outputs if v.stan_name in draws.variables}
+    wanted = [name for name, decl in flow.decls.items() if decl.is_output and decl.role == Role.ASSIGNED]
+    wanted = [name for name in wanted if stem(name) in drawn and flow.final[name] in doubtful]
+    body = flow.sliced(needed_by(flow.final[name] for name in wanted))
+    for pick in picks if wanted else ():
+        given = Given(inputs, {name: values[pick] for name, values in drawn.items()}, {})
+        interpreter = Interpreter(program.context.functions.values(), given, most_statements=_MOST_STATEMENTS)
+        interpreter.run(body)
+        for name in list(wanted):
+            actual, expected = np.ravel(drawn[stem(name)][pick]), np.ravel(interpreter.state[name])
+            if actual.size == expected.size and _differ(actual, expected):
+                wanted.remove(name)
+                yield stem(name)
+
+
+def _differ(actual: Value, expected: Value) -> bool:
+    """Far in a tail, one of the two may overflow first."""
+    is_compared = np.isfinite(actual) & np.isfinite(expected)
+    return not np.allclose(actual[is_compared], expected[is_compared], _OUTPUT_TOLERANCE, _OUTPUT_TOLERANCE)
