@@ -192,3 +192,11 @@ def test_a_pass_that_declines_says_why(topic, program, sizes, reason):
     source, data = case(program, **sizes or {})
     found = decisions(source, topic, sizes and data)
     assert any(reason in text and not is_applied for is_applied, text in found), found
+
+
+def test_a_pass_builds_on_the_analysis_of_one_that_declined():
+    source, data = case(
+        """real c; vector[K] b; target += normal_lpdf(c | 0, 1) + normal_lpdf(b | 0, 1);
+        flag ~ bernoulli_logit(c + X * b); real m ~ cauchy(0, 1); y ~ normal(m, 1);"""
+    )
+    assert set(assert_moved(source, data, ["gaussian-latents", "preconditioning"])) == {"c", "b"}

@@ -92,7 +92,7 @@ class Analysis:
         flow = context.flow(body)
         dependent = depending_on(flow, names)
         self.factors = [node for node in flow.statements if node.is_density and node in dependent]
-        self.stages = Stages(body, context, names, set(self.factors))
+        self.stages = Stages(flow, context, names, set(self.factors))
         self.scopes = Scopes(self.stages, context.shapes(flow))
         self.guards = Guards(Ranges(flow, context.functions), context, dependent)
 

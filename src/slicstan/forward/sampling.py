@@ -239,7 +239,7 @@ class _Ordering:
         """One run through the program for each parameter, or for each group that depend on each other."""
         self._flow = self._context.flow(self._body)
         self._owners = self._owners_in(self._flow)
-        stages = Stages(self._body, self._context, self._chosen, self._owners)
+        stages = Stages(self._flow, self._context, self._chosen, self._owners)
         middle = [stmt for name in self._chosen for stmt in self._first_values(name)]
         for group in self._groups():
             middle += self._pass(stages.replay([node for node, name in self._owners.items() if name in group]))

@@ -56,8 +56,8 @@ class Stages:
     They must hold each density that depends on a late parameter, and no other parameter's bounds may depend on one.
     """
 
-    def __init__(self, body: Body, context: Context, late: Collection[str], spent: Collection[Node]) -> None:
-        self.flow = flow = context.flow(body)
+    def __init__(self, flow: Flow, context: Context, late: Collection[str], spent: Collection[Node]) -> None:
+        self.flow = flow
         self.dependent = depending_on(flow, late)
         self._context, self._late, self._spent = context, late, spent
         self._postponed = self.dependent | {node for node in flow.nodes if node.level == Level.GENQUANT}

@@ -43,7 +43,7 @@ for (j in 1:size(starts))
 class Workshop:
     def __init__(self, densities: Densities, context: Context, late: Collection[str], spent: Collection[Node]) -> None:
         self.facts, self.context = densities.facts, context
-        self.stages = Stages(densities.body, context, late, spent)
+        self.stages = Stages(densities.flow, context, late, spent)
         self.code = context.writer()
         self._ahead = context.writer()
         self._positions: dict[Expr, Expr] = {}
