@@ -1,6 +1,7 @@
 """Each fault of stanli that the compiler steers round: the detour is right, and it is still needed."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -66,7 +67,9 @@ FAULTS = {
 
 
 def verdict(fault):
+    """Of the Stan that users get, without the tests that only the engine sees."""
     compiled = compiled_plainly(PRELUDE + FAULTS[fault])
+    compiled = replace(compiled, listing=compiled.listing._replace(for_stanli=compiled.listing.text))
     return isolated(lambda: assert_engine_agrees(compiled, {"N": 2, "v": [1.0, 2.0]}), seconds=20)
 
 
