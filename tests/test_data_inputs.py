@@ -145,3 +145,60 @@ def test_tuples_and_complex_numbers():
 def test_tuples_and_complex_inputs_reach_the_engine_which_names_what_it_lacks(source, value, lacking):
     with pytest.raises(SlicStanError, match=lacking):
         Model(source + "real m ~ normal(0, 1); y ~ normal(m, 1);").sample({"x": value}, engine="stanli")
+
+
+COLUMN = "data int[3] y; real<lower=0, upper=1> p; simplex[2] w;"
+
+
+@pytest.mark.parametrize(
+    ("text", "use"),
+    [
+        ("y ~ bernoulli(p);", "an outcome of `bernoulli`. Write 0 and 1"),
+        ("y ~ bernoulli_logit_glm(rep_matrix(1, 3, 2), 0, w);", "an outcome of `bernoulli_logit_glm`"),
+        ("for (v in y) v ~ poisson(p) T[1, ];", "an outcome of `poisson`. Write numbers"),
+        ("for (n in 1:3) target += log_mix(p, poisson_lpmf(y[n] | 1), poisson_lpmf(y[n] | 9));", "an outcome"),
+        ("target += neg_binomial_2_lccdf(y | p, 1);", "an outcome"),
+        ("int[3] z; for (n in 1:3) z[n] = y[n]; head(z, 2) ~ poisson(p);", "an outcome"),
+        ("int s = 0; for (n in 1:3) s += y[n]; s ~ binomial(3, p);", "an outcome"),
+        ("real own_lpmf(int k, real r) { return poisson_lpmf(k | r); } for (n in 1:3) y[n] ~ own(p);", "an outcome"),
+        ("real own_lpmf(int k, real r) { return k * log(r) - r - lgamma(k + 1); } y[1] ~ own(p);", "a count"),
+        ("y[1:2] ~ multinomial(w);", "an outcome"),
+        ("y ~ discrete_range(0, 3);", "an outcome"),
+        ("y ~ normal(p, 1);", "an outcome"),
+        ("{1, 0, 1} ~ binomial(y, p);", "a number of trials"),
+        ("int k = binomial_rng(y[1] + y[2], p);", "a number of trials"),
+        ("for (n in 1:3) target += y[n] ? log(p) : log1m(p);", "a condition"),
+    ],
+)
+def test_text_is_no_quantity(text, use):
+    for words in (["no", "no", "no"], ["yes", "no", "yes"], pd.Categorical(["<5", "<5", "<5"])):
+        with pytest.raises(SlicStanError, match=f"would be coded from 1, but this input is {use}"):
+            inputs(COLUMN + text, {"y": words})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y ~ categorical(w);",
+        "y ~ discrete_range(1, 2);",
+        "{4, 0, 2} ~ poisson(w[y]);",
+        "data int[2] k; k[y] ~ binomial(k[y], p);",
+        "for (n in 1:3) y[n] - 1 ~ bernoulli(p);",
+        "for (n in 1:3) (y[n] == 2) ~ bernoulli(p);",
+        "int[3] z = y; for (n in 1:3) z[n] -= 1; z ~ bernoulli(p);",
+        "int k = y[1]; target += w[k]; k = 4; k ~ poisson(p);",
+        "for (n in 1:3) if (y[n]) target += w[y[n]];",
+        "real own_lpmf(int k, vector q) { return log(q[k]); } for (n in 1:3) y[n] ~ own(w);",
+    ],
+)
+def test_text_stays_labels_where_codes_are_meant(text):
+    assert inputs(COLUMN + text, {"y": ["yes", "no", "yes"], "k": [1, 1]})["y"] == [2, 1, 2]
+
+
+def test_categories_that_are_counts_keep_their_numbers_and_ratings_are_scores():
+    counts = "data int<lower=1>[2] y; real r; y ~ poisson(r) T[1, ];"
+    assert inputs(counts, {"y": pd.Categorical([7, 3])})["y"] == [7, 3]
+    ratings = pd.Categorical(["good", "bad"], ["bad", "fair", "good"])
+    assert inputs("data int<lower=1, upper=3>[2] y; real m; y ~ normal(m, 1);", {"y": ratings})["y"] == [3, 1]
+    with pytest.raises(SlicStanError, match="an outcome of `poisson`"):
+        inputs("data tuple(int[1], real) t; real r; t.1 ~ poisson(r);", {"t": (["few"], 1)})

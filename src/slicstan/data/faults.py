@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from slicstan.data.cells import Cells, shown
+from slicstan.data.counts import Use
 from slicstan.data.decimals import EITHER, looks_numeric
 from slicstan.data.lookup import Slot
 from slicstan.engines.base import Array
@@ -21,12 +22,14 @@ from slicstan.types.build import constant
 _MOST_LISTED = 8
 
 
-def cell_faults(slot: Slot, cells: Cells, limits: Mapping[str, Value], *, is_shaped: bool) -> Iterator[SlicStanError]:
-    """One error for each kind of fault."""
+def cell_faults(
+    slot: Slot, cells: Cells, limits: Mapping[str, Value], use: Use | None, *, is_shaped: bool
+) -> Iterator[SlicStanError]:
+    """One error for each kind of fault. `use` is what makes the input a quantity."""
     values, is_int = cells.numbers, slot.spec.type.kind == "int"
     if cells.words and cells.is_text.any():
         word = str(cells.items()[cells.is_text][0])
-        yield _fault(slot, cells, cells.is_text, "but must be a number", _text_hint(word, limits, is_int=is_int))
+        yield _fault(slot, cells, cells.is_text, "but must be a number", _text_hint(word, limits, use, is_int=is_int))
     if is_int:
         wrong = (np.abs(values) > LARGEST_INT) | (values > np.floor(values))
         if wrong.any():
@@ -84,13 +87,16 @@ def _first(wrong: Array) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.argmax(wrong), np.shape(wrong))))
 
 
-def _text_hint(word: str, limits: Mapping[str, Value], *, is_int: bool) -> str:
+def _text_hint(word: str, limits: Mapping[str, Value], use: Use | None, *, is_int: bool) -> str:
     if EITHER.fullmatch(word):
         return "It is ambiguous: the mark may be a decimal one, or separate thousands. Write no thousands separators."
     if looks_numeric(word):
         return "Use one decimal mark throughout the file, and no thousands separators."
     if is_int and np.all(limits.get("lower") == 0) and np.all(limits.get("upper") == 1):
         return "Text would be coded from 1. Write 0 and 1, or TRUE and FALSE."
+    if use:
+        advice = "0 and 1, or TRUE and FALSE" if use.kind in ("flag", "test") else "numbers, and `NA` for a missing one"
+        return f"Text would be coded from 1, but this input is {use.text}. Write {advice}."
     if is_int:
         return "Numbers and text are mixed here. For a missing value write `NA`; for labels, put a letter in each."
     return "For a missing value write `NA`. Text becomes codes only in an `int` input."

@@ -6,12 +6,14 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from slicstan.analysis.linear import linear
 from slicstan.data import labels as text
 from slicstan.data.cells import Cells
+from slicstan.data.counts import Use, quantities
 from slicstan.data.dimensions import Dimensions
 from slicstan.data.faults import cell_faults, gap_fault, shape_fault
 from slicstan.data.labels import Labels
@@ -124,11 +126,20 @@ class _Reading:
     def _found(self) -> list[tuple[Slot, Cells]]:
         return [(slot, self._cells[slot.name]) for slot in self._slots if slot.name in self._cells]
 
+    @cached_property
+    def _quantities(self) -> dict[str, Use]:
+        return quantities(self._compiled)
+
+    def _as_quantity(self, slot: Slot, cells: Cells) -> Use | None:
+        """The use that rules out labels, for an int input that is given as words."""
+        use = self._quantities.get(slot.name) if cells.words and slot.spec.type.kind == "int" else None
+        return None if use is None or text.is_scale(slot, cells, use) else use
+
     def _code_text(self) -> None:
         labels, groups, unbounded = self._result.labels, defaultdict(list), []
         for slot, cells in self._found():
             axis = self._dimensions.of_values(slot.variable)
-            if text.is_labelled(slot, cells, axis is not None):
+            if text.is_labelled(slot, cells, axis is not None) and not self._as_quantity(slot, cells):
                 axis = axis or self._dimensions.indexed_by(slot.variable)
                 groups[axis or f"{slot.name}_level"].append((slot, cells))
                 unbounded += [] if axis else [(slot, cells)]
@@ -281,7 +292,7 @@ class _Reading:
             cause = f"`{axis}` is {bound}, but `{slot.name}` has {counted(len(labels[axis]), 'label')}."
             hint = f"Leave `{axis}` out of the data, or give a Categorical that lists every label."
             raise SlicStanError(cause, slot.span, hint=hint)
-        found = list(cell_faults(slot, cells, limits, is_shaped=is_shaped))
+        found = list(cell_faults(slot, cells, limits, self._as_quantity(slot, cells), is_shaped=is_shaped))
         for error in found if slot.name in self._inferred else ():
             error.hint = f"`{slot.name}` comes from {self._inferred[slot.name]}."
         faults += found

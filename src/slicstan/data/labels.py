@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from slicstan.data.cells import Cells, Ragged, read_number, shown
+from slicstan.data.counts import Use
 from slicstan.data.decimals import looks_numeric
 from slicstan.data.lookup import Slot
 from slicstan.errors import SlicStanError, warn
@@ -32,6 +33,12 @@ def is_labelled(slot: Slot, cells: Cells, is_index: bool) -> bool:
     if not cells.is_text.any():
         return lower != 0 and (is_index or (cells.is_ordered and lower == 1))
     return not numeric or cells.is_ordered or (is_index and numeric < len(cells.words) / 2)
+
+
+def is_scale(slot: Slot, cells: Cells, use: Use) -> bool:
+    """Whether the codes are meant as scores, as for ratings in an order of their own that are declared 1..K."""
+    lower, upper = map(slot.spec.modifier, SIDES)
+    return use.kind == "score" and cells.is_ordered and bool(upper and lower and constant(lower) == 1)
 
 
 def shared_labels(group: list[tuple[Slot, Cells]]) -> tuple[str, ...]:
