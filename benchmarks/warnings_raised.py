@@ -6,6 +6,7 @@ With `--list` it prints each, so that a reader can judge whether it is a false a
 """
 
 import sys
+import warnings
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -18,10 +19,15 @@ def main(folder, lists):
     found, refused = defaultdict(Counter), 0
     for text, path in paths.items():
         try:
-            model = Model(from_stan(text, [path.parent]))
+            with warnings.catch_warnings(record=True, action="always") as notes:
+                model = Model(from_stan(text, [path.parent]))
         except SlicStanError:
             refused += 1
             continue
+        for note in notes:
+            found["from-stan"][path] += 1
+            if lists:
+                print(f"from-stan: {path.stem}: {note.message}")
         for doubt in doubts_about(model._draft):
             found[doubt.kind][path] += 1
             if lists:

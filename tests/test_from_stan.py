@@ -213,3 +213,52 @@ def test_the_command_reads_files_as_people_save_them(tmp_path, encoding):
     result = run("from-stan", tmp_path / "m.stan", "-o", tmp_path / "m.slic")
     assert result.exit_code == 0
     assert (tmp_path / "m.slic").read_text(encoding="utf-8") == from_stan(stan)
+
+
+BRANCHING = """functions {{
+  real split_lpdf(real v, real c, real s) {{ if (v > c) return normal_lupdf(v | c, 1); return normal_lupdf(v | c, s); }}
+  void see_lp(real v, real c, real s) {{ v ~ normal(c, s); }}
+}}
+transformed data {{ vector[3] y = [-1, 0, 1]'; array[3] int k = {{0, 1, 4}}; vector[2] sd = [1, 3]'; }}
+parameters {{ real m; }}
+model {{ for (n in 1:3) {{
+  {}
+}} }}"""
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("if (y[n] > m) y[n] ~ normal(m, 1); else y[n] ~ normal(m, 3);", 8),
+        ("if (y[n] > m) y[n] ~ normal(m, 1);", 8),
+        ("if (y[n] > m) y[n] ~ normal(m, 1); else y[n] ~ cauchy(m, 1);", 8),
+        ("if (y[n] > m) continue; y[n] ~ normal(m, 1);", 8),
+        ("y[n] ~ normal(m, 1); if (y[n] > m) break;", 8),
+        ("int i = 0; while (i < m) { y[n] ~ normal(m, 1); i += 1; }", 8),
+        ("int at = 1; if (y[n] > m) at = 2; y[n] ~ normal(m, sd[at]);", 8),
+        ("if (y[n] > m) k[n] ~ poisson(2); else k[n] ~ poisson(3);", 8),
+        ("target += log_mix(0.5, normal_lupdf(y[n] | m, 1), normal_lupdf(y[n] | 0, 3));", 8),
+        ("if (y[n] > m) see_lp(y[n], m, 1); else see_lp(y[n], m, 3);", 3),
+        ("y[n] ~ split(m, 3);", 2),
+        ("y[n] ~ split(m, 1.0);", None),
+        ("target += split_lpdf(y[n] | m, 3);", None),
+        ("if (y[n] > 0) y[n] ~ normal(m, 1); else y[n] ~ normal(m, 3);", None),
+        ("if (y[n] > m) y[n] ~ normal(m, 2); else y[n] ~ normal(-m, 2.0);", None),
+        ("if (y[n] > m) { y[n] ~ normal(m, 2); continue; } m ~ normal(0, 2);", None),
+        ("if (y[n] > m) y[n] ~ normal(0, exp(m)); else y[n] ~ normal(m, 3 * exp(m));", None),
+        ("real a = 1; real b = 3; if (y[n] > m) y[n] ~ normal(m, a); else y[n] ~ normal(m, b);", None),
+        ("if (y[n] > m) k[n] ~ poisson(exp(m)); else k[n] ~ poisson(2 * exp(m));", None),
+        ("if (y[n] > m) 1 ~ bernoulli_logit(m);", None),
+        ("if (m > 0) for (i in 1:2) m ~ normal(0, sd[i]); else for (j in 1:2) m ~ normal(1, sd[j]);", None),
+        ('if (m < 9) y[n] ~ normal(m, 3); else reject("far");', None),
+        ("if (y[n] > m) target += normal_lpdf(y[n] | m, 1); else target += normal_lpdf(y[n] | m, 3);", None),
+    ],
+)
+def test_dropped_constants_get_a_warning_just_where_they_change_the_posterior(text, line):
+    stan = BRANCHING.format(text)
+    with warnings.catch_warnings(record=True, action="always") as found:
+        model = converted(stan)
+    assert [str(each.message).partition(": Stan drops")[0] for each in found] == [f"<stan>:{line}"] * bool(line)
+    original = stanli.Model(stan_code=stan)
+    gaps = [model.log_density({}, {"m": m}) - original.log_prob_grad([m])[0] for m in (-1.5, -0.5, 0.5, 1.5)]
+    assert (np.ptp(gaps) > 1e-6) == bool(line)

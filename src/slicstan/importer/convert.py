@@ -10,6 +10,7 @@ from slicstan.depth import with_deep_stack
 from slicstan.errors import SlicStanError, warn
 from slicstan.files import PathLike
 from slicstan.importer import layout
+from slicstan.importer.constants import warn_of_constants
 from slicstan.importer.differences import check_blocks, keep_meaning
 from slicstan.importer.draft import mend_types
 from slicstan.importer.joining import without_blocks
@@ -56,9 +57,11 @@ def convert(source: Source, include_paths: list[Path]) -> str:
         for stmt in walk(body)
         for at, word in enumerate(stmt.words)
     )
+    transformed_data = {stmt.name for stmt in blocks["transformed data"]}
     program = without_blocks(blocks, keeps_term_order=reads_target)
     mend_types(program, reals)
     draft = pin_levels(program, taken)
     if reads_target:
         check_target(draft)
+    warn_of_constants(draft, transformed_data)
     return layout.text(program)

@@ -1,0 +1,281 @@
+"""Finds where the constants that Stan's `~` drops are no constants, since the parameters decide which ones it drops."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from slicstan.analysis.dataflow import Flow, Node, reachable
+from slicstan.analysis.elementwise import density_call, repeated_arguments
+from slicstan.errors import warn
+from slicstan.importer.draft import Draft
+from slicstan.source import Span
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.names import stem
+from slicstan.types.build import ONE, ZERO, constant
+from slicstan.types.signatures import SIZE_QUERIES
+
+_UNNORMALISED = re.compile(r"\w+_lup[dm]f\b")
+_IN_KERNEL = {
+    **dict.fromkeys("normal cauchy logistic double_exponential gumbel von_mises".split(), (0, 1)),
+    **dict.fromkeys("multi_normal multi_normal_cholesky multi_normal_prec".split(), (0, 1)),
+    **dict.fromkeys("student_t multi_student_t multi_student_t_cholesky".split(), (0, 2)),
+    "lognormal": (1,),
+    "uniform": (0,),
+    "exponential": (0,),
+    "normal_id_glm": (0, 1, 2, 3),
+    "poisson_log_glm": (1, 2, 3),
+}
+"""The arguments that are in no dropped term, once any argument is more than data."""
+_WHOLE_WITH = {
+    **dict.fromkeys("bernoulli bernoulli_logit bernoulli_logit_glm categorical categorical_logit".split(), ()),
+    **dict.fromkeys("categorical_logit_glm ordered_logistic ordered_logistic_glm ordered_probit".split(), ()),
+    **dict.fromkeys("exponential dirichlet".split(), (1,)),
+    **dict.fromkeys("logistic gumbel uniform".split(), (2,)),
+    **dict.fromkeys("gamma inv_gamma beta weibull".split(), (1, 2)),
+}
+"""Nothing is dropped if these arguments are more than data."""
+
+
+class _Value(NamedTuple):
+    key: int
+    """The same for values that are surely equal."""
+    moves: bool = False
+    """It changes with the parameters."""
+    is_data: bool = True
+    """By its type, which is what Stan goes by: an int always is, and a real of the `model` block never."""
+
+
+_Dropped = list[tuple[int, Span]]
+"""A key for each constant, and where it is dropped."""
+
+
+def warn_of_constants(draft: Draft, transformed_data: Collection[str]) -> None:
+    search = _Search(draft, transformed_data)
+    _Body(search, draft.context.flow(draft.elaborated), None).dropped()
+    for name, line in sorted({(span.source.name, span.line) for span in search.found}):
+        warn(
+            f"{name}:{line}: Stan drops constants here, and which ones depends on the parameters. SlicStan keeps them,"
+            " as Stan's `target += ..._lpdf(...)` does, so the posterior may differ."
+        )
+
+
+class _Search:
+    def __init__(self, draft: Draft, transformed_data: Collection[str]) -> None:
+        self.context, self.transformed_data = draft.context, transformed_data
+        self.found: list[Span] = []
+        self._keys: dict[Hashable, int] = {}
+        self._calls: dict[tuple[str, tuple[_Value, ...]], _Dropped] = {}
+        self._callers: set[str] = set()
+
+    def key(self, *parts: Hashable) -> int:
+        return self._keys.setdefault(parts, len(self._keys))
+
+    def of_call(self, name: str, args: tuple[_Value, ...]) -> _Dropped:
+        if (name, args) not in self._calls and name not in self._callers:
+            function = self.context.functions[name]
+            given = {argument.name: arg for argument, arg in zip(function.arguments, args, strict=False)}
+            self._callers.add(name)
+            dropped = _Body(self, Flow(function.body, self.context.effects), given).dropped()
+            self._callers.remove(name)
+            self._calls[name, args] = self.wrapped(dropped, "call") if len(dropped) > 1 else dropped
+        return self._calls.get((name, args), [])
+
+    def wrapped(self, dropped: _Dropped, *how: Hashable) -> _Dropped:
+        return [(self.key(*how, *sorted(key for key, _ in dropped)), dropped[0][1])] if dropped else []
+
+    def common(self, first: _Dropped | None, second: _Dropped | None) -> _Dropped:
+        """Of two ways between which the parameters choose. None is one that has no density."""
+        if first is None or second is None:
+            return first or second or []
+        ours, theirs = (Counter(key for key, _ in way) for way in (first, second))
+        self.found += [span for key, span in first + second if ours[key] != theirs[key]][:1]
+        return first if ours == theirs else []
+
+
+class _Body:
+    """The program, or a function with what is known of its arguments."""
+
+    def __init__(self, search: _Search, flow: Flow, arguments: Mapping[str, _Value] | None) -> None:
+        self._search, self._flow, self._arguments = search, flow, arguments
+        self._shapes = search.context.shapes(flow)
+        self._keys: dict[Node, int] = {}
+        users: dict[Node, list[Node]] = defaultdict(list)
+        for node in flow.nodes:
+            for need in self._needs(node):
+                users[need].append(node)
+        starts = [flow.declared_at[name] for name, decl in flow.decls.items() if decl.role == st.Role.PARAMETER]
+        moving = {name for name, arg in (arguments or {}).items() if arg.moves}
+        starts += [node for node in flow.nodes if node.variable in moving and node.position < 0]
+        self._moving = reachable(starts, users)
+
+    def _needs(self, node: Node) -> list[Node]:
+        """A condition matters only to what outlives it."""
+        if node.stmt is None or isinstance(node.stmt, st.Decl):
+            return node.inherits
+        needs = [] if isinstance(node.stmt, st.Return) else _reads(node, *node.stmt.expressions())
+        if isinstance(node.stmt, (st.Assign, st.Jump, st.Return)):
+            start = (
+                node.loops[-1] if isinstance(node.stmt, st.Jump) else self._flow.declared_at.get(node.variable or "")
+            )
+            around = [each for each in node.ancestors() if not (start and each.contains(start))]
+            needs += [*around, *[jump for loop in around for jump in loop.jumps]]
+        return needs + node.inherits
+
+    def dropped(self) -> _Dropped:
+        return self._sequence(self._flow.top) or []
+
+    def _sequence(self, nodes: Sequence[Node]) -> _Dropped | None:
+        total: _Dropped = []
+        for at, node in enumerate(nodes):
+            stmt = node.stmt
+            if _is_impossible(stmt):
+                return None
+            if isinstance(stmt, st.If) and any(map(_leaves, node.children)):
+                ways = [self._sequence(arm if _leaves(arm) else [*arm, *nodes[at + 1 :]]) for arm in node.children]
+                return total + self._either(stmt.test, node, *ways)
+            own = self._statement(node)
+            if any(exit_ in self._moving for exit_ in self._exits(node) if exit_ is not node):
+                return total + self._search.common(own + (self._sequence(nodes[at + 1 :]) or []), [])
+            total += own
+        return total
+
+    def _exits(self, node: Node) -> Iterator[Node]:
+        """The jumps and returns that can skip what follows it."""
+        for inner in self._flow.statements[node.position : node.end + 1]:
+            if isinstance(inner.stmt, st.Return) or (isinstance(inner.stmt, st.Jump) and inner.loops == node.loops):
+                yield inner
+
+    def _statement(self, node: Node) -> _Dropped:
+        stmt, search = node.stmt, self._search
+        assert stmt is not None
+        if isinstance(stmt, st.If):
+            return self._either(stmt.test, node, *map(self._sequence, node.children))
+        if node.children:
+            inner = self._sequence(node.children[0]) or []
+            breaks = [jump for jump in node.jumps if jump.stmt == st.Jump("break")]
+            if not self._moving.isdisjoint([node, *breaks]):
+                return search.common(inner, [])
+            return search.wrapped(inner, *[self._key(expr, node) for expr in stmt.expressions()], "loop")
+        is_tilde = isinstance(stmt, st.Tilde) or (node.is_density and "~" in stmt.span.text)
+        if is_tilde and (density := density_call(stmt.expressions()[0])):
+            return self._density(density, node, stmt.span)
+        roots = stmt.expressions() if "_lup" in stmt.span.text else ()
+        return [each for expr in roots for each in self._expression(expr, node)]
+
+    def _either(self, test: Expr, node: Node, first: _Dropped | None, second: _Dropped | None) -> _Dropped:
+        search = self._search
+        if self._moves(test, node) or first is None or second is None:
+            return search.common(first, second)
+        if sorted(key for key, _ in first) == sorted(key for key, _ in second):
+            return first
+        key = self._key(test, node)
+        return search.wrapped(first, key, "then") + search.wrapped(second, key, "else")
+
+    def _expression(self, expr: Expr, node: Node) -> _Dropped:
+        search = self._search
+        match expr:
+            case ex.Call() if _UNNORMALISED.match(expr.span.text) and density_call(expr):
+                return self._density(expr, node, expr.span)
+            case ex.Call("reduce_sum" | "reduce_sum_static", (ex.FunctionName(name), items, _, *more)):
+                given = tuple(self._value(arg, node) for arg in (items, ONE, ONE, *more))
+                return search.of_call(name, given) if _UNNORMALISED.match(expr.args[0].span.text) else []
+            case ex.Conditional(test, then, otherwise):
+                ways = [None if _is_minus_infinity(arm) else self._expression(arm, node) for arm in (then, otherwise)]
+                return self._either(test, node, *ways)
+            case ex.Call("log_mix", (_, first, second)) | ex.Call("log_sum_exp", (first, second)):
+                return search.common(self._expression(first, node), self._expression(second, node))
+            case ex.Binary("*", left, right):
+                sides = [(self._expression(one, node), other) for one, other in ((left, right), (right, left))]
+                parts = [search.common(own, []) if own and self._moves(by, node) else own for own, by in sides]
+                return parts[0] + parts[1]
+        return [each for child in expr.children() for each in self._expression(child, node)]
+
+    def _density(self, density: ex.Call, node: Node, span: Span) -> _Dropped:
+        name, args = density.name.rpartition("_")[0], density.args
+        name, args = ("normal", (*args, ZERO, ONE)) if name == "std_normal" else (name, args)
+        values = [self._value(arg, node) for arg in args]
+        if density.is_user:
+            return self._search.of_call(density.name, tuple(values))
+        is_all_data = all(value.is_data for value in values)
+        if not is_all_data and name in _WHOLE_WITH and not any(values[at].is_data for at in _WHOLE_WITH[name]):
+            return []
+        idle = () if is_all_data else _IN_KERNEL.get(name, ())
+        parts = {at: value for at, value in enumerate(values) if value.is_data and at not in idle}
+        sizes = self._shapes.shape(args[next(iter(repeated_arguments(density)), 0)])
+        parts |= {-1 - axis: self._value(size, node) for axis, size in enumerate(sizes)}
+        dropped = [(self._search.key(name, *[(at, value.key) for at, value in parts.items()]), span)]
+        return self._search.common(dropped, []) if any(value.moves for value in parts.values()) else dropped
+
+    def _value(self, expr: Expr, node: Node) -> _Value:
+        return _Value(self._key(expr, node), self._moves(expr, node), self._is_data(expr, node))
+
+    def _moves(self, expr: Expr, node: Node) -> bool:
+        return not self._moving.isdisjoint(_reads(node, expr))
+
+    def _is_data(self, expr: Expr, node: Node) -> bool:
+        if expr.type.kind == "int":
+            return True
+        if not isinstance(expr, ex.Var):
+            return all(self._is_data(child, node) for child in expr.children())
+        if self._arguments is not None:
+            given = [self._arguments[expr.name]] if expr.name in self._arguments else self._arguments.values()
+            return all(value.is_data for value in given)
+        decl = self._flow.decls.get(expr.name)
+        if decl is None or decl.scope not in (st.Scope.TOP, st.Scope.LOCAL):
+            return not self._moves(expr, node)
+        return decl.role == st.Role.INPUT or stem(decl.name).partition(".")[0] in self._search.transformed_data
+
+    def _key(self, expr: Expr, node: Node) -> int:
+        key, expr = self._search.key, ex.unconverted(expr)
+        if (known := constant(expr)) is not None:
+            return key("number", known)
+        if not isinstance(expr, ex.Var):
+            label = getattr(expr, "op", None) or getattr(expr, "name", None) or getattr(expr, "number", None)
+            ends = isinstance(expr, ex.Range) and expr.first is None
+            return key(type(expr), label, ends, *[self._key(child, node) for child in expr.children()])
+        value = node.values.get(expr.name) or self._flow.final.get(expr.name)
+        if value is None or (value.stmt is None and not value.inherits):
+            given = (self._arguments or {}).get(expr.name)
+            return given.key if given else key("name", expr.name)
+        if value not in self._keys:
+            # Loops in two branches name their indices apart.
+            own = key("index", len(value.loops), self._arguments is None) if value.children else key(value)
+            self._keys[value] = own
+            self._keys[value] = self._key(value.whole_value, value) if value.whole_value else own
+        return self._keys[value]
+
+
+def _reads(node: Node, *roots: Expr) -> list[Node]:
+    """Without those of a size alone."""
+    found, pending = [], list(roots)
+    while pending:
+        expr = pending.pop()
+        if isinstance(expr, ex.Var):
+            found += [node.values[expr.name]] if expr.name in node.values else []
+        elif not (isinstance(expr, ex.Call) and expr.name in (*SIZE_QUERIES, "dims")):
+            pending += expr.children()
+    return found
+
+
+def _leaves(arm: Sequence[Node]) -> bool:
+    return bool(arm) and (isinstance(arm[-1].stmt, st.Return) or arm[-1].stmt == st.Jump("continue"))
+
+
+def _is_impossible(stmt: st.Stmt | None) -> bool:
+    if isinstance(stmt, (st.AddTarget, st.Return)):
+        return any(map(_is_minus_infinity, stmt.expressions()))
+    return isinstance(stmt, st.Message) and stmt.keyword != "print"
+
+
+def _is_minus_infinity(expr: Expr) -> bool:
+    match ex.unconverted(expr):
+        case ex.Call("negative_infinity") | ex.Unary("-", ex.Call("positive_infinity")):
+            return True
+        case ex.Call("log", (argument,)):
+            return constant(argument) == 0
+    return False
