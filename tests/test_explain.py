@@ -183,3 +183,28 @@ def test_with_data_it_tells_of_the_program_that_is_sampled(tmp_path):
     model.sample(data, seed=1).save(tmp_path / "fit.zip")
     assert run("report", str(tmp_path / "fit.zip"), "-o", str(tmp_path / "page.html")).exit_code == 0
     assert "the program that is sampled with these data" in (tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("source", "declared", "reasons"),
+    [
+        ("real a ~ normal(0, 1) T[-1, ]; y ~ normal(0, a);", "real<lower=0>", ["lower=0` from being an argument"]),
+        ("real a ~ normal(0, 1) T[1, ]; y ~ normal(0, a);", "real<lower=1>", ["lower=1` from the truncation of"]),
+        (
+            "real a ~ uniform(-1, 2); y ~ normal(0, a);",
+            "real<lower=0, upper=2>",
+            ["lower=0` from being an argument", "upper=2` from the support of `uniform`"],
+        ),
+        (
+            "data real c; real a ~ pareto(c, 2); y ~ normal(0, a);",
+            "real<lower=fmax(c, 0)>",
+            ["lower=c` from the support of `pareto`", "lower=0` from being an argument"],
+        ),
+        ("vector[2] a ~ dirichlet([1, 1]); y ~ normal(0, a);", "simplex[2]", ["simplex` from the support"]),
+    ],
+)
+def test_the_bounds_listed_are_those_applied(source, declared, reasons):
+    model = Model("data real y; " + source, optimize=False)
+    assert f"  {declared} a;" in model.stan
+    listed = [each["text"] for each in json.loads(as_json(model._compiled))["bounds"]]
+    assert len(listed) == len(reasons) and all(reason in text for reason, text in zip(reasons, listed, strict=True))

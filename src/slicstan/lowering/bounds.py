@@ -50,6 +50,7 @@ class _Use(NamedTuple):
     is_support: bool
     made_by: Node
     """The statement that is sure to make this use when it runs."""
+    is_truncation: bool = False
 
 
 def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -> Body:
@@ -98,7 +99,8 @@ def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _
                 limits = Domain(
                     Argument(count) if term.lower else None, Argument(len(limited.args) - 1) if term.upper else None
                 )
-                yield from use(limited.args[0], limits, limited, at, True) if is_always_added else ()
+                for name, found in use(limited.args[0], limits, limited, at, True) if is_always_added else ():
+                    yield name, found._replace(is_truncation=True)
                 term = term.density
             if isinstance(term, Call) and is_always_added and (distribution := distribution_of(term.name)):
                 yield from use(term.args[0], distribution.support, term, at, True)
@@ -149,19 +151,26 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
         for side, limit in (("lower", use.domain.lower), ("upper", use.domain.upper)):
             if limit is not None and (bound := _bound(flow, context, limit, use, start)):
                 alike[side, bound].append(use)
-    found: dict[str, list[Expr | str]] = defaultdict(list)
+    found: dict[str, dict[Expr | str, _Use]] = defaultdict(dict)
     for (side, constraint), parts in alike.items():
         if not _is_known(flow, spec.modifier(side), constraint, side) and (first := _covering(flow, decl, parts)):
-            found[side].append(constraint)
-            _record(context, decl, first, side, constraint)
-    if keywords := found.get("keyword"):
-        return _structured(spec, str(keywords[0]), has_floor=integer(0) in found["lower"])
+            found[side][constraint] = first
+    for constraint, use in found["keyword"].items():
+        floor = found["lower"].get(integer(0))
+        structured = _structured(spec, str(constraint), has_floor=floor is not None)
+        if structured != spec:
+            _record(context, decl, use, "keyword", constraint)
+        if floor and structured.keyword == "positive_ordered":
+            _record(context, decl, floor, "lower", integer(0))
+        return structured
     limits = dict(spec.modifiers)
     for side in SIDES:
         if bounds := [bound for bound in found[side] if isinstance(bound, Expr)]:
             declared = [limits[side]] if side in limits else []
             if all(bound.type.is_scalar for bound in [*declared, *bounds]) or not declared:
                 limits[side] = _tightest(side, [*declared, *bounds], spec)
+                for bound in [bound for bound in bounds if _is_part(bound, limits[side], side)]:
+                    _record(context, decl, found[side][bound], side, bound)
     return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
 
 
@@ -182,7 +191,8 @@ def _with_widest(
                 counted.require(decl, checked := places)
         if pool:
             limits[side] = _tightest(SIDES[side == "lower"], list(dict.fromkeys(b for _, b in limited)), spec)
-            _record(context, decl, pool[0], side, limits[side])
+            widest = [use for use, bound in limited if _is_part(bound, limits[side], SIDES[side == "lower"])]
+            _record(context, decl, (widest or pool)[0], side, limits[side])
     return replace(spec, modifiers=tuple(sorted(limits.items(), key=lambda pair: pair[0])))
 
 
@@ -214,9 +224,16 @@ def _with_branches_joined(uses: list[_Use]) -> list[_Use]:
     return found
 
 
+def _is_part(bound: Expr, limit: Expr, side: str) -> bool:
+    """Whether it is still there in the tightest of several."""
+    joins = ("max", "fmax") if side == "lower" else ("min", "fmin")
+    is_joined = isinstance(limit, Call) and limit.name in joins and len(limit.args) == 2
+    return bound == limit or (is_joined and any(_is_part(bound, part, side) for part in limit.children()))
+
+
 def _record(context: Context, decl: Decl, use: _Use, side: str, constraint: Expr | str) -> None:
     found = constraint if isinstance(constraint, str) else f"{side}={shown(constraint, stem)}"
-    role = "the support of" if use.is_support else "being an argument of"
+    role = "the truncation of" if use.is_truncation else "the support of" if use.is_support else "being an argument of"
     name = stem(use.call.name).removesuffix("_lpdf").removesuffix("_lpmf")
     decision = Decision("bounds", decl.span, f"`{stem(decl.name)}` gets `{found}` from {role} `{name}`.")
     context.decisions += [decision] if decision not in context.decisions[-2:] else []
