@@ -58,10 +58,10 @@ INTS = {
 }
 
 
-def drawn(source, data=None, **options):
+def drawn(source, data=None, draws=DRAWS, **options):
     model = Model(source, **options)
     assert "parameters {" not in model.stan
-    return model.sample(data, seed=1, chains=1, draws=DRAWS)
+    return model.sample(data, seed=1, chains=1, draws=draws)
 
 
 def test_each_real_distribution_is_drawn_from():
@@ -157,3 +157,52 @@ def test_an_unbounded_count_is_drawn_without_the_optimiser_too():
 def test_a_genquant_parameter_that_cannot_be_drawn_is_refused():
     with pytest.raises(SlicStanError, match="`a` is `genquant`, but it cannot be drawn"):
         Model("real genquant a; a ~ normal(0, 1); a ~ normal(1, 1);")
+
+
+BOUNDED = {
+    **{text: law for text, law in REALS.items() if "T[" not in text and law.support()[0] > -np.inf},
+    "exponential(2)": stats.expon(scale=0.5),
+    "chi_square(3)": stats.chi2(3),
+    "beta(0.5, 0.5)": stats.beta(0.5, 0.5),
+    "poisson(9)": stats.poisson(9),
+    "bernoulli(0.015)": stats.bernoulli(0.015),
+    "bernoulli(0.985)": stats.bernoulli(0.985),
+    "binomial(20, 0.4)": stats.binom(20, 0.4),
+    "beta_binomial(20, 5, 6)": stats.betabinom(20, 5, 6),
+    "neg_binomial(10, 0.5)": stats.nbinom(10, 1 / 3),
+    "neg_binomial_2(20, 10)": stats.nbinom(10, 1 / 3),
+    "beta_neg_binomial(20, 12, 10)": stats.betanbinom(20, 12, 10),
+    "yule_simon(1.5)": stats.yulesimon(1.5),
+    "discrete_range(2, 200)": stats.randint(2, 201),
+}
+del BOUNDED["loglogistic(2, 3)"]  # Stan has no log cdf for it.
+
+
+@pytest.mark.parametrize("text", BOUNDED)
+def test_a_tail_that_reaches_the_edge_of_the_support_is_drawn_from(text):
+    law = BOUNDED[text]
+    is_int = hasattr(law, "pmf")
+    kind, (low, high) = int if is_int else float, law.ppf([0.01, 0.99])
+    cuts = [("", kind(low)), (kind(high), ""), (kind(law.support()[0]), kind(low))]
+    source = "".join(f"{'int' if is_int else 'real'} x{at} ~ {text} T[{a}, {b}];" for at, (a, b) in enumerate(cuts))
+    fit = drawn(source, draws=150)
+    for at, (a, b) in enumerate(cuts):
+        x, start, end = fit[f"x{at}"], 0 if a == "" else law.cdf(a - is_int), 1 if b == "" else law.cdf(b)
+        level = law.cdf(x) - (np.random.default_rng(1).random(len(x)) * law.pmf(x) if is_int else 0)
+        assert_law(level, stats.uniform(start, end - start), (a, b))
+
+
+def test_a_cut_angle_has_the_density_of_its_whole_interval():
+    cases = {
+        "real<lower=-pi(), upper=pi()> {} ~ von_mises(2.5, 1);": (2.5, 1, -np.pi, np.pi),
+        "real<lower=0, upper=9> {} ~ von_mises(1, 2);": (1, 2, 0, 9),
+        "real<lower=0> {} ~ von_mises(5, 1);": (5, 1, 5 - np.pi, 5 + np.pi),
+        "real {} ~ von_mises(0, 2) T[, -2];": (0, 2, -np.pi, -2),
+        "real {} ~ von_mises(-2, 1) T[0, ];": (-2, 1, 0, np.pi),
+        "real {} ~ von_mises(0, 30) T[1, 2];": (0, 30, 1, 2),
+    }
+    fit = drawn("".join(text.format(f"x{at}") for at, text in enumerate(cases)), draws=500)
+    for at, (text, (centre, concentration, low, high)) in enumerate(cases.items()):
+        grid = np.linspace(low, high, 20_000)
+        mass = np.cumsum(np.exp(concentration * np.cos(grid - centre)))
+        assert_law(np.interp(fit[f"x{at}"], grid, mass / mass[-1]), stats.uniform(), text)

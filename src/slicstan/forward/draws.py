@@ -120,7 +120,8 @@ class Drawing:
             lowers += [term.lower] if term.lower else []
             uppers += [term.upper] if term.upper else []
         if lowers or uppers:
-            draw_between(code, self._context, replace(density, args=(place, *density.args[1:])), lowers, uppers)
+            density = replace(density, args=(place, *density.args[1:]))
+            draw_between(code, self._context, density, lowers, uppers, is_truncated=isinstance(term, Truncated))
             return
         if density.name in OF_GIVEN_TOTAL and self._overlay:
             total = call("sum", indexed(self._overlay.values, *index_expressions(place)))

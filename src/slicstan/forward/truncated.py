@@ -15,7 +15,7 @@ from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Function
 from slicstan.syntax.types import INT, REAL, Type
 from slicstan.types.build import call, constant, integer, tightest
-from slicstan.types.distributions import Argument, distribution_of
+from slicstan.types.distributions import Argument, Domain, distribution_of
 from slicstan.types.signatures import builtin_names, overloads
 from slicstan.types.writer import Writer
 
@@ -27,19 +27,33 @@ _LETTERS = "abc"
 _TRIES = 30
 _MOST_STEPS = 1_000_000
 _FAR = {"low": "-1e150", "high": "1e150"}
+# Near 1, stanli takes a good part of a second for one value of these upper tails.
+_MIRRORED = {"beta": "b, a", "beta_proportion": "1 - a, b"}
 # Stan's upper tail of the normal loses its digits early, so an interval above the mean is mirrored.
 _NORMAL = """
 real first = {first}; real last = {last}; real side = 1 - 2 * (first + last > 0);
 real below = Phi(fmin(side * first, side * last)); real mass = Phi(fmax(side * first, side * last)) - below;
 real x = a + b * side * inv_Phi(below + mass * uniform_rng(0, 1));"""
+# The density repeats, so a plain draw moves by whole turns into the interval. Stan's cdf knows only one turn.
+_TURNED = """real turn = 2 * pi();
+x += turn * (ceil((low - x) / turn) + floor(uniform_rng(0, 1) * ceil((high - low) / turn)));"""
+_UNDER_PEAK = f"""real turn = 2 * pi();
+real peak = a + turn * ceil((low - a) / turn) <= high ? 1.0 : fmax(cos(low - a), cos(high - a));
+int is_kept = 0;
+while (!is_kept && low < high && tries < {_MOST_STEPS}) {{
+  x = uniform_rng(low, high); tries += 1;
+  is_kept = log(uniform_rng(0, 1)) < b * (cos(x - a) - peak);
+}}"""
 
 
 def can_truncate(density: Call) -> bool:
     return not density.is_user and f"{density.name.rpartition('_')[0]}_lcdf" in builtin_names()
 
 
-def draw_between(code: Writer, context: Context, density: Call, lowers: list[Expr], uppers: list[Expr]) -> None:
-    """Assigns the left side of a density of one observation."""
+def draw_between(
+    code: Writer, context: Context, density: Call, lowers: list[Expr], uppers: list[Expr], *, is_truncated: bool
+) -> None:
+    """Assigns the left side of a density of one observation. `is_truncated` says that it has `T[,]`."""
     place, *args = density.args
     centre = SYMMETRIC.get(density.name)
     location = None if centre is None else args[centre - 1] if centre else integer(0)
@@ -54,6 +68,11 @@ def draw_between(code: Writer, context: Context, density: Call, lowers: list[Exp
     for edge, given in ((facts.support.lower, lowers), (facts.support.upper, uppers)) if facts else ():
         if isinstance(edge, (int, Argument)):
             given.append(integer(edge) if isinstance(edge, int) else density.args[edge.position])
+    if density.name == "von_mises_lpdf" and not (lowers and uppers):
+        # An open side ends with the turn that Stan's cdf counts, or else with the one that plain draws cover.
+        middle = integer(0) if is_truncated else args[0]
+        lowers.append(code.expression("middle - pi()", middle=middle))
+        uppers.append(code.expression("middle + pi()", middle=middle))
     ends = {"low": tightest("lower", lowers, are_ints=kind == INT)} if lowers else {}
     ends |= {"high": tightest("upper", uppers, are_ints=kind == INT)} if uppers else {}
     function = _truncated_generator(context, density, ends)
@@ -85,13 +104,19 @@ def _truncated_generator(context: Context, density: Call, sides: Collection[str]
     if name == "normal":
         first, last = (f"({side} - a) / b" if side in sides else far for side, far in _FAR.items())
         code(_NORMAL.format(first=first, last=last) + f"if (mass < 1e-300) {refusal}")
+    elif name == "discrete_range":  # stanli lacks its cdf.
+        code(f"if (low > high) {refusal} int x;")
+        draw(code, generator_for(density) or "", code["x"], list(limits.values()))
     else:
         is_outside = " || ".join(f"x {'<' if side == 'low' else '>'} {side}" for side in sides)
         _try_plain_draws(code, context, density, kind, list(args.values()), is_outside)
         with code.when(code.expression(is_outside)):
-            code("real u = uniform_rng(0, 1);")
-            code(_search(density.name, "".join(f", {letter}" for letter in args), sides))
-            code(f"if (!(aim > negative_infinity())) {refusal}")
+            if name == "von_mises":
+                code(f"{_UNDER_PEAK} if (!is_kept) {refusal}")
+            else:
+                code("real u = uniform_rng(0, 1);")
+                code(_search(density.name, "".join(f", {letter}" for letter in args), sides))
+                code(f"if (!(aim > negative_infinity())) {refusal}")
     function = context.define(title, kind, [*args.values(), *limits.values()], (*code.body, st.Return(code["x"])))
     context.effects[function.name] = Effect.DRAWS
     return function
@@ -102,9 +127,11 @@ def _try_plain_draws(
 ) -> None:
     x = code.known["x"] = code.declare("x", TypeSpec(kind.kind))
     text, again = generator_for(density) or "", context.writer()
-    draw(code, text, x, args)
+    for writer in (code, again):
+        draw(writer, text, x, args)
+        if density.name == "von_mises_lpdf":
+            writer(_TURNED, x=x, low=code["low"], high=code["high"])
     code("int tries = 1;")
-    draw(again, text, x, args)
     again("tries += 1;", tries=code["tries"])
     code.add([st.While(code.expression(f"({is_outside}) && tries < {_TRIES}"), body=again.body)])
 
@@ -112,13 +139,27 @@ def _try_plain_draws(
 def _search(density: str, args: str, sides: Collection[str]) -> str:
     """For when plain draws keep missing. It leaves the log of the mass that it aims for in `aim`."""
     name = density.rpartition("_")[0]
+    facts = distribution_of(density)
+    support = facts.support if facts else Domain()
+
+    def tail(suffix: str, point: str) -> str:
+        """A limit may be the edge of the support, where some of Stan's cdfs fail."""
+        side, value = point.partition(" ")[0], f"{name}_{suffix}({point}{args})"
+        if suffix == "lccdf" and name in _MIRRORED:
+            value = f"({point} > 0.5 ? {name}_lcdf(1 - {point}, {_MIRRORED[name]}) : {value})"
+        edge = {"low": support.lower, "high": support.upper}.get(side)
+        if not isinstance(edge, (int, Argument)):
+            return value
+        place = edge if isinstance(edge, int) else _LETTERS[edge.position - 1]
+        at_edge = "negative_infinity()" if (side == "low") == (suffix == "lcdf") else "0.0"
+        return f"({side} {'>' if side == 'low' else '<'} {place} ? {value} : {at_edge})"
 
     def below(point: str) -> str:
-        return f"{name}_lcdf({point}{args})"
+        return tail("lcdf", point)
 
     def above(point: str) -> str:
         if (centre := SYMMETRIC.get(density)) is None:
-            return f"{name}_lccdf({point}{args})"
+            return tail("lccdf", point)
         return below(f"{f'2 * {_LETTERS[centre - 1]} ' * bool(centre)}- {point}")
 
     if density.endswith("_lpmf"):
@@ -130,7 +171,7 @@ def _search(density: str, args: str, sides: Collection[str]) -> str:
         return f"""real aim = {aim}; x = low; real share = {mass};
         while (share < u && x < {last}) {{ x += 1; share += {mass}; }}"""
     if len(sides) == 2:  # Bisection, in the tail that keeps its digits.
-        ends = [f"log_sum_exp(log(u) + {tail('low')}, log1m(u) + {tail('high')})" for tail in (above, below)]
+        ends = [f"log_sum_exp(log(u) + {each('low')}, log1m(u) + {each('high')})" for each in (above, below)]
         start = f"""int is_high = {above("low")} < {below("high")}; real aim = is_high ? {ends[0]} : {ends[1]};
         real left = low; real right = high;"""
         is_short = f"is_high ? {above('x')} > aim : {below('x')} < aim"
