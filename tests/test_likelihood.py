@@ -138,3 +138,36 @@ def test_an_observation_with_a_parameter_of_its_own_gets_a_warning():
 def test_a_hand_written_normalising_constant_is_pointed_out(text):
     with pytest.warns(UserWarning, match="adds a term that belongs to no outcome"):
         sampled(HEAD + text).log_likelihood()
+
+
+@pytest.mark.filterwarnings("error:.*belongs to no outcome")
+def test_a_term_under_a_condition_on_its_observation_is_kept_without_a_warning():
+    censored = HEAD + "for (n in 1:N) if (y[n] >= 2) target += normal_lccdf(2 | m, 1); else y[n] ~ normal(m, 1);"
+    fit = sampled(censored)
+    m = fit["m"][:, None]
+    expected = np.where(DATA["y"] >= 2, stats.norm.logsf(2, m), stats.norm.logpdf(DATA["y"], m))
+    np.testing.assert_allclose(fit.log_likelihood()["y"], expected)
+    hurdle = """data int[2] c; real p ~ beta(2, 2);
+    for (n in 1:2) if (c[n] == 0) 1 ~ bernoulli(p); else { 0 ~ bernoulli(p); c[n] ~ poisson(2) T[1, ]; }"""
+    fit = sampled(hurdle, {"c": [0, 3]})
+    expected = [fit["p"], (1 - fit["p"]) * stats.poisson.pmf(3, 2) / stats.poisson.sf(0, 2)]
+    np.testing.assert_allclose(fit.log_likelihood()["c"], np.log(expected).T)
+    with pytest.warns(UserWarning, match="Line 3 adds a term that belongs to no outcome"):
+        sampled(censored + "\ntarget += 4 * normal_lccdf(2 | m, 1);").log_likelihood()
+
+
+def test_draws_are_used_where_values_near_zero_would_be_invalid():
+    source = """data int[3] k, g; real p ~ beta(2, 2); int<upper=20>[2] n ~ poisson(5); simplex[2] w;
+    for (i in 1:3) k[i] ~ binomial(n[g[i]], p);
+    g ~ categorical(w); vector[3] s ~ gamma(2, 2); data real[3] y ~ normal(0, s);"""
+    fit = sampled(source, {"k": [0, 2, 5], "g": [1, 1, 2], "y": DATA["y"]})
+    terms = fit.log_likelihood()
+    np.testing.assert_allclose(terms["k"], stats.binom.logpmf([0, 2, 5], fit["n"][:, [0, 0, 1]], fit["p"][:, None]))
+    np.testing.assert_allclose(terms["g"], np.log(fit["w"][:, [0, 0, 1]]))
+    np.testing.assert_allclose(terms["y"], stats.norm.logpdf(DATA["y"], 0, fit["s"]))
+
+
+def test_predictions_are_made_where_values_near_zero_would_be_invalid():
+    source = "simplex[2] w; data int[4] c ~ categorical(w); real s ~ gamma(2, 2); data real t ~ gamma(s, 1) T[, 5];"
+    drawn = sampled(source, {"c": [1, 1, 1, 1], "t": 1}, draws=1000).predict(seed=1)
+    assert (drawn["c"] == 1).mean() == pytest.approx(5 / 6, abs=0.04)

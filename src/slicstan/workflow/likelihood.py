@@ -32,7 +32,7 @@ from slicstan.workflow.latents import private_latents
 from slicstan.workflow.pointwise import by_observation, terms_of
 from slicstan.workflow.posterior import Knowns, Posterior
 from slicstan.workflow.study import Shape, without_constraints
-from slicstan.workflow.supply import Supply
+from slicstan.workflow.supply import Supply, anchored_if_needed
 
 
 @with_deep_stack
@@ -67,16 +67,20 @@ class _Run:
     ) -> None:
         self._keeps_latents = keeps_latents
         self._posterior, self._study, self._summed, self._is_joint = posterior, posterior.study, summed, is_joint
-        self._context = self._study.new_context()
-        self._supply = Supply(self._context, {})
+        self._context: Context
+        self._supply: Supply
         self._reports: dict[str, tuple[str, Shape]] = {}
         """For each outcome, the output that holds its terms, and their shape."""
         self.latents: dict[str, set[str]] = {}
         self.body: Body = ()
 
     def results(self) -> dict[str, Array]:
+        return anchored_if_needed(self._results)
+
+    def _results(self, is_anchored: bool) -> dict[str, Array]:
         posterior, study = self._posterior, self._study
-        self._supply.inputs |= posterior.inputs.values
+        self._context = study.new_context()
+        self._supply = Supply(self._context, posterior.inputs.values, is_anchored=is_anchored)
         program = derived(study.compiled, study.with_unknown(study.outcomes), self._context, self._started)
         found = self._supply.reported(program, posterior.count, 0)
         empty = {name: np.zeros((posterior.count, *shape)) for name, shape in self._reports.values() if 0 in shape}

@@ -30,7 +30,7 @@ from slicstan.workflow.consistency import Consistency
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
 from slicstan.workflow.posterior import Posterior
 from slicstan.workflow.study import Shape, Study, without_constraints
-from slicstan.workflow.supply import Supply
+from slicstan.workflow.supply import Supply, anchored_if_needed
 
 
 @with_deep_stack
@@ -52,15 +52,19 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
     carried |= dict.fromkeys(fresh)
     known = {name: posterior.draws(name)[:, *map(slice, part)] for name, part in carried.items() if part is not None}
     given = given_outcomes(study, inputs, _staying(study, inputs) if data is not None else (), posterior.inputs.arrays)
-    context = study.new_context()
-    supply = Supply(context, inputs.values)
-    program = derived(
-        study.compiled,
-        study.with_unknown(study.outcomes),
-        context,
-        lambda body, _: _Predictive(body, context, supply, known, shapes, given),
-    )
-    outputs = supply.reported(program, posterior.count, seed)
+
+    def run(is_anchored: bool) -> tuple[dict[str, Array], Context]:
+        context = study.new_context()
+        supply = Supply(context, inputs.values, is_anchored=is_anchored)
+        program = derived(
+            study.compiled,
+            study.with_unknown(study.outcomes),
+            context,
+            lambda body, _: _Predictive(body, context, supply, known, shapes, given),
+        )
+        return supply.reported(program, posterior.count, seed), context
+
+    outputs, context = anchored_if_needed(run)
     for name, values in known.items():
         outputs.setdefault(name, values.reshape(posterior.count, -1) if name in context.flat else values)
     for name, shape in (shapes | {name: inputs.arrays[name].shape for name in study.outcomes}).items():

@@ -126,9 +126,14 @@ class Study:
         return {name: tuple(int(interpreter.value(s)) for s in decls[name].spec.shape) for name in self.parameters}
 
     def stray_observations(self) -> Iterator[tuple[Span, bool]]:
-        """Distributions of known values that are no outcomes, and whether each value comes from the data."""
-        yield from [(node.span, True) for node in self.loose if self._counts_observations(node)]
-        for node in sorted(needed_by(self.loose), key=lambda node: node.position):
+        """Distributions of known values that are no outcomes, and whether each value comes from the data.
+
+        A term that depends on an outcome, as one under `if (y[n] == 0)` does, belongs to that outcome.
+        """
+        dependent = self.depending_on(self.outcomes)
+        stray = [node for node in self.loose if node not in dependent]
+        yield from [(node.span, True) for node in stray if self._counts_observations(node)]
+        for node in sorted(needed_by(stray), key=lambda node: node.position):
             roots = node.stmt.expressions() if node.stmt and node.level > Level.DATA else ()
             for call in subexpressions(*roots):
                 is_distribution = isinstance(call, Call) and stem(call.name).endswith(CONDITIONED_SUFFIXES)
@@ -137,7 +142,7 @@ class Study:
 
     def _counts_observations(self, term: Node) -> bool:
         """Whether a term, such as `-N * log1m_exp(-rate)`, goes with the rows of an outcome or with its statement."""
-        if term.level == Level.DATA or type(term.stmt) is st.AddJacobian or term in self.depending_on(self.outcomes):
+        if term.level == Level.DATA or type(term.stmt) is st.AddJacobian:
             return False
         if any(term.span == node.span for name in self.outcomes for node in self.own[name]):
             return True

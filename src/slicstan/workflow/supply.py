@@ -5,8 +5,9 @@ A value for each draw is an unconstrained parameter, so that the engine computes
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,17 +28,37 @@ from slicstan.syntax.types import REAL, Type
 from slicstan.types.build import indexed, integer
 
 _MOST_REPLAYED = 20
+_Result = TypeVar("_Result")
+
+
+class _NotLoaded(Exception):
+    pass
+
+
+def anchored_if_needed(run: Callable[[bool], _Result]) -> _Result:
+    """`run` takes `is_anchored` for its `Supply`.
+
+    What stanli cannot compile it tries out near zero as it loads, where a scale, a simplex or a count may be invalid.
+    """
+    try:
+        return run(False)
+    except _NotLoaded:
+        return run(True)
 
 
 class Supply:
-    """Collects declarations for one program. Their sizes are literals, so it suits only these values."""
+    """Collects declarations for one program. Their sizes are literals, so it suits only these values.
 
-    def __init__(self, context: Context, inputs: Mapping[str, Value]) -> None:
-        self.inputs = dict(inputs)
+    If it is anchored, each point near zero stands for the first draw.
+    """
+
+    def __init__(self, context: Context, inputs: Mapping[str, Value], *, is_anchored: bool = False) -> None:
+        self.inputs, self._is_anchored = dict(inputs), is_anchored
         self._context, self._code = context, context.writer()
         self._headers: list[st.Stmt] = []
         self._draws: dict[str, Array] = {}
         self._replaced: set[str] = set()
+        self._switch: Var | None = None
 
     def constant(self, title: str, kind: Type, values: Array) -> Var:
         """A new input."""
@@ -71,6 +92,8 @@ class Supply:
 
     def _per_draw(self, decl: Decl, values: Array) -> Var:
         if decl.spec.type.kind != "int":
+            if self._is_anchored and values.size:
+                return self._anchored(decl, values)
             return self._header(replace(decl, role=Role.PARAMETER), values)
         # The engine lacks `to_int`, so comparisons find each binary digit.
         code, lowest = self._code, int(values.min(initial=0))
@@ -83,6 +106,17 @@ class Supply:
             code("x = found + lowest;", x=indexed(decl.var, *indices), lowest=integer(lowest))
         return decl.var
 
+    def _anchored(self, decl: Decl, values: Array) -> Var:
+        title, code = stem(decl.name), self._code
+        free = self._header(Decl(self._context.names.fresh(f"{title}_drawn"), decl.spec, role=Role.PARAMETER), values)
+        if self._switch is None:
+            switch = Decl(self._context.names.fresh("is_draw"), TypeSpec("real"), role=Role.PARAMETER)
+            self._switch = self._header(switch, np.ones(len(values)))
+        code.add([replace(decl, role=Role.ASSIGNED, is_constant=False)])
+        first = self.constant(f"{title}_first", decl.spec.type, values[0, ...])
+        code("x = is_draw > 0.5 ? free : first;", x=decl.var, is_draw=self._switch, free=free, first=first)
+        return decl.var
+
     def reported(self, program: Compiled, count: int, seed: int) -> dict[str, Array]:
         """The program's outputs that have elements, with a row for each draw."""
         columns = [_unconstrained(v.decl, self._draws[v.decl.name]) for v in program.interface.parameters]
@@ -90,6 +124,8 @@ class Supply:
             try:
                 engine = CheckedModel(program.listing.text, stan_data(program, self.inputs), seed, fast_math=False)
             except EngineFailure as failure:
+                if self._draws and not self._is_anchored:
+                    raise _NotLoaded from None
                 raise explained(program, self.inputs, failure) from None
             # With the fit's own seed, the engine would repeat the random numbers of the first chain.
             stream = int(np.random.SeedSequence(seed).generate_state(1)[0])
