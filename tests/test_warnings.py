@@ -12,6 +12,17 @@ FAULTY = [
     ("no-prior", "real x;", "real x; real z = 2 * x;"),
     ("no-prior", "real e;", "real f() { real e; return e; } data real y ~ normal(f(), 1);"),
     ("no-prior", "vector[2] w;", "vector[2] w; w[1] ~ normal(0, 1); data real y ~ normal(sum(w), 1);"),
+    ("no-prior", "vector[N] h;", "data int N; vector[N] h; for (t in 2:N) h[t] ~ normal(h[t - 1], 1);"),
+    ("no-prior", "vector[N] h;", "data int N; vector[N] h; h[1] ~ normal(0, 1); h[2:N - 1] ~ normal(0, 1);"),
+    ("no-prior", "real[2, 2] h;", "real[2, 2] h; h[1] ~ normal(0, 1); h[2, 1] ~ normal(0, 1);"),
+    ("unassigned", "v[2:3]", "vector[3] v; v[1] = 0; v[2:3] ~ normal(0, 1); data vector[3] y ~ normal(v, 1);"),
+    ("unassigned", "v[k]", "data int K; vector[K] v; v[1] = 0; for (k in 2:K) v[k] ~ normal(0, 1);"),
+    ("unassigned", "head(v, K - 1)", "data int K; vector[K] v; head(v, K - 1) ~ normal(0, 1); v[K] = 0;"),
+    ("unassigned", "m", AB + "vector[3] m; m[1] = a; m[2] = b; real total = sum(m);"),
+    ("unassigned", "m[2]", AB + "vector[3] m; m[1] = a; m[3] = b; real t = m[2];"),
+    ("unassigned", "m", AB + "data int N; vector[N] m; for (i in 2:N) m[i] = a; real total = sum(m);"),
+    ("unassigned", "m", AB + "matrix[2, 2] m; m[1, 1] = a; m[2, 2] = b; m[1, 2] = 0; real d = determinant(m);"),
+    ("unassigned", "m[i - 1]", AB + "vector[3] m; m[3] = 0; for (i in 2:3) m[i] = m[i - 1] + a;"),
     ("unassigned", "c", AB + "int c; for (i in 1:3) if (y > i) c += 1;"),
     ("integer-division", "k ./ n", AB + "data int[2] k, n; real[2] p = k ./ n;"),
     ("integer-division", "k / n", AB + "data int k, n; int is_most = k / n > 0.5;"),
@@ -20,7 +31,7 @@ FAULTY = [
     ("unused-input", "data int n;", "data int n;" + AB),
     ("unassigned", "s", AB + "real s; real t = s + a; s = 1;"),
     ("unassigned", "s", AB + "real s; for (i in 1:3) s += a;"),
-    ("unassigned", "x", AB + "vector[3] x; for (i in 2:3) x[i] = x[i - 1] + a;"),
+    ("unassigned", "x[i - 1]", AB + "vector[3] x; for (i in 2:3) x[i] = x[i - 1] + a;"),
     ("unassigned", "s", AB + "real s; if (y > 0) s = 1; real t = s;"),
     ("unassigned", "s", AB + "real f(real x) { real s; s += x; return s; } real t = f(a);"),
     ("integer-division", "1 / 2", AB + "real h = 1 / 2;"),
@@ -38,6 +49,19 @@ FAULTY = [
     ("discontinuity", "x > 1", AB + "real f(real x) { if (x > 1) return 0; return x; } y ~ normal(f(a), 1);"),
 ]
 SOUND = [
+    "data int N; vector[N] h; h[1] ~ normal(0, 1); for (t in 2:N) h[t] ~ normal(h[t - 1], 1);",
+    "data int N; vector[N] h; for (t in 2:N) h[t] - h[t - 1] ~ normal(0, 1);",
+    "data int N; vector[N] h; for (t in 1:N) h[N + 1 - t] ~ normal(0, 1);",
+    "data int N; vector[N] h; h[1] ~ normal(0, 1); h[2] ~ normal(0, 1);",
+    "data int N; vector[N] h; h[2:] ~ normal(h[:N - 1], 1); sum(h) ~ normal(0, 1);",
+    AB + "vector[3] m; m[1] = a; m[2] = b; real t = sum(m[1:2]) + sum(head(m, 2)) + size(m) + (2 * m)[1];",
+    AB + "vector[3] m; m[1] = a; m[2] = b; vector[3] c = m; c[3] = 0; real t = sum(c);",
+    AB + "vector[3] m; m[2] = a; m[3] = b; real t = 0; for (i in 1:3) if (i > 1) t += m[i];",
+    AB + "vector[3] m; m[1] = a; m[3] = b; real t = 0; for (i in 1:2) t += m[2 * i - 1];",
+    AB + "matrix[2, 2] m; m[1, 1] = a; m[2, 2] = b; real t = trace(m); for (i in 1:2) t += m[i, i];",
+    AB + "matrix[2, 2] m; m[1, 1] = a; m[2] = [a, b]; real t = 0; for (i in 1:2) for (j in 1:i) t += m[i, j];",
+    AB + "data int K; vector[K] m; m[1] = a; m[2] = b; real t = sum(m);",
+    AB + "data int[2] at; vector[3] m; m[1] = a; m[at] = [a, b]'; real t = sum(m);",
     "vector[2] w; w[1] ~ normal(0, 1); w[2] ~ normal(w[1], 1);",
     "vector[3] w; w[1] ~ normal(0, 1); w[2:3] ~ normal(w[1:2], 1);",
     AB + "data int n; real pairs = n * (n - 1) / 2; int is_large = n / 2 > 3;",
@@ -98,3 +122,16 @@ def test_a_warning_is_shown_as_an_error_is():
         "    2 |   1 / 2;",
         "      |   ^^^^^",
     ]
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        ("vector[3] b; b[1] = 0; b[2:3] ~ normal(0, 1);", "`b[2]` is never assigned, and `~` gives it no value"),
+        ("vector[4] m; m[1:2] = [0, 1]'; m[4] = 1; real t = sum(m);", "`m[3]` is never assigned, but it is read"),
+        ("data int N; real[N] h; h[:N - 1] ~ normal(h[2:], 1);", "`h[N]` has no prior"),
+    ],
+)
+def test_the_element_that_is_left_out_is_named(source, words):
+    (doubt,) = doubts(source)
+    assert doubt.cause.startswith(words)

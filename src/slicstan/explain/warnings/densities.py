@@ -9,6 +9,7 @@ from slicstan.analysis.elementwise import density_call
 from slicstan.analysis.shapes import Functions
 from slicstan.analysis.terms import as_formula
 from slicstan.explain.warnings.doubt import Doubt
+from slicstan.explain.warnings.elements import Place, Reach
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
@@ -16,7 +17,6 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Decl, Role
 from slicstan.syntax.types import Level
-from slicstan.types.build import constant
 from slicstan.types.signatures import CONDITIONED_SUFFIXES
 
 _COMPACT = "simplex unit_vector corr_matrix cholesky_factor_corr column_stochastic_matrix row_stochastic_matrix".split()
@@ -47,8 +47,8 @@ def missing_priors(flow: Flow) -> Iterator[Doubt]:
             else:
                 cause = f"The parameter `{name}` has no prior and is not in the density, so the posterior is improper."
                 yield Doubt("no-prior", decl.span, cause, hint)
-        elif isinstance(decl, Decl) and not _is_bounded(decl.spec) and (at := _left_out(decl.spec, with_prior[node])):
-            cause = f"`{stem(decl.name)}[{at}]` has no prior, so it is flat."
+        elif isinstance(decl, Decl) and not _is_bounded(decl.spec) and (at := _left_out(flow, decl, with_prior[node])):
+            cause = f"`{at}` has no prior, so it is flat."
             yield Doubt("no-prior", decl.span, cause, "Give it one with `~`, as other elements have.")
 
 
@@ -57,30 +57,28 @@ def _is_bounded(spec: TypeSpec) -> bool:
     return spec.keyword in _COMPACT or bool(spec.modifier("lower") and spec.modifier("upper"))
 
 
-def _left_out(spec: TypeSpec, given: set[float | None]) -> int | None:
-    """The first element without a prior, where the size and the index of each that has one are numbers."""
-    size = constant(spec.shape[0]) if len(spec.shape) == 1 and not spec.is_structured else None
-    if size is None or None in given:
-        return None
-    return next((at for at in range(1, int(min(size, len(given) + 1)) + 1) if at not in given), None)
+def _left_out(flow: Flow, decl: Decl, given: list[Place]) -> str | None:
+    """An element without a prior. Those of a structured type hold one another in place."""
+    return None if decl.spec.is_structured else Reach(flow, decl, given).left_out((), flow.declared_at[decl.name])
 
 
-def _outcomes(terms: Iterable[Node]) -> dict[Node, set[float | None]]:
-    """The values that reach the terms other than as an argument of a distribution, with each index or None."""
-    found: dict[Node, set[float | None]] = {}
-    pending: list[tuple[Node, float | None]] = [(term, None) for term in terms]
+def _outcomes(terms: Iterable[Node]) -> dict[Node, list[Place]]:
+    """The values that reach the terms other than as an argument of a distribution, with the parts that do."""
+    found: dict[Node, list[Place]] = {}
+    pending: list[tuple[Node, Place]] = [(term, ((), term)) for term in terms]
     while pending:
-        node, index = pending.pop()
+        node, place = pending.pop()
         is_new = node not in found
-        found.setdefault(node, set()).add(index)
-        pending += [(source, None) for source in node.inherits if is_new]
+        found.setdefault(node, []).append(place)
+        pending += [(source, ((), node)) for source in node.inherits if is_new]
         parts = [node.stmt.value] if is_new and isinstance(node.stmt, (st.Assign, st.Tilde, st.AddTarget)) else []
         while parts:
             match part := parts.pop():
-                case ex.Index(ex.Var(name), (only,)) if (at := constant(only)) is not None:
-                    pending.append((node.values[name], at))
+                case ex.Index(ex.Var(name), indices):
+                    pending.append((node.values[name], (indices, node)))
+                    parts += indices
                 case ex.Var(name):
-                    pending.append((node.values[name], None))
+                    pending.append((node.values[name], ((), node)))
                 case _:
                     is_distribution = isinstance(part, ex.Call) and stem(part.name).endswith(CONDITIONED_SUFFIXES)
                     is_distribution |= isinstance(part, ex.Truncated)

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.linear import linear
+from slicstan.analysis.places import density_of, written_place
 from slicstan.explain.warnings.doubt import Doubt
+from slicstan.explain.warnings.elements import Reach
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
@@ -15,6 +17,8 @@ from slicstan.syntax.statements import Decl, Program, Role, Scope, Stmt
 from slicstan.syntax.types import INT, REAL
 from slicstan.types.build import constant
 from slicstan.types.signatures import SIZE_QUERIES, stan_result
+
+_READING_PART = (*SIZE_QUERIES, *"dims head tail segment row col block sub_row sub_col diagonal trace".split())
 
 
 def unused_inputs(program: Program) -> Iterator[Doubt]:
@@ -28,6 +32,7 @@ def unused_inputs(program: Program) -> Iterator[Doubt]:
 
 def unassigned_reads(flow: Flow) -> Iterator[Doubt]:
     reported: set[str] = set()
+    yield from _unassigned_elements(flow, reported)
     started = {stmt.variable for node in flow.statements if isinstance(stmt := node.stmt, st.Assign) and _starts(stmt)}
     for node in flow.statements:
         if node.stmt is None or isinstance(node.stmt, st.Check):
@@ -43,6 +48,58 @@ def unassigned_reads(flow: Flow) -> Iterator[Doubt]:
                 reported.add(read.name)
                 cause = f"`{stem(read.name)}` is read before it has a value{when or ''}."
                 yield Doubt("unassigned", read.span, cause, "Give it one where it is declared.")
+
+
+def _unassigned_elements(flow: Flow, reported: set[str]) -> Iterator[Doubt]:
+    """Of a variable that gets values in parts, an element that is read and that no statement assigns."""
+    reaches = {
+        name: Reach(flow, decl, [(ex.index_expressions(n.stmt.expressions()[0]), n) for n in writes if n.stmt])
+        for name, writes in flow.writes.items()
+        if name in flow.declared_at and (decl := flow.decls[name]).spec.shape and decl.scope != Scope.COMPILER
+    }
+    for node in flow.statements:
+        if reaches.keys().isdisjoint(node.values) or node.stmt is None:
+            continue
+        for read, place in _places_read(node.stmt):
+            root = ex.root_variable(place)
+            if root is None or root.name not in reaches or root.name in reported:
+                continue
+            if element := reaches[root.name].left_out(ex.index_expressions(place), node):
+                reported.add(root.name)
+                name, cause, density = stem(root.name), f"`{element}` is never assigned", density_of(node.stmt)
+                if density and written_place(density.args[0]) == place:
+                    line = flow.writes[root.name][0].span.line
+                    cause += f", and `~` gives it no value: the assignment on line {line} makes `{name}` no parameter."
+                    hint = (
+                        f"Make the free elements a parameter, and build `{name}` from it, as in `append_row(0, free)`."
+                    )
+                    yield Doubt("unassigned", read.span, cause, hint)
+                else:
+                    yield Doubt("unassigned", read.span, f"{cause}, but it is read here.", "Give it a value.")
+
+
+def _places_read(stmt: Stmt) -> Iterator[tuple[Expr, Expr]]:
+    """Each read with the part that it takes. A copy or a function of the user's may leave some of that unused."""
+    if isinstance(stmt, (st.Check, st.Message, st.Return)):
+        return
+    pending = list(stmt.expressions())
+    if isinstance(stmt, st.Assign):
+        is_copy = stmt.value.type.axes and written_place(stmt.value)
+        pending = [] if is_copy else [stmt.value]
+    while pending:
+        expr = pending.pop()
+        if place := written_place(expr):
+            yield expr, place
+        elif isinstance(expr, ex.Call) and _may_read_part(expr):
+            pending += [arg for arg in expr.args if arg.type.is_scalar]
+        elif not isinstance(expr, (ex.Index, ex.Member, ex.TupleLiteral)):
+            pending += expr.children()[:1] if ex.is_lazy(expr) else expr.children()[::-1]
+
+
+def _may_read_part(call: ex.Call) -> bool:
+    is_triangular = "_tri" in call.name or "cholesky" in call.name
+    is_solver = any(isinstance(arg, ex.FunctionName) for arg in call.args)
+    return call.is_user or is_solver or is_triangular or call.name in _READING_PART
 
 
 def _starts(stmt: st.Assign) -> bool:
