@@ -175,3 +175,36 @@ def test_no_command_writes_over_what_it_reads(line):
     result = run(*line.split())
     assert result.exit_code == 1 and "this command reads it" in result.stderr
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("command", ["sample --draws 9", "simulate --draws 9", "explain"])
+def test_a_setting_that_is_no_input_is_pointed_out(command):
+    result = run(*command.split(), "good.slic", "--data", "y.json", "--set", "n=3", "--set", "N=3")
+    assert result.exit_code == 0
+    assert "`--set n` names no input, and is ignored. Did you mean `N`?" in result.stderr
+    assert "--set N" not in result.stderr
+    result = run(*command.split(), "good.slic", "--data", "y.json", "--set", "mu=3")
+    assert ("It is a parameter" in result.stderr) == ("simulate" not in command)
+
+
+COINS = "data int N; real p ~ beta(1, 1); int[N] k ~ bernoulli(p);"
+LINE = "data int N; real b ~ normal(0, 1); vector[N] x ~ normal(0, 1); data vector[N] y ~ normal(b * x, 1);"
+
+
+@pytest.mark.parametrize(
+    ("source", "table", "slip"),
+    [
+        (COINS, "N,k\n2,0\n2,1", "k"),
+        (COINS + "data int[N] y ~ bernoulli(p);", "y,K\n0,0\n1,1", "k"),
+        (LINE, "y,x\n1,2\n3,4", "x"),
+        (LINE, "y,b\n1,2\n3,2", None),
+        (LINE, "y,x,b\n1,2,2\n3,4,2", None),
+        ("data int N; real n ~ normal(N, 1);", "N\n2", None),
+    ],
+)
+def test_data_for_a_parameter_are_pointed_out_unless_they_look_like_true_values(source, table, slip):
+    Path("m.slic").write_text(source)
+    Path("d.csv").write_text(table)
+    result = run("sample", "m.slic", "--data", "d.csv", "--draws", "9", "--chains", "1")
+    assert result.exit_code == 0
+    assert result.stderr.count("The data hold") == result.stderr.count(f"The data hold `{slip}`") == bool(slip)

@@ -113,6 +113,7 @@ class Model:
         """
         from slicstan import fitting
         from slicstan.data.inputs import read_inputs
+        from slicstan.data.unread import warn_of_unread_observations
         from slicstan.engines.base import Settings
         from slicstan.sampling.progress import is_watched, progress_bar
 
@@ -131,6 +132,7 @@ class Model:
             None if max_depth is None else whole_number("max_depth", max_depth, 1, 30),
         )
         inputs = read_inputs(self._draft, data)
+        warn_of_unread_observations(self._draft, inputs)
         wanted = None if only is None else listed_names(only)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
             fit = fitting.fit(self._draft, inputs, settings, wanted, advance)

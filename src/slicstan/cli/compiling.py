@@ -95,7 +95,8 @@ def explain(
     if graph:
         text = as_dot(compiled._draft)
     else:
-        text = (as_json if is_json else explanation)(compiled._program_for(merged(files, settings) or None))
+        data = merged(files, settings, compiled._draft) or None
+        text = (as_json if is_json else explanation)(compiled._program_for(data))
     if output and ending in _PICTURES:
         picture = _drawn(text, ending[1:])
         with replacing(output) as file:

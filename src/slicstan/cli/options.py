@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from slicstan.arguments import LARGEST_SEED
+from slicstan.errors import did_you_mean, warn
 
 if TYPE_CHECKING:
     from slicstan.data.sources import Data
+    from slicstan.pipeline import Compiled
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -85,8 +87,20 @@ def data_options(command: _Command) -> _Command:
     )(command)
 
 
-def merged(files: tuple[str, ...], settings: list[dict[str, object]]) -> Data:
-    return [*map(_source, files), *settings]
+def merged(
+    files: tuple[str, ...], settings: list[dict[str, object]], program: Compiled, *, takes_parameters: bool = False
+) -> Data:
+    """A file may hold more than the program needs, but a name that was typed is meant to count."""
+    if not settings:
+        return [*map(_source, files)]
+    from slicstan.data.unread import declared_parameters
+
+    inputs, parameters = [variable.name for variable in program.interface.inputs], declared_parameters(program)
+    known = {*inputs, *(parameters if takes_parameters else ())}
+    for name in dict.fromkeys(name for pair in settings for name in pair if name not in known):
+        hint = "It is a parameter: to observe it, write `data` before its type." * (name in parameters)
+        warn(f"`--set {name}` names no input, and is ignored. {hint or did_you_mean(name, known)}".rstrip())
+    return [*map(_source, files), *[{name: v for name, v in pair.items() if name in known} for pair in settings]]
 
 
 def paths_in(files: Iterable[str]) -> list[str]:

@@ -47,7 +47,8 @@ def sample(
     sampler = {name: options.pop(name) for name in _SAMPLER_OPTIONS}
     if output is not None:
         require_output(output, sampler["chains"], [model, *files])
-    compiled, data = warned(Model.from_file(model, **options)), merged(files, settings)
+    compiled = warned(Model.from_file(model, **options))
+    data = merged(files, settings, compiled._draft)
     wanted = " ".join(only) if only else None
     fit = compiled.sample(data, only=wanted, **sampler)
     if output is not None:

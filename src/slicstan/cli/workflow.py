@@ -26,16 +26,19 @@ _MOST_VERDICTS = 60
 _LOO_FORMATS = {"elpd_loo": ".1f", "se": ".1f", "p_loo": ".1f", "elpd_diff": ".1f", "dse": ".1f", "weight": ".2f"}
 
 
-def _model_and_data(path: str, given: Data, options: dict[str, Any]) -> tuple[Model, Data]:
+def _model_and_data(
+    path: str, files: tuple[str, ...], settings: _Settings, options: dict[str, Any]
+) -> tuple[Model, Data]:
     """A saved fit stands for its program, and for its data if no other is given."""
     if not (os.path.isfile(path) and zipfile.is_zipfile(path)):
-        return Model.from_file(path, **options), given
+        model = Model.from_file(path, **options)
+        return model, merged(files, settings, model._draft, takes_parameters=True)
     from slicstan.fitting import recompiled
     from slicstan.results.saving import load
 
     origin, model = load(path)._origin, Model.__new__(Model)
     model._draft = recompiled(origin, is_draft=True)
-    return model, given or origin.inputs
+    return model, merged(files, settings, model._draft, takes_parameters=True) or origin.inputs
 
 
 @click.command(cls=TakesData)
@@ -59,7 +62,7 @@ def simulate(
     """Draw parameters and outcomes from the prior. MODEL may be a saved fit."""
     if output is not None:
         require_output(output, 1, [model, *files])
-    compiled, data = _model_and_data(model, merged(files, settings), options)
+    compiled, data = _model_and_data(model, files, settings, options)
     fixed = {name: value for pair in fix for name, value in pair.items()}
     simulation = compiled.simulate(data, seed=seed, draws=draws, fix=fixed)
     if output is not None:
@@ -77,12 +80,16 @@ def predict(
     fit: str, files: tuple[str, ...], settings: _Settings, fresh: tuple[str, ...], seed: int | None, output: str | None
 ) -> None:
     """Draw outcomes from a saved fit, on its own inputs or on new ones."""
+    from slicstan.fitting import recompiled
     from slicstan.results.saving import load
 
     loaded = load(fit)
     if output is not None:
         require_output(output, loaded.chains, [fit, *files])
-    drawn = loaded.predict(merged(files, settings) or None, seed=seed, fresh=" ".join(fresh))
+    data = None
+    if files or settings:
+        data = merged(files, settings, recompiled(loaded._origin, is_draft=True), takes_parameters=True)
+    drawn = loaded.predict(data, seed=seed, fresh=" ".join(fresh))
     if output is not None:
         drawn.save(output)
     print_summary(drawn, drawn._origin.outcomes)
@@ -149,7 +156,7 @@ def calibrate(model: str, files: tuple[str, ...], settings: _Settings, output: s
         raise click.UsageError("Give --workers or --scheduler, not both.")
     if output is not None:
         require_free(output, [model, *paths_in(files), *filter(None, [own["checkpoint"]])])
-    compiled, data = _model_and_data(model, merged(files, settings), options)
+    compiled, data = _model_and_data(model, files, settings, options)
     with dask_executor(scheduler) if scheduler else nullcontext() as executor:
         calibration = compiled.calibrate(data, executor=executor, **own)
     if output is not None:

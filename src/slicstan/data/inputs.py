@@ -45,6 +45,9 @@ class Inputs:
     """For each input that was text, the axis whose labels it uses."""
     cells: dict[str, tuple[Slot, Cells]] = field(default_factory=dict)
     defaulted: set[str] = field(default_factory=set)
+    spare_names: set[str] = field(default_factory=set)
+    """Of the values in the data that are no input."""
+    spare_columns: set[str] = field(default_factory=set)
 
     def gap_error(self, name: str, gaps: Array, reason: str, hint: str) -> SlicStanError:
         return gap_fault(*self.cells[name], gaps, reason, hint)
@@ -100,6 +103,9 @@ class _Reading:
             if all(part is not None for part in parts):
                 value = _assembled(variable.decl.spec, iter(parts))
                 self._result.values[variable.name] = self._interpreter.state[variable.decl.name] = value
+        taken = {column for _, cells in self._found() for column in cells.columns}
+        self._result.spare_names = {entry.name for entry in self._sources.entries} - self._names
+        self._result.spare_columns = {header for table in self._sources.tables for header in table.headers} - taken
         raise_all(error for slot in self._slots for error in self._faults[slot.name])
         return self._result
 
