@@ -18,9 +18,11 @@ from slicstan.types.signatures import builtin_names
 
 _KEEPING = """sum cumulative_sum head tail segment reverse append_array append_row append_col rep_array rep_vector
 sort_asc sort_desc row col to_array_1d to_array_2d to_vector to_row_vector to_matrix to_int""".split()
-_TRIALS = dict.fromkeys(("binomial", "binomial_logit", "binomial_logit_glm", "beta_binomial"), (0,))
-_TRIALS |= dict.fromkeys(("multinomial", "multinomial_logit", "dirichlet_multinomial"), (1,))
-_TRIALS |= {"hypergeometric": (0, 1, 2)}
+_TRIALS: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("binomial", "binomial_logit", "binomial_logit_glm", "beta_binomial"), (0,)),
+    **dict.fromkeys(("multinomial", "multinomial_logit", "dirichlet_multinomial"), (1,)),
+    "hypergeometric": (0, 1, 2),
+}
 """The counts among the arguments of each distribution's generator."""
 
 

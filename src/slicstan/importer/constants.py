@@ -237,7 +237,7 @@ class _Body:
         if not isinstance(expr, ex.Var):
             label = getattr(expr, "op", None) or getattr(expr, "name", None) or getattr(expr, "number", None)
             ends = isinstance(expr, ex.Range) and expr.first is None
-            return key(type(expr), label, ends, *[self._key(child, node) for child in expr.children()])
+            return key(type(expr).__name__, label, ends, *[self._key(child, node) for child in expr.children()])
         value = node.values.get(expr.name) or self._flow.final.get(expr.name)
         if value is None or (value.stmt is None and not value.inherits):
             given = (self._arguments or {}).get(expr.name)
