@@ -113,6 +113,7 @@ class Model:
         """
         from slicstan import fitting
         from slicstan.data.inputs import read_inputs
+        from slicstan.data.unread import warn_of_unread_observations
         from slicstan.engines.base import Settings
         from slicstan.sampling.progress import is_watched, progress_bar
 
@@ -132,6 +133,7 @@ class Model:
             is_audited=True,
         )
         inputs = read_inputs(self._draft, data)
+        warn_of_unread_observations(self._draft, inputs)
         wanted = None if only is None else listed_names(only)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
             fit = fitting.fit(self._draft, inputs, settings, wanted, advance)
