@@ -111,8 +111,6 @@ class Change:
         """`place` is one element, or a line of them."""
         at, (_, *shape_arguments, location, scale) = ex.index_expressions(place), density.args
         location, scale = self._named(code, at, _plain(location), _plain(scale))
-        if place.type.is_scalar and (location.type.axes or scale.type.axes):
-            return  # The element has several densities, and so goes unassigned.
         standard = self._standard(code, at, location, scale)
         value = product(scale, standard) if constant(location) == 0 else binary("+", location, product(scale, standard))
         is_logarithmic = density.name == "lognormal_lpdf"

@@ -148,7 +148,9 @@ def _is_location_scale(flow: Flow, context: Context, decl: Decl, prior: Prior) -
     if limits != ([("lower", 0)] if density.name == "lognormal_lpdf" else []):
         return False
     if density.name in UNIVARIATE:
-        return place.type.axes <= 1 or (isinstance(place, Var) and all(a.type.is_scalar for a in density.args[1:]))
+        # One element with a vector of arguments has several densities.
+        is_whole = place.type.is_scalar or isinstance(place, Var)
+        return place.type.axes == 1 or (is_whole and all(arg.type.is_scalar for arg in density.args[1:]))
     if density.name not in MULTIVARIATE or place.type.axes != density.args[0].type.axes:
         return False
     if density.args[1].type.axes > place.type.axes or (place.type.axes == 2 and not isinstance(place, Var)):
