@@ -6,6 +6,8 @@ import pytest
 import stanli
 
 from slicstan import Model, SamplingWarning, pipeline
+from slicstan.lowering.engine_calls import Calls
+from slicstan.sampling import run
 
 PRELUDE = "data vector[3] y; real<lower=0> s ~ gamma(4, 4); simplex[3] w ~ dirichlet([3, 3, 3]'); y ~ normal(w, s);"
 WRONG = {
@@ -39,7 +41,17 @@ def test_a_fault_of_the_engine_is_pointed_out(lines, monkeypatch):
     assert f"disagree on {WRONG[lines]}," in complaint
 
 
+@pytest.mark.skipif(stanli.__version__ != "0.24.0", reason="The faults are those of one release.")
+@pytest.mark.parametrize("seconds", [0, 1e9])
+def test_only_a_long_run_is_audited_where_nothing_branches(seconds, monkeypatch):
+    monkeypatch.setattr(Calls, "mended", lambda self, body: body)
+    monkeypatch.setattr(run, "LONG_RUN_SECONDS", seconds)
+    found = complaints("real k = gp_exp_quad_cov({y, -y}, 3, {2 + s, 9, 9})[1, 2]; target += k;")
+    assert ["disagree on the density and `k`," in text for text in found] == [True] * (seconds == 0)
+
+
 @pytest.mark.parametrize("optimize", [False, True])
 @pytest.mark.parametrize("lines", [*WRONG, *RIGHT])
-def test_right_draws_raise_no_alarm(lines, optimize):
+def test_right_draws_raise_no_alarm(lines, optimize, monkeypatch):
+    monkeypatch.setattr(run, "LONG_RUN_SECONDS", 0)
     assert complaints(lines, optimize=optimize) == []

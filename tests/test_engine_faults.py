@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import stanli
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 from support.engine import assert_engine_agrees, isolated, sample
 from support.guarded import assert_engine_computes, guarded_program
 from support.running import compiled_plainly
 
 from slicstan import Model, pipeline
+from slicstan.lowering.engine_calls import Calls
 
 PRELUDE = "data int N; data vector[2] v; real p ~ normal(0, 1);\n"
 FAULTS = {
@@ -19,6 +20,11 @@ FAULTS = {
     "a repeated density under a guard on parameters": "if (p > 0.01) for (i in 1:N) 0.3 ~ normal(p, 1);",
     "a truncated vector of unknowns": "vector[2] u = exp(p * v); u ~ normal(p, 1) T[0, ];",
     "a vector truncated at a parameter": "v ~ normal(0, 1) T[-exp(p), 3];",
+    "a length scale for each dimension": "target += gp_exp_quad_cov({v, -v}, 1, {1 + p, 3 * p})[1, 2];",
+    "length scales of a Matern kernel": "real r = gp_matern32_cov({v, 2 * v}, 1, {p, 2})[1, 2];",
+    "one count in a GLM": "target += p * poisson_log_glm_lpmf(N | [v', v'], p, v);",
+    "one predictor in an ordered probit": "{1, 3} ~ ordered_probit(p, v);",
+    "a shuffle under a guard": "real[2] a = {p, 3}; if (p > 0.01) a[{2, 1}] = a; target += a[1] * p;",
     "return inside while": """
         real f(real x) { int i = 0; while (i < 3) { i += 1; if (x + i > 1) return x * i; } return 0; }
         1 ~ normal(f(p), 1);""",
@@ -86,6 +92,14 @@ def test_a_rejection_loop_sees_its_own_draws(loop):
     assert isolated(lambda: sample(stan, warmup=0)["a"].min() >= 0.9, seconds=20) == ("returned", True)
 
 
+def test_one_count_with_many_rates_has_the_factorial_for_each():
+    model = Model(
+        "data vector[2] b; data matrix[3, 2] X; real a ~ normal(0, 1); real r = poisson_log_lpmf(3 | a + X * b);"
+    )
+    fit = model.sample({"b": [1, -1], "X": np.ones((3, 2))}, seed=1)
+    assert fit["r"] == pytest.approx(3 * poisson.logpmf(3, np.exp(fit["a"])))
+
+
 def test_a_truncated_vector_keeps_its_normalising_constant():
     y, limits = np.array([2, 1, 3]), np.linspace(-6, 1, 2001)
     weights = norm.pdf(limits) / norm.sf(limits) ** len(y)
@@ -136,4 +150,5 @@ def test_the_detour_is_still_needed(fault, monkeypatch):
     monkeypatch.setattr(pipeline, "avoid_engine_faults", lambda body, context: body)
     monkeypatch.setattr(pipeline, "with_safe_reports", lambda program, context: program)
     monkeypatch.setattr(pipeline, "with_copies_kept", lambda program: program)
+    monkeypatch.setattr(Calls, "mended", lambda self, body: body)
     assert verdict(fault).kind != "returned"

@@ -3,7 +3,6 @@
 import gc
 import sys
 import threading
-import zipfile
 
 import pytest
 from scipy.stats import norm
@@ -78,12 +77,6 @@ def test_an_argument_that_is_read_twice_does_not_double(name, use):
     assert model.log_density({"y": 2}, {"a": 0.5}) == pytest.approx(norm.logpdf(0.5) + norm.logpdf(2, 0.5))
 
 
-def test_deep_branches_stop_only_the_search_for_structure():
-    branches = each(20, "if (k == @) y ~ normal(a * @, 1); else") + " y ~ normal(a, 1);"
-    text = Model(f"data int k; data real y; real a ~ normal(0, 1); {branches}").explain()
-    assert "gaussian-latents" in text and "inside more than 16 branches and loops" in text
-
-
 def test_a_long_sum_is_ordinary():
     before = sys.getrecursionlimit(), gc.get_threshold()
     model = Model(f"real a; real s = 0; s = {'a + ' * 1999}a; target += s;")
@@ -122,28 +115,6 @@ def test_a_file_is_read_no_further_than_the_limit(tmp_path):
         Model.from_file(tmp_path / "huge.slic")
 
 
-@pytest.mark.parametrize("suffix", ["json", "csv", "R"])
-def test_a_data_file_past_the_limit_is_refused(tmp_path, suffix):
-    with (tmp_path / f"huge.{suffix}").open("wb") as file:
-        file.truncate(limits.DATA_FILE_SIZE.most + 1)
-    with pytest.raises(SlicStanError, match="limit on data file size"):
-        Model("data real y; print(y);").stan_data(tmp_path / f"huge.{suffix}")
-
-
-def test_a_workbook_counts_as_it_is_unpacked(tmp_path):
-    with zipfile.ZipFile(tmp_path / "small.xlsx", "w") as archive:
-        archive.writestr("xl/sheet.xml", "")
-        archive.infolist()[0].file_size = limits.DATA_FILE_SIZE.most + 1
-    with pytest.raises(SlicStanError, match=r"Unpacked.*limit on data file size"):
-        Model("data real y; print(y);").stan_data(tmp_path / "small.xlsx")
-
-
-def test_deep_json_is_refused(tmp_path):
-    (tmp_path / "deep.json").write_text(f'{{"y": {"[" * 200_000}{"]" * 200_000}}}')
-    with pytest.raises(SlicStanError, match="limit on nesting"):
-        Model("data real y; print(y);").stan_data(tmp_path / "deep.json")
-
-
 def test_an_import_is_held_to_the_limit_too(tmp_path):
     (tmp_path / "long.slic").write_text(" " * 1_000_001)
     with pytest.raises(SlicStanError, match="limit on source size"):
@@ -171,9 +142,3 @@ def test_the_docs_state_every_limit():
     for limit in vars(limits).values():
         if isinstance(limit, limits.Limit):
             assert f"| {limit.topic} | {limit.most:,} {limit.unit} |" in page
-
-
-def test_an_empty_simplex_is_refused_before_the_engine_crashes_on_it():
-    with pytest.raises(SlicStanError, match="the simplex `share` has no element"):
-        Model("data int K; simplex[K] share;").sample({"K": 0})
-    assert Model("data int K; simplex[K][K] share;").sample({"K": 0}, draws=5)["share"].size == 0

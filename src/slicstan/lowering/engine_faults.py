@@ -16,11 +16,23 @@ from slicstan.lowering.context import Context
 from slicstan.lowering.engine_guards import with_flags_for_jumps, with_own_copies, with_values_refreshed
 from slicstan.lowering.returns import may_return, with_one_exit
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Truncated, Var, subexpressions, unconverted
+from slicstan.syntax.expressions import (
+    Binary,
+    Call,
+    Index,
+    Range,
+    Truncated,
+    Var,
+    index_expressions,
+    root_variable,
+    subexpressions,
+    unconverted,
+    variables,
+)
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Function, Stmt
-from slicstan.syntax.types import VOID, Level
-from slicstan.types.build import ONE, negation
+from slicstan.syntax.types import ROW_VECTOR, VECTOR, VOID, Level
+from slicstan.types.build import ONE, indexed, negation
 from slicstan.types.signatures import DENSITY_SUFFIXES
 
 
@@ -31,9 +43,11 @@ def avoid_engine_faults(body: Body, context: Context) -> Body:
         for name, function in context.functions.items():
             function = _safe_function(function, context, is_recursive=name in recursive)
             moving = {argument.name for argument in function.arguments if ints_move or argument.type.kind != "int"}
-            context.functions[name] = replace(function, body=_with_safe_guards(function.body, context, moving))
+            safe = _with_safe_guards(_with_shuffles_apart(function.body, context), context, moving)
+            context.functions[name] = replace(function, body=safe)
         body = _with_plain_loop_tests(body)
-    return _with_terms_named(_with_safe_guards(_with_truncations_apart(body, context), context), context)
+    body = _with_shuffles_apart(_with_truncations_apart(body, context), context)
+    return _with_terms_named(_with_safe_guards(body, context), context)
 
 
 def _with_safe_guards(body: Body, context: Context, moving_arguments: set[str] | None = None) -> Body:
@@ -133,6 +147,31 @@ def _with_truncations_apart(body: Body, context: Context) -> Body:
         return (st.AddTarget(stmt.expressions()[0], span=stmt.span) if node in rounded else stmt,)
 
     return flow.rewritten(apart) if rounded else body
+
+
+def _with_shuffles_apart(body: Body, context: Context) -> Body:
+    """Under a guard on parameters, `a[order] = a` reads elements that it has already overwritten."""
+
+    def apart(stmt: Stmt) -> Body:
+        if not (isinstance(stmt, st.Assign) and _is_shuffle(stmt) and (whole := root_variable(stmt.place))):
+            return (stmt,)
+        code = context.writer(stmt.span)
+        copy = code.declare("shuffled", TypeSpec.of(whole.type, measured(whole)), whole)
+        code.assign(indexed(copy, *index_expressions(stmt.place)), stmt.value)
+        code.assign(whole, copy)
+        return code.body
+
+    return st.rewrite_statements(body, apart) if any(map(_is_shuffle, st.walk(body))) else body
+
+
+def _is_shuffle(stmt: Stmt) -> bool:
+    """The engine copies a vector, and arithmetic makes a new value."""
+    if not (isinstance(stmt, st.Assign) and isinstance(place := stmt.place, Index) and isinstance(place.base, Var)):
+        return False
+    if place.base.type in (VECTOR, ROW_VECTOR) or isinstance(stmt.value, Binary):
+        return False
+    is_scattered = any(index.type.axes and not isinstance(index, Range) for index in place.indices)
+    return is_scattered and stmt.variable in variables(stmt.value)
 
 
 def _with_terms_named(body: Body, context: Context) -> Body:

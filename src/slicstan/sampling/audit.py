@@ -1,13 +1,13 @@
-"""Compares a few of stanli's draws with the reference interpreter, where parameters decide what a program runs.
+"""Compares a few of stanli's draws with the reference interpreter, for the faults that both of its loads share.
 
-Most of the engine's silent faults lie there, and both of its loads share them. The interpreter is slow and lacks
-some functions, so it may give no verdict. Its arithmetic is not Stan's, so a disagreement is only a warning.
+The interpreter is slow. So after a quick run it looks only where parameters decide what runs, which is where most of
+those faults lie. It may give no verdict. Its arithmetic is not Stan's, so a disagreement is only a warning.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -37,10 +37,10 @@ _Draw = tuple[int, int]
 
 
 @with_deep_stack
-def disagreements(program: Compiled, inputs: _Inputs, draws: Draws) -> list[str]:
+def disagreements(program: Compiled, inputs: _Inputs, draws: Draws, *, is_thorough: bool) -> list[str]:
     """What the engine got wrong, if the interpreter is right."""
     emitted = [stmt for _, body in program.stan.blocks() for stmt in body]
-    if not program.stan.functions and not any(map(_tests, st.walk(emitted))):
+    if not (is_thorough or program.stan.functions or any(map(_tests, st.walk(emitted)))):
         return []
     source = levelled_flow(program.elaborated, program.context.effects)
     # The interpreter has neither the engine's random numbers nor its solvers' errors.
@@ -48,11 +48,13 @@ def disagreements(program: Compiled, inputs: _Inputs, draws: Draws) -> list[str]
         return []
     densities = draws.statistics["lp__"]
     picks = [divmod(int(at), densities.shape[1]) for at in (densities.argmin(), 0, densities.argmax())]
-    found = []
+    core, found = levelled_flow(program.core[0], program.context.effects), []
     with suppress(SlicStanError, EngineFailure):
-        found += ["the density"] if _has_other_density(program, inputs, draws, picks) else []
+        if is_thorough or not core.feeding_densities.isdisjoint(_forks(core)):
+            found += ["the density"] * _has_other_density(program, inputs, draws, picks)
+    doubted = source.nodes if is_thorough else _forks(source)
     with suppress(SlicStanError):
-        found += [f"`{name}`" for name in _other_outputs(program, source, inputs, draws, picks)]
+        found += [f"`{name}`" for name in _other_outputs(program, source, doubted, inputs, draws, picks)]
     return found
 
 
@@ -79,8 +81,7 @@ def _forks(flow: Flow) -> Iterator[Node]:
 
 
 def _has_other_density(program: Compiled, inputs: _Inputs, draws: Draws, picks: list[_Draw]) -> bool:
-    core = levelled_flow(program.core[0], program.context.effects)
-    if draws.points is None or not program.interface.parameters or core.feeding_densities.isdisjoint(_forks(core)):
+    if draws.points is None or not program.interface.parameters:
         return False
     expected = np.array([_density(program, inputs, draws, pick) for pick in picks])
     # Up to its parameters, a program's density is the Jacobian of their constraints.
@@ -106,11 +107,13 @@ def _density(program: Compiled, inputs: _Inputs, draws: Draws, pick: _Draw) -> f
     return interpreter.target
 
 
-def _other_outputs(program: Compiled, flow: Flow, inputs: _Inputs, draws: Draws, picks: list[_Draw]) -> Iterator[str]:
+def _other_outputs(
+    program: Compiled, flow: Flow, doubted: Iterable[Node], inputs: _Inputs, draws: Draws, picks: list[_Draw]
+) -> Iterator[str]:
     """The source is run at the drawn unknowns, so this holds the rewrites to account as well."""
     users = dependants(flow.nodes)
     random = reachable([node for node in flow.statements if Effect.DRAWS in node.effect], users)
-    doubtful = reachable(_forks(flow), users) - random
+    doubtful = reachable(doubted, users) - random
     drawn = {v.name: draws.variables[v.stan_name] for v in program.interface.outputs if v.stan_name in draws.variables}
     wanted = [name for name, decl in flow.decls.items() if decl.is_output and decl.role == Role.ASSIGNED]
     wanted = [name for name in wanted if stem(name) in drawn and flow.final[name] in doubtful]

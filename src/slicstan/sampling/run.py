@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -23,6 +24,8 @@ from slicstan.tuning.session import chosen_centring, tuned_draws
 from slicstan.tuning.target import Target
 
 _Inputs = Mapping[str, Value]
+LONG_RUN_SECONDS = 2.0
+"""Beside such a run, a whole audit costs little."""
 
 
 class Sampled(NamedTuple):
@@ -52,13 +55,13 @@ def _on_stanli(
     compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None, *, is_careful: bool
 ) -> Sampled:
     """Whatever goes wrong with the rewrites or the tuning, the plain program has the last word."""
-    plain, draws = compiled, None
+    plain, draws, start = compiled, None, time.perf_counter()
     if compiled.options.optimize:
         with suppress(EngineFailure):
             target = Target(*suited(compiled, inputs), inputs, settings.seed, is_careful=is_careful)
             draws = tuned_draws(target, settings, progress)
             if not _lost_rows(draws).any():
-                _audit(target.program, target.inputs, settings, draws)
+                _audit(target.program, target.inputs, settings, draws, start)
                 return _outputs(compiled, target.program, target.inputs, draws)
         plain = in_form(compiled, inputs, "plain")
         if draws is None or plain.listing.text != target.program.listing.text:
@@ -71,12 +74,13 @@ def _on_stanli(
     except EngineFailure as failure:
         raise explained(plain, inputs, failure) from None
     _require_whole_rows(plain, inputs, settings, draws, is_careful)
-    _audit(plain, inputs, settings, draws)
+    _audit(plain, inputs, settings, draws, start)
     return _outputs(compiled, plain, inputs, draws)
 
 
-def _audit(program: Compiled, inputs: _Inputs, settings: Settings, draws: Draws) -> None:
-    if settings.is_audited and (wrong := disagreements(program, inputs, draws)):
+def _audit(program: Compiled, inputs: _Inputs, settings: Settings, draws: Draws, start: float) -> None:
+    is_thorough = time.perf_counter() - start > LONG_RUN_SECONDS
+    if settings.is_audited and (wrong := disagreements(program, inputs, draws, is_thorough=is_thorough)):
         cause = f"The engine, stanli, and the reference interpreter disagree on {' and '.join(wrong)}"
         warn(f"{cause}, so these draws may be wrong. Compare them with those of the engine `pystan`.")
 

@@ -44,15 +44,7 @@ def _spelt(expr: Expr) -> Expr:
     expr = expr.map(_spelt)
     if isinstance(expr, Binary) and expr.op == "/" and expr.type == INT:
         return Binary("%/%", expr.left, expr.right, type=INT, span=expr.span)
-    return _with_one_predictor_each(expr) if isinstance(expr, Call) and expr.name == "ordered_probit_lpmf" else expr
-
-
-def _with_one_predictor_each(density: Call) -> Expr:
-    """Given several outcomes and one predictor, Stan's `ordered_probit` silently reads only the first outcome."""
-    outcomes, predictor, cuts = density.args
-    if outcomes.type.is_scalar or not predictor.type.is_scalar:
-        return density
-    return density.rebuilt([outcomes, call("rep_vector", predictor, call("size", outcomes)), cuts])
+    return expr
 
 
 def _without_needless_promotions(expr: Expr) -> Expr:

@@ -1,0 +1,69 @@
+"""Respells the calls of built-in functions that Stan or stanli silently gets wrong."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from slicstan.analysis.elementwise import without_glm
+from slicstan.lowering.context import Context, call_of
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Expr, Literal, Var, bottom_up, subexpressions
+from slicstan.syntax.statements import Body, Function, Stmt
+from slicstan.syntax.types import MATRIX, REAL, VECTOR
+from slicstan.types.build import call
+
+_KERNELS = ("gp_exp_quad_cov", "gp_exponential_cov", "gp_matern32_cov", "gp_matern52_cov")
+_POISSONS = ("poisson_lpmf", "poisson_log_lpmf", "poisson_log_glm_lpmf")
+_PROBIT = "ordered_probit_lpmf"
+_NAMES = frozenset((*_KERNELS, *_POISSONS, _PROBIT))
+# Through the logarithm, a length that is not positive gives a point that the kernel rejects.
+_RESCALING = """
+vector[size(lengths)] rates = exp(-log(to_vector(lengths)));
+array[size(points)] vector[size(lengths)] result;
+for (i in 1:size(points)) result[i] = points[i] .* rates;
+"""
+
+
+class Calls:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+
+    def mended(self, body: Body) -> Body:
+        calls = subexpressions(*st.all_expressions(body))
+        is_concerned = any(type(expr) is Call and expr.name in _NAMES for expr in calls)
+        return st.rewrite_statements(body, self._statement) if is_concerned else body
+
+    def _statement(self, stmt: Stmt) -> Body:
+        def mended(expr: Expr) -> Expr:
+            return bottom_up(expr, self._call)
+
+        # `~` drops the constant that a Poisson density gets wrong.
+        keeps_density = isinstance(stmt, st.Tilde) and stmt.density.name in _POISSONS
+        return (stmt.map(lambda term: term.map(mended)) if keeps_density else stmt.map(mended),)
+
+    def _call(self, expr: Expr) -> Expr:
+        if not isinstance(expr, Call) or expr.name not in _NAMES:
+            return expr
+        first, second, *rest = expr.args
+        if expr.name == _PROBIT and first.type.axes > second.type.axes:
+            # With one predictor, Stan reads only the first outcome.
+            return expr.rebuilt([first, call("rep_vector", second, call("size", first)), *rest])
+        if expr.name in _POISSONS and first.type.is_scalar and second.type in (VECTOR, MATRIX):
+            # With one count, Stan's GLM has the factorial once for all rows. `to_vector` keeps stanc from using it.
+            plain = without_glm(expr)
+            return plain.rebuilt([first, call("to_vector", plain.args[1])])
+        if expr.name in _KERNELS and rest[-1].type.axes:
+            # stanli uses the first length scale for every dimension.
+            *points, magnitude, lengths = expr.args
+            rescaled = [call_of(self._rescaling, each, lengths) for each in points]
+            return expr.rebuilt([*rescaled, magnitude, Literal("1.0", type=REAL)])
+        return expr
+
+    @cached_property
+    def _rescaling(self) -> Function:
+        types = {"points": VECTOR.array(), "lengths": REAL.array()}
+        arguments = {name: Var(self._context.names.fresh(name), type=each) for name, each in types.items()}
+        code = self._context.writer(**arguments)
+        code(_RESCALING)
+        body = (*code.body, st.Return(code["result"]))
+        return self._context.define("rescaled", VECTOR.array(), list(arguments.values()), body)
