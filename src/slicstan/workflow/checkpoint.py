@@ -15,6 +15,8 @@ from slicstan.workflow.trials import Result, Trial
 
 FORMAT_VERSION = 1
 _FORMAT = "slicstan calibration"
+_SETTINGS = "seed chains draws warmup engine metric adapt_delta max_depth init_radius".split()
+"""Those in the fingerprint. The list is part of the format."""
 
 
 class Checkpoint:
@@ -44,7 +46,8 @@ class Checkpoint:
         digest = hashlib.sha256(json.dumps(list(json.loads(trials[0].program)["sources"].values())).encode())
         digest.update(json.dumps(json.loads(trials[0].program)["options"]).encode())
         for trial in trials:
-            digest.update(repr(trial.settings).encode())
+            settings = ", ".join(f"{name}={getattr(trial.settings, name)!r}" for name in _SETTINGS)
+            digest.update(f"Settings({settings})".encode())
             for values in (*trial.data.values(), *trial.truth.values()):
                 digest.update(np.ascontiguousarray(values).tobytes())
         if self._fingerprint not in ("", digest.hexdigest()):
