@@ -23,6 +23,8 @@ RIGHT = [
     "real later ~ normal(s, 1); real part = later > 1 ? later : 1;",
     "vector[3] m ~ normal(0, s); y ~ normal(m, 1); real top = m[1] > m[2] ? m[1] : m[2]; y ~ normal(0, s > 1 ? s : 1);",
     "real total = 0; for (i in 1:20000) total += s > i ? 1 : 0;",
+    "vector[3] m ~ student_t(5, 0, s); for (i in 1:20) y ~ logistic(m, 0.2);",
+    "matrix[3, 3] q = eigenvectors_sym(add_diag(w * w' + y * y', s)); target += q[1, 1] + q[2, 3] + q[3, 2];",
 ]
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
@@ -32,6 +33,8 @@ from slicstan.syntax.types import Level
 _MOST_STATEMENTS = 6_000
 """In one run of the interpreter: about a second."""
 _DENSITY_TOLERANCE, _OUTPUT_TOLERANCE, _ROUNDING = 0.01, 1e-4, 1e-7
+_UP_TO_SIGNS = ("eigenvectors", "eigendecompose", "svd")
+"""The starts of the names of functions that two libraries can answer differently, and both be right."""
 _Inputs = Mapping[str, Value]
 _Draw = tuple[int, int]
 
@@ -46,6 +49,8 @@ def disagreements(program: Compiled, inputs: _Inputs, draws: Draws, *, is_thorou
     # The interpreter has neither the engine's random numbers nor its solvers' errors.
     if any(node.draws_per_run or Effect.SOLVES in node.effect for node in source.statements):
         return []
+    if _has_arbitrary_signs(program):
+        return []
     densities = draws.statistics["lp__"]
     picks = [divmod(int(at), densities.shape[1]) for at in (densities.argmin(), 0, densities.argmax())]
     core, found = levelled_flow(program.core[0], program.context.effects), []
@@ -56,6 +61,12 @@ def disagreements(program: Compiled, inputs: _Inputs, draws: Draws, *, is_thorou
     with suppress(SlicStanError):
         found += [f"`{name}`" for name in _other_outputs(program, source, doubted, inputs, draws, picks)]
     return found
+
+
+def _has_arbitrary_signs(program: Compiled) -> bool:
+    written = chain(program.elaborated, *[function.body for function in program.context.functions.values()])
+    parts = ex.subexpressions(*st.all_expressions(written))
+    return any(isinstance(part, ex.Call) and part.name.startswith(_UP_TO_SIGNS) for part in parts)
 
 
 def _tests(stmt: st.Stmt) -> list[ex.Expr]:
@@ -104,7 +115,7 @@ def _density(program: Compiled, inputs: _Inputs, draws: Draws, pick: _Draw) -> f
     stan, interpreter = program.stan, Interpreter(program.stan.functions, supply, most_statements=_MOST_STATEMENTS)
     for block in (stan.data, stan.transformed_data, stan.parameters, stan.transformed_parameters, stan.model):
         interpreter.run(block)
-    return interpreter.target
+    return interpreter.target + interpreter.jacobian
 
 
 def _other_outputs(
