@@ -37,6 +37,27 @@ def test_the_standalone_program_takes_any_sizes(name, sizes):
     assert set(assert_integrated(*case(program, **sizes), draws=100, is_advised=False)) == set(latents.split())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slope_on_what_is_constant_in_its_group(seed):
+    source, data = case(
+        "real k ~ student_t(4, 0, 1); vector[J] a ~ normal(0, 1); vector[J] b ~ normal(0, 1);"
+        "y ~ normal(a[g] + b[g] .* x + exp(k * w), 1 / w);",
+        seed=seed,
+    )
+    data["x"] = np.where(data["g"] == 3, 2.2, data["x"])
+    assert assert_integrated(source, data, draws=100) == ["a", "b"]
+
+
+def test_a_vector_in_a_branch_not_taken_may_be_undefined():
+    program = "real<lower=0> s ~ exponential(1); real c ~ normal(0, 1); vector[K] q ~ cauchy(0, 1); x ~ normal(c, s);"
+    assert assert_integrated(*case(program + "if (N > 99) y ~ normal(c + X * sqrt(q), 1);"), draws=100) == ["c"]
+
+
+def test_a_mean_proportion_above_one_is_still_refused():
+    with pytest.raises(slicstan.SlicStanError, match="beta_proportion"):
+        slicstan.Model("data real m; real p ~ beta_proportion(m, 5); 1 ~ binomial(5, p);").sample({"m": 1.2})
+
+
 def test_random_mixed_models():
     cases = {seed: case(random_mixed_model(random.Random(seed)), seed=seed) for seed in range(12)}
     latents = [assert_integrated(*given, draws=100, is_advised=seed % 2) for seed, given in cases.items()]

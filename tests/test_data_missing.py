@@ -135,6 +135,21 @@ def test_what_cannot_be_imputed_is_an_error(source, cause):
         sampled(source, {"y": [0.5, NA, 0.25], "z": 1})
 
 
+def test_a_missing_count_takes_no_bound_from_other_elements():
+    source = "data int[3] y; y[1] ~ binomial(2, 0.5); for (t in 2:3) y[t] ~ poisson(5 + y[t - 1]);"
+    with pytest.raises(SlicStanError, match="no upper bound"):
+        sampled(source, {"y": [1, None, 12]})
+    odds = stats.binom.pmf([0, 1, 2], 2, 0.5) * stats.poisson.pmf(9, [5, 6, 7])
+    assert sampled(source, {"y": [None, 9, 12]})["y"][:, 0].mean() == pytest.approx(odds @ [0, 1, 2] / odds.sum(), 0.05)
+
+
+def test_observed_counts_weigh_once_where_an_unknown_bounds_the_missing_one():
+    source = "int n ~ discrete_range(3, 10); data int[4] k ~ binomial(n, 0.5); for (i in 1:4) 0 ~ normal(k[i], 1e3);"
+    trials = np.arange(3, 11)
+    odds = stats.binom.pmf([[2], [3], [2]], trials, 0.5).prod(axis=0)
+    assert sampled(source, {"k": [2, 3, 2, None]})["n"].mean() == pytest.approx(odds @ trials / odds.sum(), abs=0.08)
+
+
 def test_the_program_as_written_takes_no_missing_values():
     with pytest.raises(SlicStanError, match="Only sampling imputes"):
         Model("data real[2] y ~ normal(0, 1);").stan_data({"y": [1, "NaN"]})

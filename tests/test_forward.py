@@ -58,6 +58,12 @@ INTS = {
 }
 
 
+FUSSY = """real fussy_lpdf(real x, real m) { if (m < 0) reject("negative"); return normal_lpdf(x | m, 1); }
+real fussy_rng(real m) { return normal_rng(m, 1); }"""
+SPREAD = """real spread_lpdf(real x, real s) { return normal_lpdf(x | 0, s); }
+real spread_rng(real s) { return s * normal_rng(0, 1); }"""
+
+
 def drawn(source, data=None, draws=DRAWS, **options):
     model = Model(source, **options)
     assert "parameters {" not in model.stan
@@ -130,6 +136,19 @@ def test_parents_come_first_in_any_spelling(source):
             ["a", "b"],
         ),
         ("real a ~ normal(0, 1); real b ~ normal(0, a - 1);", ["a"]),
+        ("real a ~ normal(0, 1); real b ~ normal(0, 1) T[a, 0.5];", ["a"]),
+        ("real a ~ normal(0, 1); real b ~ exponential(1) T[, a];", ["a"]),
+        ("real a ~ normal(0, 1); real b ~ normal(0, 1) T[a - 1, a + 1];", []),
+        ("real a ~ exponential(1); int k ~ poisson(a); int j ~ poisson(2) T[0, k];", []),
+        (FUSSY + "real a ~ normal(0, 1); real b ~ fussy(a);", ["a", "b"]),
+        (FUSSY + "real b ~ fussy(1);", []),
+        (SPREAD + "real a ~ normal(0, 1); real b ~ spread(a - 1);", ["a", "b"]),
+        (SPREAD + "real a ~ normal(0, 1); real b ~ spread(exp(a));", []),
+        (
+            "data int K; int k = K; real[2] x; int j = k; k = 1; if (k == 1) x[1] ~ normal(0, 1); "
+            "else x[j] ~ normal(0, 1); x[1:j - 1] ~ normal(4, 1); x[j + 1:2] ~ normal(4, 1);",
+            ["x"],
+        ),
         ("real a; real b; a ~ normal(b, 1); b ~ normal(a / 2, 1);", ["a", "b"]),
         ("real[2] a; for (i in 1:2) a[1] ~ normal(0, 1); a[2] ~ normal(0, 1);", ["a"]),
         ("data real y; real a ~ normal(0, 1); y ~ normal(a, 1); real b ~ normal(a, 1);", ["a"]),
@@ -147,6 +166,26 @@ def test_a_users_distribution_is_drawn_with_its_generator():
         real x ~ shifted(2);"""
     )
     assert_law(fit["x"], stats.norm(3))
+
+
+@pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
+def test_limits_that_cross_rule_out_their_parents():
+    fit = Model("real a ~ normal(0, 1); real b ~ normal(0, 1) T[a, 0.5];").sample(seed=1, draws=3000)
+    assert fit["a"].max() < 0.5
+    assert fit["a"].mean() == pytest.approx(stats.truncnorm(-np.inf, 0.5).mean(), abs=0.08)
+    with pytest.raises(SlicStanError, match="too little probability"):
+        drawn("data real low; real b ~ normal(0, 1) T[low, 0];", {"low": 1})
+
+
+def test_a_rejection_in_the_density_of_what_must_be_drawn_is_an_error():
+    with pytest.raises(SlicStanError, match="negative"):
+        Model(FUSSY + "real a ~ normal(0, 1); real genquant b ~ fussy(a);").sample(seed=1)
+    assert_law(drawn(FUSSY + "real genquant b ~ fussy(2);")["b"], stats.norm(2))
+
+
+def test_a_bound_may_cut_the_distribution_of_one_element_only():
+    fit = drawn("int<lower=0, upper=3>[2] z; z[1] ~ poisson(2); z[2] ~ bernoulli_logit(0);")
+    assert fit["z"].mean(axis=0) == pytest.approx([stats.poisson(2).expect(ub=3, conditional=True), 0.5], abs=0.05)
 
 
 def test_an_unbounded_count_is_drawn_without_the_optimiser_too():

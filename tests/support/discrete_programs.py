@@ -254,4 +254,40 @@ PROGRAMS = {
         for (n in 1:N) to_vector(w[n]) ~ multi_normal(rep_vector(m * z[n], K), diag_matrix(rep_vector(1, K)));""",
         {"z": BIT},
     ),
+    "infinite_where_a_bound_rules_out": (
+        "int<lower=0, upper=3> k; int<lower=1, upper=k> j; target += -log(k);",
+        {"k": range(4), "j": THREE},
+    ),
+    "infinite_where_rejected": (
+        'int n ~ discrete_range(0, 3); if (n == 0) reject("none"); target += -m * log(n);',
+        {"n": range(4)},
+    ),
+    "ratio_of_impossible": (
+        "int<lower=0, upper=3> n; target += binomial_lpmf(2 | n, p) - binomial_lpmf(1 | n, p);",
+        {"n": range(4)},
+    ),
+    "invalid_times_zero": ("int z ~ bernoulli(p); target += (1 - z) * normal_lpdf(y | 0, 0.7 - z);", {"z": BIT}),
+    "invalid_then_saturated": (
+        "int z ~ bernoulli(p); real u = exponential_cdf(2 | m - z); target += -inv_logit(u);",
+        {"z": BIT},
+    ),
+    "invalid_tail": ("int[N] z ~ bernoulli(p); for (n in 1:N) target += exponential_lccdf(2 | m - z[n]);", {"z": BIT}),
+    "invalid_complement": ("int z ~ bernoulli(p); target += log1m(p * (1 + z));", {"z": BIT}),
+    "invalid_share": ("int z ~ bernoulli(p); target += log_mix(p * (1 + z), -1, m);", {"z": BIT}),
+    "negative_share": ("int z ~ bernoulli(p); real q = p * (1 + z); 1 ~ categorical([q, 1 - q]');", {"z": BIT}),
+    "crossed_cut_points": ("int z ~ bernoulli(p); 1 ~ ordered_logistic(0, [2 * z, m]');", {"z": BIT}),
+    "bound_that_changes_later": (
+        "int u = N; int a ~ discrete_range(0, u); u = 1; "
+        "int d ~ binomial(a, p); int e ~ binomial(d, p); y ~ normal(e, u);",
+        {"a": range(4), "d": range(4), "e": range(4)},
+    ),
+    "no_rows_to_index": (
+        "int M = N - 3; int[M] at = g[1:M]; int[N] z ~ bernoulli(p); int[K] a ~ bernoulli(0.3);"
+        "for (n in 1:M) y[n] ~ normal(z[n] + a[at[n]], 1); y[1] ~ normal(a[1], 1); y ~ normal(z, 2);",
+        {"z": BIT, "a": BIT},
+    ),
+    "in_a_branch_not_taken": (
+        "real a = 0; if (N > 5) { int z ~ bernoulli(p); a = z; } int k ~ bernoulli(p); y ~ normal(a + k, 1);",
+        {"k": BIT},
+    ),
 }

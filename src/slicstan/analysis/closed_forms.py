@@ -19,7 +19,7 @@ from slicstan.analysis.shapes import ShapeFinder
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr, Var
-from slicstan.syntax.types import REAL, Level
+from slicstan.syntax.types import INT, REAL, Level
 from slicstan.types.build import ALL, ONE, binary, indexed, int_var, integer
 
 Indices = tuple[Expr, ...]
@@ -74,7 +74,9 @@ class Reader:
                     return self._result(expr, indices)
                 except NoFormula:
                     return indexed(self.whole(expr), *indices)
-        return element_rules.element(self, expr, indices)
+        found = element_rules.element(self, expr, indices)
+        # Ints in a vector, as in `[1, a]`, must not divide as ints.
+        return ex.converted(found, REAL) if found.type == INT and expr.type.kind != "int" else found
 
     def whole(self, expr: Expr) -> Expr:
         """An expression of any type, over the names that a formula may use."""

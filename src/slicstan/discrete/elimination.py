@@ -17,7 +17,9 @@ from slicstan.types.build import ONE, ZERO, binary, call, indexed, integer
 
 
 class Elimination:
-    def __init__(self, tabulator: Tabulator, bucket: Bucket, tables: Sequence[Table]) -> None:
+    def __init__(self, tabulator: Tabulator, bucket: Bucket, room: tuple[Expr, ...], tables: Sequence[Table]) -> None:
+        """`room` is the shape of the tables, which may have spare sites."""
+        self._room = room
         self._tabulator, self._code, self._bucket, self._tables = tabulator, tabulator.code, bucket, tables
         self._title = stem(bucket.variables[0]).replace(".", "_")
         self._recent = [bucket.slot(name, lag) for name in bucket.variables for lag in range(bucket.orders[name])]
@@ -39,10 +41,17 @@ class Elimination:
                 self._sum_chains(choice, message, kept)
             else:
                 result = self._sum_sites(choice) if bucket.shape else self._sum_scalar(choice)
-                self._code.assign(
-                    tabulator.entry(message, choice), call("sum", result) if bucket.shape and not kept else result
-                )
+                result = self._over_sites(result) if bucket.shape and not kept else result
+                self._code.assign(tabulator.entry(message, choice), result)
         return message
+
+    def _over_sites(self, summed: Expr) -> Expr:
+        """Each state of a spare site has counted once."""
+        if self._room == self._bucket.shape:
+            return call("sum", summed)
+        spare = binary("-", flat_size(self._room), flat_size(self._bucket.shape))
+        count = converted(self._tabulator.states[self._bucket.variables[0]].number, REAL)
+        return self._code.expression("sum(x) - spare * log(fmax(count, 1))", x=summed, spare=spare, count=count)
 
     def _score(self, site: Expr | None) -> Score:
         return lambda choice: added(self._tabulator.sum(self._tables, choice, site))
@@ -55,7 +64,7 @@ class Elimination:
     def _sum_sites(self, choice: Choice) -> Expr:
         """All sites at once."""
         (slot,), code = self._oldest, self._code
-        states, size = self._tabulator.states[slot.variable], flat_size(self._bucket.shape)
+        states, size = self._tabulator.states[slot.variable], flat_size(self._room)
 
         def lane(state: Expr) -> Expr:
             return self._score(None)({**choice, slot: state}) if self._tables else call("rep_vector", ZERO, size)
@@ -169,9 +178,9 @@ class Elimination:
         values = {f"@{axis}": index for axis, index in enumerate(site)}
         indices.ends |= {f"@{axis}": (ONE, size) for axis, size in enumerate(self._bucket.shape)}
         for slot in self._bucket.others:
-            decl = self._tabulator.states[slot.variable].decl
-            inside = map(self._tabulator.within, slot.indices or (), decl.spec.shape)
-            found[slot] = indexed(decl.var, *[substituted(index, values) for index in inside])
+            decl, lowest, *_ = self._tabulator.states[slot.variable]
+            nearest = self._tabulator.nearest(decl.var, slot.indices or (), decl.spec.shape, lowest)
+            found[slot] = substituted(nearest, values)
         return found
 
     def _draw(self, places: dict[Access, Expr], known: dict[Access, Expr], score: Score) -> None:

@@ -9,6 +9,7 @@ from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.elementwise import Elements, density_call, observations
 from slicstan.analysis.ranges import Ranges
 from slicstan.analysis.validity import always_holds
+from slicstan.discrete.impossible import Guards
 from slicstan.lowering.checks import spelt_out
 from slicstan.lowering.context import Context
 from slicstan.lowering.levels import is_model_rejection
@@ -43,6 +44,16 @@ def with_rejections_as_factors(body: Body, context: Context, integers: Collectio
         return as_factor(stmt)
 
     return flow.rewritten(rewritten)
+
+
+def with_failures_as_factors(flow: Flow, dependent: set[Node], guards: Guards) -> Body | None:
+    """None if no call can fail unnoticed."""
+    factors = {
+        node: [st.AddTarget(call("log", test), span=node.span) for test in guards.tests_ahead(node)]
+        for node in flow.statements
+        if node in dependent and node in flow.feeding_densities and (node.is_density or type(node.stmt) is st.Assign)
+    }
+    return flow.rewritten(lambda node, stmt: (*factors.get(node, ()), stmt)) if any(factors.values()) else None
 
 
 def spread(body: Body, context: Context, integers: Collection[str], must_split: Callable[[Node, Expr], bool]) -> Body:

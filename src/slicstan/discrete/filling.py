@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.linear import are_equal, linear, total
-from slicstan.analysis.terms import always_evaluated
 from slicstan.discrete.impossible import Guards
 from slicstan.discrete.indices import normal
 from slicstan.discrete.plan import Bucket, Placed
 from slicstan.discrete.scopes import Access
+from slicstan.discrete.sites import Sites
 from slicstan.discrete.tables import Choice, Table, Tabulator, clamped, flat_site
 from slicstan.lowering.staging import Replay, Stages
 from slicstan.syntax import expressions as ex
@@ -33,6 +33,7 @@ class Filling:
     def __init__(self, tabulator: Tabulator, bucket: Bucket, table: Table, factors: Sequence[Placed]) -> None:
         self._tabulator, self._code, self._indices = tabulator, tabulator.code, tabulator.indices
         self._bucket, self._table, self._factors = bucket, table, factors
+        self._sites = Sites(tabulator, bucket)
         self._slots: dict[str, list[Access]] = {}
         for slot in table.slots:
             self._slots.setdefault(slot.variable, []).append(slot)
@@ -44,7 +45,7 @@ class Filling:
         source, loops = placed.factor.message, placed.factor.loops
         assert source
         with self._tabulator.each(self._table.slots) as choice:
-            if self._is_clamped(placed):
+            if self._sites.is_clamped(placed):
                 self._repeat(list(self._slots), choice)
             with code.each_element([source.shape[axis] for axis in loops]) as at:
                 values = {index.name: value for index, value in zip(loops.values(), at, strict=True)}
@@ -110,7 +111,7 @@ class Filling:
             return True
         for node in [node for node in statements if name in node.values and node.stmt]:
             assert node.stmt
-            reads = [self._access(expr, node) for expr in ex.subexpressions(*node.stmt.expressions())]
+            reads = [self._sites.access(expr, node) for expr in ex.subexpressions(*node.stmt.expressions())]
             known = [
                 read
                 for read in reads
@@ -118,37 +119,11 @@ class Filling:
             ]
             if len(known) != node.mentions.count(name):
                 return False
-        return not any(map(self._is_clamped, self._factors))
-
-    def _access(self, expr: Expr, node: Node) -> Access | None:
-        """If `expr` is one element of an integer parameter."""
-        if not (isinstance(expr, ex.Index) and isinstance(expr.base, Var) and expr.type == INT):
-            return None
-        fixed = [self._indices.fixed(index, node) for index in expr.indices if expr.base.name in self._tabulator.states]
-        return Access(expr.base.name, tuple(filter(None, fixed))) if fixed and all(fixed) else None
-
-    def _is_read(self, placed: Placed) -> bool:
-        """Whether the factor is sure to read its own site, which must then exist."""
-        node = placed.factor.statement
-        reads = (
-            [self._access(expr, node) for expr in always_evaluated(*node.stmt.expressions())]
-            if node and node.stmt
-            else []
-        )
-        return any(Access(name, placed.site) in reads for name in self._bucket.variables)
+        return not any(map(self._sites.is_clamped, self._factors))
 
     def _is_inside(self, access: Access) -> bool:
         shape = self._tabulator.states[access.variable].decl.spec.shape
         return all(map(self._indices.is_inside, access.indices or (), shape))
-
-    def _is_clamped(self, placed: Placed) -> bool:
-        """A factor may not depend on its site, as in `t < T ? z[t + 1] : 1`. The nearest one then takes it."""
-        has_neighbours = any(slot.axes for slot in placed.slots.values() if slot.variable not in self._bucket.variables)
-        return not (
-            has_neighbours
-            or all(map(self._indices.is_inside, placed.site, self._bucket.shape))
-            or self._is_read(placed)
-        )
 
     def _repeat(self, names: list[str], choice: Choice) -> None:
         for name in [name for name in names if len(self._slots[name]) > 1]:
@@ -188,13 +163,14 @@ class Filling:
         """With states for the elements that it reads. An index that may be out of range is still looked up."""
 
         def visit(expr: Expr) -> Expr:
-            access = self._access(expr, node)
+            access = self._sites.access(expr, node)
             if access is None or access.variable in self._repeating or access.variable not in self._slots:
                 return expr.map(visit)
             slots = self._slots[access.variable]
             state = choice[placed.slots[access] if placed and len(slots) > 1 else slots[0]]
             is_site = placed and access.variable in self._bucket.variables and access.indices == placed.site
-            if self._is_inside(access) or (placed and is_site and len(placed.site) == 1 and self._is_read(placed)):
+            is_read = placed and is_site and len(placed.site) == 1 and self._sites.is_read(placed)
+            if self._is_inside(access) or is_read:
                 return state
             return indexed(self._filled(access.variable, state), *expr.children()[1:]) if len(slots) > 1 else expr
 
@@ -206,11 +182,11 @@ class Filling:
         return choice[placed.slots[access]]
 
     def _addition(self, placed: Placed, choice: Choice, values: Mapping[str, Expr], term: Expr) -> Stmt:
-        shape = self._bucket.shape
+        shape = self._table.shape
         site = list(map(self._tabulator.readable, placed.site) if placed.factor.message else placed.site)
         site = [ex.substituted(index, values) for index in site]
-        if self._is_clamped(placed):
-            inside = map(self._indices.is_inside, placed.site, shape)
+        if self._sites.is_clamped(placed):
+            inside = map(self._indices.is_inside, placed.site, self._bucket.shape)
             site = [
                 index if is_in else clamped(index, size) for index, size, is_in in zip(site, shape, inside, strict=True)
             ]

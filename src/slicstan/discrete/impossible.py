@@ -1,11 +1,13 @@
 """Gives an impossible state a very low, finite log density.
 
-With minus infinity, or with an infinite slope behind it, Stan's gradients would not be numbers.
+With minus infinity, or with an infinite slope behind it, Stan's gradients would not be numbers. No other factor can
+make up for that floor, since each stays below a ceiling that is far nearer to zero.
 """
 
 from __future__ import annotations
 
 from slicstan.analysis.dataflow import Node
+from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
 from slicstan.analysis.intervals import INSIDE_UNIT, NOT_NEGATIVE, POSITIVE
 from slicstan.analysis.ranges import Ranges, is_data
@@ -13,13 +15,15 @@ from slicstan.analysis.terms import always_evaluated
 from slicstan.analysis.validity import has_structure
 from slicstan.lowering.checks import HOLDS
 from slicstan.lowering.context import Context
-from slicstan.lowering.requirements import Requirement, of_arguments, of_support
+from slicstan.lowering.requirements import Requirement, of_arguments, of_function, of_support
+from slicstan.lowering.summands import signed_terms
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr, unconverted
-from slicstan.syntax.types import REAL
+from slicstan.syntax.types import REAL, VECTOR, Level
 from slicstan.types.build import call, indexed, joined
 
 FLOOR = ex.Unary("-", ex.Literal("1e30", type=REAL), type=REAL)
+_CEILING = ex.Literal("1e20", type=REAL)
 IS_POSSIBLE = "total > -1e29"
 
 _SAFE_LOG = "log(x + (x == 0)) - 1e30 * (x == 0)"
@@ -31,6 +35,8 @@ _DEGENERATE = {
     "categorical_lpmf": (1, POSITIVE),
     "multinomial_lpmf": (1, POSITIVE),
 }
+# What a state can break of a structure, and is cheap to test.
+_CHEAP_PARTS = {HOLDS["simplex"]: "min(x) >= 0", HOLDS["ordered"]: HOLDS["ordered"]}
 _CAN_BE_INFINITE = frozenset(
     f"{name}_lpdf" for name in ("beta", "beta_proportion", "weibull", "chi_square", "dirichlet")
 )
@@ -50,7 +56,7 @@ class Guards:
         return bool(self._requirements(density, node, is_lazy=False)) or self._can_vanish(density, node)
 
     def factor(self, term: Expr, node: Node) -> Expr:
-        """A term of the log density, never below the floor."""
+        """A term of the log density, between the floor and the ceiling."""
         safe, density = self.value(term, node), unconverted(term)
         if isinstance(density, Call) and density.name == "negative_infinity":
             self.has_acted = True
@@ -59,7 +65,22 @@ class Guards:
         if is_density and isinstance(density, Call) and density.name not in (*_CAN_BE_INFINITE, "multinomial_lpmf"):
             return safe
         self.has_acted = True
-        return call("fmax", safe if safe.type.is_scalar else call("sum", _flat(safe)), FLOOR)
+        raised = call("fmax", safe if safe.type.is_scalar else call("sum", _flat(safe)), FLOOR)
+        is_log = isinstance(density, Call) and density.name == "log"
+        return raised if is_log or self._ranges.of(term, node) else call("fmin", raised, _CEILING)
+
+    def tests_ahead(self, node: Node) -> list[Expr]:
+        """A call that fails rules out the state, even if its value is then scaled by zero or put to another use."""
+        assert node.stmt
+        roots = node.stmt.expressions()
+        added = [unconverted(term) for term in signed_terms(roots[0])] if node.is_density else []
+        tests = []
+        for expr in always_evaluated(*roots):
+            is_plain = isinstance(expr, Call) and not expr.is_user and not any(expr is term for term in added)
+            if isinstance(expr, Call) and is_plain and not (density_call(expr) and repeated_arguments(expr)):
+                found = (of_arguments if density_call(expr) else of_function)(self._ranges, expr, node)
+                tests += [each.stated(expr.args, self._code) for each in self._tested(found, expr, node, is_lazy=False)]
+        return [test for test in dict.fromkeys(tests) if is_repeatable(test, self._ranges.flow.effects)]
 
     def value(self, root: Expr, node: Node) -> Expr:
         certain = {id(expr) for expr in always_evaluated(root)}
@@ -72,6 +93,9 @@ class Guards:
                 known = self._ranges.of(expr.args[0], node)
                 if known and known.is_within(NOT_NEGATIVE) and not known.is_within(POSITIVE):
                     return self._log(safe.children()[0])
+            if isinstance(expr, Call) and expr.type == REAL:
+                found = self._tested(of_function(self._ranges, expr, node), expr, node, is_lazy=id(expr) not in certain)
+                return self._unless_broken(found, safe.children(), safe)
             return safe
 
         return visit(root)
@@ -80,14 +104,28 @@ class Guards:
         return not self._dependent.isdisjoint([*node.controls, *node.reads(expr)])
 
     def _requirements(self, density: Call, node: Node, *, is_lazy: bool) -> list[Requirement]:
-        """A broken structure, such as a simplex that does not sum to one, is left to Stan to report."""
         found = [*of_support(self._ranges, density, node), *of_arguments(self._ranges, density, node)]
-        return [
-            each
-            for each in found
-            if each.text not in HOLDS.values()
-            and (is_lazy or any(self._is_varying(density.args[at], node) for at in each.positions))
-        ]
+        return self._tested(found, density, node, is_lazy=is_lazy)
+
+    def _tested(self, found: list[Requirement], function: Call, node: Node, *, is_lazy: bool) -> list[Requirement]:
+        """Most faults in a structure, such as a simplex that does not sum to one, are left to Stan to report."""
+        tested = []
+        for each in found:
+            is_varying = is_lazy or any(self._is_varying(function.args[at], node) for at in each.positions)
+            if is_varying and each.text not in HOLDS.values():
+                tested.append(each)
+            elif is_varying and each.text in _CHEAP_PARTS and self._can_break(each, function.args[each.x], node):
+                tested.append(each._replace(text=_CHEAP_PARTS[each.text]))
+        return tested
+
+    def _can_break(self, structure: Requirement, value: Expr, node: Node) -> bool:
+        is_sure = structure.text == HOLDS["simplex"] and self._ranges.is_within(value, node, NOT_NEGATIVE)
+        return value.type == VECTOR and not is_sure and any(read.level > Level.DATA for read in node.reads(value))
+
+    def _unless_broken(self, requirements: list[Requirement], args: tuple[Expr, ...], term: Expr) -> Expr:
+        tests = [each.stated(args, self._code) for each in requirements]
+        self.has_acted |= bool(tests)
+        return ex.Conditional(joined("&&", tests), term, FLOOR, type=REAL) if tests else term
 
     def _can_vanish(self, density: Call, node: Node) -> bool:
         position, inside = _DEGENERATE.get(density.name, (0, POSITIVE))
@@ -95,11 +133,9 @@ class Guards:
 
     def _density(self, density: Call, term: Expr, node: Node, *, is_lazy: bool) -> Expr:
         args = term.children()
-        tests = [each.stated(args, self._code) for each in self._requirements(density, node, is_lazy=is_lazy)]
         if isinstance(term, Call):
             term = self._as_formula(density, args, node) or term
-        self.has_acted |= bool(tests)
-        return ex.Conditional(joined("&&", tests), term, FLOOR, type=REAL) if tests else term
+        return self._unless_broken(self._requirements(density, node, is_lazy=is_lazy), args, term)
 
     def _as_formula(self, density: Call, args: tuple[Expr, ...], node: Node) -> Expr | None:
         """Where it takes the place of the density, the arguments have been proved valid or are tested."""

@@ -8,13 +8,14 @@ from slicstan.analysis.dataflow import Node
 from slicstan.analysis.elementwise import density_call
 from slicstan.analysis.ranges import Ranges
 from slicstan.discrete.elimination import Elimination
-from slicstan.discrete.factors import spread, with_rejections_as_factors
+from slicstan.discrete.factors import spread, with_failures_as_factors, with_rejections_as_factors
 from slicstan.discrete.filling import Filling
 from slicstan.discrete.impossible import IS_POSSIBLE, Guards
 from slicstan.discrete.inlining import inlined
 from slicstan.discrete.plan import MOST_STATES, Bucket, Factor, Placed, Planner
 from slicstan.discrete.refusals import unbounded
 from slicstan.discrete.scopes import Scopes
+from slicstan.discrete.sites import Sites
 from slicstan.discrete.supports import States, integers, with_common_ranges
 from slicstan.discrete.tables import Table, Tabulator, added, flat_size
 from slicstan.errors import SlicStanError
@@ -53,7 +54,7 @@ def summed_by_site(body: Body, context: Context, output: Decl) -> Body:
     bucket = planner.bucket(tuple(states), analysis.planned(planner))
     assert bucket.axis is None
     tabulator = Tabulator(context.writer(output.span), states, analysis.scopes.indices)
-    code, tables = tabulator.code, _tables(tabulator, analysis, bucket, {})
+    code, tables = tabulator.code, _tables(tabulator, analysis, bucket, bucket.shape, {})
     code.add([output])
     code.assign(output.var, call("rep_vector", call("negative_infinity"), flat_size(bucket.shape)))
     with tabulator.each(bucket.slots()) as choice:
@@ -73,7 +74,9 @@ def analysed(body: Body, context: Context, names: Collection[str]) -> Analysis:
 def _prepared(body: Body, context: Context, names: list[str]) -> tuple[Analysis, dict[str, States]]:
     body, states = with_common_ranges(inlined(body, context, names), context)
     body = ready_for_staging(with_rejections_as_factors(body, context, names), context)
-    return analysed(body, context, names), states
+    analysis = analysed(body, context, names)
+    tested = with_failures_as_factors(analysis.stages.flow, analysis.stages.dependent, analysis.guards)
+    return Analysis(tested, context, names) if tested else analysis, states
 
 
 def _require_bounds(body: Body, context: Context, obstacles: Mapping[str, str]) -> None:
@@ -118,7 +121,8 @@ def _summed(analysis: Analysis, context: Context, states: Mapping[str, States]) 
     for bucket in planner.plan(factors):
         code.span = states[bucket.variables[0]].decl.span
         _require_few_states(code, bucket, states)
-        steps.append(Elimination(tabulator, bucket, _tables(tabulator, analysis, bucket, messages)))
+        room = Sites(tabulator, bucket).room()
+        steps.append(Elimination(tabulator, bucket, room, _tables(tabulator, analysis, bucket, room, messages)))
         messages[bucket] = steps[-1].sum_out()
         context.decisions += [
             Decision(TOPIC, states[name].decl.span, _account(bucket, name)) for name in bucket.variables
@@ -153,7 +157,9 @@ def _constant_part(tabulator: Tabulator, analysis: Analysis, factors: list[Facto
     return table.storage
 
 
-def _tables(tabulator: Tabulator, analysis: Analysis, bucket: Bucket, messages: Mapping[Bucket, Table]) -> list[Table]:
+def _tables(
+    tabulator: Tabulator, analysis: Analysis, bucket: Bucket, room: tuple[Expr, ...], messages: Mapping[Bucket, Table]
+) -> list[Table]:
     tables = []
     for slots, factors in bucket.tables.items():
         received = [(placed, messages[placed.factor.message]) for placed in factors if placed.factor.message]
@@ -162,9 +168,7 @@ def _tables(tabulator: Tabulator, analysis: Analysis, bucket: Bucket, messages: 
             received = []
         statements = [placed for placed in factors if placed.factor.statement]
         if statements or received:
-            table = tabulator.declare(
-                f"{stem(bucket.variables[0]).replace('.', '_')}_lp", slots, bucket.shape, is_zero=True
-            )
+            table = tabulator.declare(f"{stem(bucket.variables[0]).replace('.', '_')}_lp", slots, room, is_zero=True)
             tables.append(table)
             if statements:
                 Filling(tabulator, bucket, table, statements).from_statements(analysis.stages, analysis.guards)

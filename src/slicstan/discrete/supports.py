@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 from slicstan.analysis.coverage import resolved
 from slicstan.analysis.dataflow import Flow, Node, dependants, reachable
-from slicstan.analysis.invariance import before
+from slicstan.analysis.elements import is_written_from, writes_between
+from slicstan.analysis.invariance import expanded
 from slicstan.analysis.linear import Linear, count_from, linear
 from slicstan.analysis.ranges import Ranges, is_data
 from slicstan.forward.claims import Claims
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import parameters
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Conditional, Expr, Literal, Unary, root_variable
+from slicstan.syntax.expressions import Call, Conditional, Expr, Literal, Unary, root_variable, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import SIDES, TypeSpec
 from slicstan.syntax.statements import Body, Decl, Stmt
@@ -91,13 +92,27 @@ def _looser(flow: Flow, specs: dict[str, TypeSpec], limit: Expr, side: str, node
             bound = specs[root.name].modifier(end) if root and root.name in specs else None
             if bound is None or root is None:
                 return None
-            declared = flow.declared_at[root.name]
-            fixed = bound if constant(bound) is not None else before(bound, declared, declared.outermost)
-            if fixed is None or not all(value.whole_value or not value.stmt for value in declared.reads(bound)):
+            if (fixed := _carried(flow, bound, flow.declared_at[root.name], node)) is None:
                 return None
             term = _extreme(fixed, end)
         result = result.plus(linear(term), factor)
     return result.expression()
+
+
+def _carried(flow: Flow, bound: Expr, declared: Node, later: Node) -> Expr | None:
+    """The bound of one declaration, in a form that has the same value at a later one."""
+    start, end = declared.outermost.position, later.outermost.end
+
+    def is_lasting(value: Node) -> bool:
+        name = value.variable or ""
+        is_kept = declared.values.get(name) is value and not writes_between(flow, name, start, end)
+        return value.position < start and (is_kept or flow.final.get(name) is value)
+
+    # A bound that was loosened reads variables that its declaration does not.
+    unread = {name: flow.final[name] for name in variables(bound) if name not in declared.values}
+    if any(is_written_from(flow, name, start) for name in unread):
+        return None
+    return expanded(bound, replace(declared, values=unread | declared.values), is_lasting)
 
 
 def _end_of_range(ranges: Ranges, limit: Expr, side: str, node: Node) -> Expr | None:

@@ -10,10 +10,10 @@ from slicstan.analysis.linear import total
 from slicstan.discrete.indices import Indices
 from slicstan.discrete.scopes import Access
 from slicstan.discrete.supports import States
-from slicstan.syntax.expressions import Expr, Index, Var, converted
+from slicstan.syntax.expressions import Conditional, Expr, Index, Var, converted
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
-from slicstan.syntax.types import REAL
+from slicstan.syntax.types import INT, REAL
 from slicstan.types.build import ONE, ZERO, binary, call, constant, indexed, integer, joined
 from slicstan.types.writer import Writer
 
@@ -27,6 +27,8 @@ class Table(NamedTuple):
 
     storage: Expr
     slots: tuple[Access, ...]
+    shape: tuple[Expr, ...]
+    """Of the sites."""
 
 
 class Tabulator:
@@ -41,7 +43,7 @@ class Tabulator:
         storage = self.code.declare(name, spec)
         if is_zero:
             self.code.fill(storage, zeros, counts)
-        return Table(storage, tuple(slots))
+        return Table(storage, tuple(slots), tuple(shape))
 
     def entry(self, table: Table, choice: Choice, site: Expr | None = None) -> Expr:
         positions = [self.states[slot.variable].position(choice[slot]) for slot in table.slots]
@@ -81,7 +83,16 @@ class Tabulator:
         """For a site that no factor reads, `group[n + 1]` may not exist. Any other element of `group` will do."""
         if not (isinstance(index, Index) and isinstance(index.base, Var) and index.type.is_scalar):
             return index.map(self.readable)
-        return indexed(index.base, *map(self.within, index.indices, self.indices.declared_shape(index.base)))
+        return self.nearest(index.base, index.indices, self.indices.declared_shape(index.base), ONE)
+
+    def nearest(self, array: Expr, indices: Sequence[Expr], shape: Sequence[Expr], otherwise: Expr) -> Expr:
+        """An element that exists, or `otherwise` if an array of ints has none."""
+        element = indexed(array, *map(self.within, indices, shape))
+        pairs = zip(indices, shape, strict=False)
+        doubted = [size for at, size in pairs if not (constant(size) or self.indices.is_inside(at, size))]
+        if not doubted or element.type != INT:
+            return element
+        return Conditional(binary(">", flat_size(doubted), ZERO), element, otherwise, type=INT)
 
 
 def clamped(index: Expr, size: Expr) -> Expr:

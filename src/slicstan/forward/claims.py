@@ -6,20 +6,23 @@ This is decided while parameters are still declared in place, where their bounds
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 from slicstan.analysis.coverage import resolved
 from slicstan.analysis.dataflow import Flow, Node
-from slicstan.analysis.elementwise import repeated_arguments, without_glm
+from slicstan.analysis.effects import Effect
+from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal, total
 from slicstan.analysis.places import density_of, modelled, modelled_variable, term_of
-from slicstan.analysis.ranges import is_data
+from slicstan.analysis.ranges import Ranges, is_data
 from slicstan.forward.generators import OF_GIVEN_TOTAL, drawable_form, generator_for, user_generator
 from slicstan.forward.tiling import tiles
 from slicstan.forward.truncated import SYMMETRIC, can_truncate
 from slicstan.lowering.context import Context
+from slicstan.lowering.requirements import of_arguments
 from slicstan.syntax.expressions import (
     Call,
     Expr,
@@ -27,12 +30,13 @@ from slicstan.syntax.expressions import (
     Var,
     index_expressions,
     subexpressions,
+    substituted,
     unconverted,
     variables,
 )
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import SIDES
-from slicstan.syntax.statements import Decl, Role
+from slicstan.syntax.statements import Decl, Role, all_expressions
 from slicstan.syntax.types import Level
 from slicstan.types.build import constant, indexed, integer
 from slicstan.types.distributions import Argument, Domain, Length, distribution_of
@@ -128,6 +132,9 @@ class _Claiming:
         generator = user_generator(density, self._context) if density.is_user else generator_for(density)
         if not (generator or (self._is_outcome and density.name in OF_GIVEN_TOTAL)):
             raise _Obstacle(f"{title} has no `_rng` function")
+        is_optional = not (self._is_outcome or self._parents_stay or is_required(self._decl))
+        if density.is_user and is_optional and self._can_rule_out_parents(density, node):
+            raise _Obstacle(f"{title} may reject some values of its arguments")
         facts = distribution_of(density.name)
         support = facts.support if facts else Domain()
         is_sorted = spec.keyword in SORTED and not support.keyword and self._is_exchangeable(node, repeated)
@@ -143,6 +150,19 @@ class _Claiming:
         if cuts and not self._has_fixed_mass([limits[side] for side in cuts], term, density, node):
             raise _Obstacle(f"a bound cuts into {title} by an amount that depends on other unknowns")
         return cuts
+
+    def _can_rule_out_parents(self, density: Call, node: Node) -> bool:
+        """Whether a user's density has a `reject`, or hands its arguments to one for which they may be invalid."""
+        if all(is_data(arg, node) for arg in density.args[1:]):
+            return False
+        function, ranges = self._context.functions[density.name], Ranges(self._flow, self._context.functions)
+        given = {argument.name: arg for argument, arg in zip(function.arguments, density.args, strict=True)}
+        for part in subexpressions(*all_expressions(function.body)):
+            if (inner := density_call(part)) and given.keys() >= set(variables(*inner.args[1:])):
+                args = density.args[0], *[substituted(arg, given) for arg in inner.args[1:]]
+                if of_arguments(ranges, replace(inner, args=args), node):
+                    return True
+        return bool(self._context.effects[density.name] & Effect.REJECTS)
 
     def _is_exchangeable(self, node: Node, repeated: list[int]) -> bool:
         """Whether one statement gives all of a vector's elements the same distribution."""

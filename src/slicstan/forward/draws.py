@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow
+from slicstan.analysis.effects import Effect
 from slicstan.analysis.elementwise import density_call, matrix_cell, observations, without_glm
-from slicstan.forward.claims import FLAT_STRUCTURES, SORTED
+from slicstan.forward.claims import FLAT_STRUCTURES, SORTED, is_required
 from slicstan.forward.generators import (
     OF_GIVEN_TOTAL,
     draw,
@@ -18,7 +19,7 @@ from slicstan.forward.generators import (
     user_generator,
     vector_draw,
 )
-from slicstan.forward.truncated import draw_between
+from slicstan.forward.truncated import can_truncate, draw_between
 from slicstan.lowering.context import Context, call_of
 from slicstan.source import Span
 from slicstan.syntax import statements as st
@@ -119,7 +120,8 @@ class Drawing:
         if isinstance(term, Truncated):
             lowers += [term.lower] if term.lower else []
             uppers += [term.upper] if term.upper else []
-        if lowers or uppers:
+        # A bound that cuts another element's distribution is known not to cut one that has no cdf.
+        if (lowers or uppers) and can_truncate(density):
             density = replace(density, args=(place, *density.args[1:]))
             draw_between(code, self._context, density, lowers, uppers, is_truncated=isinstance(term, Truncated))
             return
@@ -144,6 +146,10 @@ class Drawing:
             limits = tuple((side, self._limit(side, place)) for side in self._limits)
             code.add([st.Check(value, replace(spec, modifiers=limits), stem(self._decl.name), span=code.span)])
         code.assign(place, value)
+        is_outcome = stem(self._decl.name) in self._context.outcomes
+        if self._context.effects[density.name] & Effect.REJECTS and is_required(self._decl) and not is_outcome:
+            # It cannot stay in HMC, so a rejection that would have ruled out its parents is an error.
+            code.declare("density", TypeSpec("real"), density)
 
     def _limit(self, side: str, place: Expr) -> Expr:
         limit = self._limits[side]

@@ -15,7 +15,7 @@ from slicstan.forward.claims import Claims, own_statements
 from slicstan.forward.draws import Drawing, Overlay
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.levels import is_model_rejection
-from slicstan.lowering.requirements import Requirement, of_arguments
+from slicstan.lowering.requirements import Requirement, of_arguments, of_truncation
 from slicstan.lowering.simplify import simplify
 from slicstan.lowering.staging import (
     RepeatedDraw,
@@ -27,7 +27,7 @@ from slicstan.lowering.staging import (
     ready_for_staging,
 )
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Expr, variables
+from slicstan.syntax.expressions import Expr, Truncated, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
@@ -145,11 +145,13 @@ class _Selection:
             elif node.has_effect and not node.is_density and is_model_rejection(node):
                 self._need([node])
         for node in [node for name in self.chosen for node in self.own[name]]:
-            density = density_of(node.stmt)
-            assert density
+            term, density = term_of(node.stmt), density_of(node.stmt)
+            assert term and density
             density = without_glm(density)
-            if node.level < Level.GENQUANT and (doubts := of_arguments(self._ranges, density, node)):
-                tested = [density.args[position] for doubt in doubts for position in doubt.positions]
+            doubts = [*of_arguments(self._ranges, density, node), *of_truncation(self._ranges, term, node)]
+            if node.level < Level.GENQUANT and doubts:
+                parts = (term if isinstance(term, Truncated) else density).children()
+                tested = [parts[position] for doubt in doubts for position in doubt.positions]
                 if self._unconditioned.isdisjoint(deciding := [*node.controls, *node.reads(*tested)]):
                     self.requirements[node] = doubts
                     self._need(deciding)
@@ -180,7 +182,7 @@ class _Ordering:
         return {node: name for name in self._chosen for node in own[name]}
 
     def _tests(self, selection: _Selection, node: Node) -> Body:
-        """Where its arguments are not valid, the density was zero. That part of it stays in the model."""
+        """Where its arguments or limits are not valid, the density was zero. That part of it stays in the model."""
         term = term_of(node.stmt)
         assert term and node.stmt
         code = self._context.writer(node.stmt.span)

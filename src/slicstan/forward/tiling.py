@@ -79,9 +79,12 @@ class _Tiling:
             return [_swept(box, stmt.index, *ends) for box in self._boxes(node.children[0])]
         if isinstance(stmt, st.If):
             then, otherwise = (self._boxes(arm) for arm in node.children)
-            if _are_same(then, otherwise) or _are_same(then, _assuming(stmt.test, "==", otherwise)):
+            if _are_same(then, otherwise):
                 return otherwise
-            if _are_same(_assuming(stmt.test, "!=", then), otherwise):
+            test = self._fixed(stmt.test, node)
+            if _are_same(then, _assuming(test, "==", otherwise)):
+                return otherwise
+            if _are_same(_assuming(test, "!=", then), otherwise):
                 return then
         raise _Unknown
 

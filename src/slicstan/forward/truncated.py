@@ -101,11 +101,13 @@ def _truncated_generator(context: Context, density: Call, sides: Collection[str]
     limits = {side: Var(context.names.fresh(side), type=kind) for side in sides}
     code = context.writer(**args, **limits)
     refusal = f'reject("The bounds leave {name} too little probability to draw from.");'
+    if len(sides) == 2:
+        code(f"if (low > high) {refusal}")
     if name == "normal":
         first, last = (f"({side} - a) / b" if side in sides else far for side, far in _FAR.items())
         code(_NORMAL.format(first=first, last=last) + f"if (mass < 1e-300) {refusal}")
     elif name == "discrete_range":  # stanli lacks its cdf.
-        code(f"if (low > high) {refusal} int x;")
+        code("int x;")
         draw(code, generator_for(density) or "", code["x"], list(limits.values()))
     else:
         is_outside = " || ".join(f"x {'<' if side == 'low' else '>'} {side}" for side in sides)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -53,8 +53,15 @@ class _Use(NamedTuple):
     is_truncation: bool = False
 
 
-def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -> Body:
-    """An integer parameter needs its bounds to be summed out, and gets tighter ones even if it has some."""
+Reach = Callable[[str, set[int]], bool]
+"""Whether the statements at some positions reach all the elements of a parameter that need bounds."""
+
+
+def infer_bounds(body: Body, context: Context, *, only_integers: bool = False, reach: Reach | None = None) -> Body:
+    """An integer parameter needs its bounds to be summed out, and gets tighter ones even if it has some.
+
+    Where only the data can show that a bound holds, the new program checks that, unless `reach` can tell now.
+    """
     flow = context.flow(body)
     free = {
         name
@@ -70,7 +77,7 @@ def infer_bounds(body: Body, context: Context, *, only_integers: bool = False) -
     counted = CountedCover(flow, context)
     specs = {name: _constrained(flow, context, flow.decls[name], found) for name, found in uses.items()}
     for name in [name for name in specs if specs[name].type.kind == "int"]:
-        specs[name] = _with_widest(flow, context, flow.decls[name], specs[name], uses[name], counted)
+        specs[name] = _with_widest(flow, context, flow.decls[name], specs[name], uses[name], reach or counted)
     specs = {name: spec for name, spec in specs.items() if spec != flow.decls[name].spec}
 
     def bounded(node: Node, stmt: Stmt) -> Body:
@@ -175,7 +182,7 @@ def _constrained(flow: Flow, context: Context, decl: Decl, uses: list[_Use]) -> 
 
 
 def _with_widest(
-    flow: Flow, context: Context, decl: Decl, spec: TypeSpec, uses: list[_Use], counted: CountedCover
+    flow: Flow, context: Context, decl: Decl, spec: TypeSpec, uses: list[_Use], check: CountedCover | Reach
 ) -> TypeSpec:
     """For an integer, a bound that is too wide for some elements does no harm, and cannot be done without."""
     limits, start, checked = dict(spec.modifiers), flow.declared_at[decl.name], None
@@ -187,8 +194,11 @@ def _with_widest(
         if not _covering(flow, decl, pool):
             pool = [use for use in _with_branches_joined(pool) if _is_fixed_by_data(use)]
             places = [(use.made_by, use.indices) for use in pool]
-            if places and places != checked:
-                counted.require(decl, checked := places)
+            if not isinstance(check, CountedCover):
+                positions = {use.called_at.position for use, _ in limited if use.is_support}
+                pool = pool if pool and check(decl.name, positions) else []
+            elif places and places != checked:
+                check.require(decl, checked := places)
         if pool:
             limits[side] = _tightest(SIDES[side == "lower"], list(dict.fromkeys(b for _, b in limited)), spec)
             widest = [use for use, bound in limited if _is_part(bound, limits[side], SIDES[side == "lower"])]

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.intervals import FINITE, Interval
+from slicstan.analysis.intervals import FINITE, NOT_NEGATIVE, POSITIVE, UNIT, Interval, exactly
+from slicstan.analysis.linear import difference
 from slicstan.analysis.ranges import Ranges, is_data
 from slicstan.analysis.validity import has_structure, interval_of
 from slicstan.lowering.checks import HOLDS
-from slicstan.syntax.expressions import Call, Expr, unconverted
+from slicstan.syntax.expressions import Call, Expr, Truncated, unconverted
+from slicstan.types.build import integer
 from slicstan.types.distributions import Argument, Domain, Length, distribution_of
+from slicstan.types.signatures import builtin_names
 from slicstan.types.writer import Writer
 
 _RELATIONS = {"uniform_lpdf": "x < y", "discrete_range_lpmf": "x <= y"}
+_TAILS = ("_cdf", "_lcdf", "_lccdf")
+# Stan's functions that fail outside an interval of their first argument: that interval, and the test for it.
+_PARTIAL = {
+    "log1m": (Interval(-math.inf, 1, False, True), "x <= 1"),
+    "log1p": (Interval(-1, math.inf, True), "x >= -1"),
+    "log_mix": (UNIT, "x >= 0 && x <= 1"),
+    "inv_Phi": (UNIT, "x >= 0 && x <= 1"),
+}
 _WISHARTS = ("wishart_", "inv_wishart_")
 
 
@@ -43,13 +57,25 @@ def of_arguments(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
     domains = dict(enumerate(facts.domains)) if facts else {}
     varying = [position for position, arg in enumerate(density.args) if position and not is_data(arg, at)]
     found = [r for n in varying if facts for r in _within(ranges, density, n, domains.get(n, Domain()), at)]
-    if varying and density.name in _RELATIONS and not _is_below(ranges, *density.args[1:], at=at):
+    if varying and density.name in _RELATIONS and not _has_gap(ranges, *density.args[1:], at=at):
         found.append(Requirement(_RELATIONS[density.name], 1, 2))
     if 1 in varying and density.name.startswith(_WISHARTS):
         found.append(Requirement("x > rows(y) - 1", 1, 2))
     if varying and density.name == "hypergeometric_lpmf":
         found.append(Requirement("x <= y + z", 1, 2, 3))
     return found
+
+
+def of_function(ranges: Ranges, call: Call, at: Node) -> list[Requirement]:
+    """For a call on scalars that is no density, such as a cdf."""
+    if call.is_user or any(arg.type.axes for arg in call.args):
+        return []
+    if call.name.endswith(_TAILS):
+        suffix = "lpmf" if f"{call.name.rpartition('_')[0]}_lpmf" in builtin_names() else "lpdf"
+        return of_arguments(ranges, replace(call, name=f"{call.name.rpartition('_')[0]}_{suffix}"), at)
+    if call.name in _PARTIAL and not ranges.is_within(call.args[0], at, _PARTIAL[call.name][0]):
+        return [Requirement(_PARTIAL[call.name][1], 0)]
+    return []
 
 
 def of_support(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
@@ -64,6 +90,30 @@ def of_support(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
             found.append(Requirement(f"x <= size(y) + {limit.more}".removesuffix(" + 0"), 0, limit.position))
     if density.name == "hypergeometric_lpmf":  # No more successes, or failures, than the urn holds.
         found += [Requirement("x <= y", 0, 2), Requirement("y - x <= z", 0, 1, 3)]
+    return found
+
+
+def of_truncation(ranges: Ranges, term: Expr, at: Node) -> list[Requirement]:
+    """The limits must leave some of the support. Positions count the arguments, and then the limits."""
+    if not isinstance(term, Truncated):
+        return []
+    facts, parts, count = distribution_of(term.density.name), term.children(), len(term.density.args)
+    support = facts.support if facts else Domain()
+    lows = [Argument(count) if term.lower else None, support.lower]
+    highs = [Argument(len(parts) - 1) if term.upper else None, support.upper]
+    op, least = ("<=", NOT_NEGATIVE) if term.density.name.endswith("_lpmf") else ("<", POSITIVE)
+    found = []
+    for low, high in list(product(lows, highs))[:-1]:
+        if isinstance(low, (int, Argument)) and isinstance(high, (int, Argument)):
+            ends = [parts[end.position] if isinstance(end, Argument) else integer(end) for end in (low, high)]
+            if all(is_data(end, at) for end in ends) or _has_gap(ranges, *ends, at=at, wanted=least):
+                continue
+            if isinstance(low, Argument) and isinstance(high, Argument):
+                found.append(Requirement(f"x {op} y", low.position, high.position))
+            elif isinstance(low, Argument):
+                found.append(Requirement(f"x {op} {high}", low.position))
+            elif isinstance(high, Argument):
+                found.append(Requirement(f"{low} {op} x", high.position))
     return found
 
 
@@ -85,6 +135,13 @@ def _within(ranges: Ranges, density: Call, position: int, domain: Domain, at: No
         yield Requirement(f"x <{strictness} {domain.upper}", position)
 
 
-def _is_below(ranges: Ranges, first: Expr, second: Expr, *, at: Node) -> bool:
-    low, high = ranges.of(first, at), ranges.of(second, at)
-    return bool(low and high and (low.high, low.has_high and high.has_low) < (high.low, True))
+def _has_gap(ranges: Ranges, low: Expr, high: Expr, *, at: Node, wanted: Interval = POSITIVE) -> bool:
+    """Whether `high - low` is sure to be as wanted. What both have, as in `m - 1` and `m + 1`, cancels."""
+    first, last = ranges.of(low, at), ranges.of(high, at)
+    if first is None or last is None:
+        return False
+    form = difference(unconverted(high), unconverted(low))
+    gap = exactly(form.constant)
+    for term, factor in form.terms.items():
+        gap = gap.plus((ranges.of(term, at) or FINITE).times(exactly(factor)))
+    return gap.is_within(wanted) or last.plus(first.negated()).is_within(wanted)

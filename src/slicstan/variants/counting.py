@@ -30,10 +30,16 @@ def statements_on(flow: Flow, name: str) -> list[Node]:
 
 
 def distribution_counts(
-    flow: Flow, context: Context, name: str, shape: tuple[int, ...], inputs: Mapping[str, Value]
+    flow: Flow,
+    context: Context,
+    name: str,
+    shape: tuple[int, ...],
+    inputs: Mapping[str, Value],
+    positions: set[int] | None = None,
 ) -> Array:
     """A statement counts only where the data alone decide that it runs, and which elements it reaches."""
-    start, nodes = flow.declared_at[name], statements_on(flow, name)
+    start = flow.declared_at[name]
+    nodes = [node for node in statements_on(flow, name) if positions is None or node.position in positions]
     sizes = flow.decls[name].spec.shape
     boxes = [box for node in nodes if (box := box_of(_indices(node), sizes, node, start)) is not None]
     if start.loops or (len(nodes) == 1 and len(nodes[0].loops) <= len(_indices(nodes[0])) and _is_once(nodes[0])):

@@ -67,11 +67,17 @@ class Imputation:
                 return (replace(stmt, role=Role.PARAMETER, pin=None),)
             return (stmt,)
 
+        def reaches_gaps(name: str, positions: set[int]) -> bool:
+            if name not in names:
+                return True
+            gaps = self._gaps[stem(name)]
+            return bool(distribution_counts(flow, context, name, gaps.shape, self._given, positions)[gaps].all())
+
         # With these inputs as parameters, the usual analyses tell what depends on them, and what bounds they need.
         names: list[str] = []
         probe = st.rewrite_statements(st.rewrite_statements(body, apart), as_parameter)
         flow = levelled_flow(probe, context.effects)
-        bounded = st.walk(infer_bounds(probe, replace(context, decisions=[])))
+        bounded = st.walk(infer_bounds(probe, replace(context, decisions=[]), reach=reaches_gaps))
         specs = {stmt.name: stmt.spec for stmt in bounded if isinstance(stmt, Decl)}
         taken = set(map(stem, flow.decls))
         self.inputs = dict(self._given)
@@ -132,7 +138,19 @@ class _Filling:
         with code.each_element(decl.spec.shape) as indices, code.when(indexed(self.mask.var, *indices)):
             value = indexed(whole, *indices) if whole else self._unknown(code, self._bounded, indices)
             code.assign(indexed(decl.var, *indices), value)
+        if whole:
+            self._pin_spares(code, whole)
         return {self._start: code.body}
+
+    def _pin_spares(self, code: Writer, whole: Var) -> None:
+        """The parameter in an observed place weighs as much as it has states, so no unknown may decide how many."""
+        limits = [limit for _, limit in self._bounded.modifiers]
+        if all(self._flow.decls[name].role == Role.INPUT for name in variables(*limits)):
+            return
+        with code.each_element(self._decl.spec.shape) as indices:
+            x, is_missing = indexed(whole, *indices), indexed(self.mask.var, *indices)
+            edge = indexed(limits[0], *indices) if limits[0].type.axes else limits[0]
+            code("if (!is_missing) target += log(x == edge);", x=x, is_missing=is_missing, edge=edge)
 
     def _fresh(self, suffix: str) -> str:
         name = first_free(f"{stem(self._decl.name)}_{suffix}", self._taken)

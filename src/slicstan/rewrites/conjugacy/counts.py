@@ -133,6 +133,10 @@ class _Beta:
         a, b = _prior_arguments(shop, latent.prior) if latent.prior else (converted(ONE, REAL),) * 2
         size = element_count(latent.decl.spec.shape)
         if latent.prior and latent.prior.name == "beta_proportion":
+            if shop.facts.is_data(latent.prior.args[1]) and (constant(a) or 1) >= 1:
+                holds = shop.expression("max(m) < 1" if a.type.axes else "m < 1", m=a)
+                with Table(shop, latent.prior.rows).if_any():
+                    shop.require(holds, "The mean of a beta_proportion must be below 1.")
             share, rest = product(a, b), product(binary("-", ONE, a), b)
             if not shop.facts.is_positive(latent.prior.args[2]):
                 shop.add_to_target(shop.expression("0 * x", x=summed(call("log", b))))  # It rejects a negative one.

@@ -16,7 +16,7 @@ from slicstan.rewrites.conjugacy.tables import Entry, Table, one_axis
 from slicstan.rewrites.conjugacy.workshop import Workshop, element_count, flat_position
 from slicstan.syntax.expressions import Conditional, Expr, RowLiteral, Unary, converted, root_variable
 from slicstan.syntax.types import REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import ONE, ZERO, between, binary, call, constant, indexed
+from slicstan.types.build import ONE, ZERO, between, binary, call, constant, indexed, joined
 
 _Key = tuple[Product, Axis | None]
 
@@ -50,7 +50,7 @@ class Design:
     def others(self) -> Expr:
         """The vector of the values of the columns after the latents."""
         scalars = [converted(self.value(p), REAL) for p, axis in self._others if not axis]
-        parts = [self._blocks[axis].reals("values", [Entry(p.expression())]) for p, axis in self._others if axis]
+        parts = [self._block_values(p, self._blocks[axis]) for p, axis in self._others if axis]
         parts.append(Unary("'", RowLiteral(tuple(scalars), type=ROW_VECTOR), type=VECTOR))
         value = reduce(lambda upper, lower: call("append_row", upper, lower), parts)
         return self.shop.named("others", value, count_from(total(self.latent_count, ONE), self.width))
@@ -62,9 +62,22 @@ class Design:
                 value = (columns.times if power > 0 else quotient)(value, self._factor(factor))
         return value
 
+    def _block_values(self, product: Product, table: Table) -> Expr:
+        entries, tests = [Entry(product.expression())], [test for f in product.powers if (test := self._is_read(f))]
+        if not tests:
+            return table.reals("values", entries)
+        values = self.shop.zeros("values", table.size)
+        with self.shop.code.when(joined("&&", dict.fromkeys(tests))):
+            self.shop.code.assign(values, table.reals("values", entries))
+        return values
+
     def _factor(self, factor: Expr) -> Expr:
-        """One that no row reads must not reject a point by being undefined there."""
-        facts, value, root = self.shop.facts, self.shop.realised(factor), root_variable(factor)
+        value, test = self.shop.realised(factor), self._is_read(factor)
+        return Conditional(test, converted(value, REAL), converted(ONE, REAL), type=REAL) if test else value
+
+    def _is_read(self, factor: Expr) -> Expr | None:
+        """A factor that no row reads must not reject a point by being undefined there. None if it needs no test."""
+        facts, root = self.shop.facts, root_variable(factor)
         sizes = [table.size for normal, table in self.tables.items() if factor in normal.factors]
         if (
             not sizes
@@ -72,8 +85,8 @@ class Design:
             or (root and facts.is_parameter(root.name))
             or facts.is_positive(factor)
         ):
-            return value
-        return Conditional(binary(">", total(*sizes), ZERO), converted(value, REAL), converted(ONE, REAL), type=REAL)
+            return None
+        return binary(">", total(*sizes), ZERO)
 
     def entries(self, normal: Normal, before: Expr = ZERO) -> list[Entry]:
         """All but those of grouped latents, which have `before` columns ahead of the rest."""

@@ -120,7 +120,10 @@ class Groups:
             left = shop.expression("x - diag_pre_multiply(z, fit[g])", x=rows, z=column, fit=fit, g=index.sorted)
             rows, fitted = shop.named("within", left, size, width), None
             if offset:
-                fitted = shop.named("offset_fit", times(share, index.sums(times(column, offset))), self.count)
+                # The sums run on through all groups, so each part of the column is first brought to length 1.
+                stretch = shop.named("stretch", call("sqrt", share), self.count)
+                unit = shop.named("unit", times(column, indexed(stretch, index.sorted)), size)
+                fitted = shop.named("offset_fit", times(stretch, index.sums(times(unit, offset))), self.count)
                 offset = shop.named("offset", binary("-", offset, times(column, indexed(fitted, index.sorted))), size)
             slopes = []
             for strand, value, multiplier in terms:

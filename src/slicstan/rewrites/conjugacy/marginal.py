@@ -53,30 +53,32 @@ class Marginal:
 
     def _parts(self) -> list[Part]:
         design, block = self.design, self._block
-        classes: dict[Product, list[Normal]] = {}
+        # Families that have the same vector of scales stay apart, since each has one row for each scale.
+        classes: dict[tuple[Product, Normal | None], list[Normal]] = {}
         for normal in sorted(block.normals, key=lambda normal: not normal.is_observed):
             if not (block.grouping and normal in block.grouping.group):
                 own = Product([(self._varying[normal], 1)] if normal in self._varying else [])
-                classes.setdefault(block.spread(normal) * own, []).append(normal)
+                classes.setdefault((block.spread(normal) * own, normal if own else None), []).append(normal)
         parts = []
         for leftover in self._groups.leftovers if self._groups else ():
             if not leftover.offset:
-                parts.append(self._compressed(leftover.normal, leftover.rows, leftover.magnitude))
-        for spread, normals in classes.items():
+                height = design.tables[leftover.normal].size
+                parts.append(self._compressed(leftover.normal, leftover.rows, height, leftover.magnitude))
+        for (spread, _), normals in classes.items():
             rows, height = design.stacked(normals)
             if normals[0].is_observed and not normals[0].varying_scale:
-                parts.append(self._compressed(normals[0], rows, None))
+                parts.append(self._compressed(normals[0], rows, height, None))
             else:
                 parts.append(Part(spread, rows, height))
                 if normals[0].varying_scale:
                     self._heights[spread] = height
         return parts
 
-    def _compressed(self, normal: Normal, rows: Expr, magnitude: Expr | None) -> Part:
+    def _compressed(self, normal: Normal, rows: Expr, height: Expr, magnitude: Expr | None) -> Part:
         part = Part(self._block.spread(normal), self._shop.triangular_factor(rows, self._p), self._p)
         if part.spread and normal.is_observed and not self._scatter:
             magnitude = magnitude or self._shop.expression("sqrt(dot_self(r[:, p]))", r=part.rows, p=self._p)
-            self._scatter = indexed(part.rows, self._p, self._p), magnitude, self.design.tables[normal].size
+            self._scatter = indexed(part.rows, self._p, self._p), magnitude, height
         return part
 
     @cached_property
@@ -85,7 +87,7 @@ class Marginal:
         if not self._scatter:
             return ONE
         left, whole, n = self._scatter
-        text = "left > 1e-12 * whole ? left / sqrt(n) : 1.0"
+        text = "n > 0 && left > 1e-12 * whole ? left / sqrt(n) : 1.0"
         return self._shop.named("typical_scale", self._shop.expression(text, left=left, whole=whole, n=n))
 
     def _precision(self, spread: Product) -> Expr:
