@@ -31,6 +31,7 @@ def declared(source, **options):
         ("real p; for (i in 1:N) y[i] ~ normal(0, p);", "real<lower=0>"),
         ("vector[N] p; for (i in 1:N) p[i] ~ lognormal(0, 1);", "vector<lower=0>[N]"),
         ("void noise(vector v, real s) { v ~ normal(0, s); } real p; noise(y, p);", "real<lower=0>"),
+        ("vector[2] p; for (j in 1:2) { real t = p[j]; for (i in 1:N) y[i] ~ normal(0, t); }", "vector<lower=0>[2]"),
         ("real p ~ uniform(-1, 3); y ~ normal(0, p);", "real<lower=0, upper=3>"),
     ],
 )
@@ -50,6 +51,7 @@ def test_a_bound_is_inferred(source, expected):
         ("real p; real report = normal_rng(0, p);", "real"),
         ("vector[N] p; for (i in 2:N) p[i] ~ lognormal(0, 1);", "vector[N]"),
         ("vector[2] p; y ~ normal(p[1], p[2]);", "vector[2]"),
+        ("real[2] p; for (j in 1:2) { real t = p[j]; for (i in 1:(k * j)) y ~ normal(0, t); }", "array[2] real"),
         ("real<upper=5> p ~ gamma(2, 1);", "real<upper=5>"),
     ],
 )

@@ -141,7 +141,8 @@ def test_parents_come_first_in_any_spelling(source):
         ("real a ~ normal(0, 1); real b ~ normal(0, 1) T[a - 1, a + 1];", []),
         ("real a ~ exponential(1); int k ~ poisson(a); int j ~ poisson(2) T[0, k];", []),
         (FUSSY + "real a ~ normal(0, 1); real b ~ fussy(a);", ["a", "b"]),
-        (FUSSY + "real b ~ fussy(1);", []),
+        ("real a ~ normal(0, 1); real<multiplier=a> b ~ normal(0, 1);", ["a", "b"]),
+        ("real a ~ exponential(1); real<multiplier=a> b ~ normal(0, a);", []),
         (SPREAD + "real a ~ normal(0, 1); real b ~ spread(a - 1);", ["a", "b"]),
         (SPREAD + "real a ~ normal(0, 1); real b ~ spread(exp(a));", []),
         (

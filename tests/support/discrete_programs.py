@@ -275,7 +275,14 @@ PROGRAMS = {
     "invalid_complement": ("int z ~ bernoulli(p); target += log1m(p * (1 + z));", {"z": BIT}),
     "invalid_share": ("int z ~ bernoulli(p); target += log_mix(p * (1 + z), -1, m);", {"z": BIT}),
     "negative_share": ("int z ~ bernoulli(p); real q = p * (1 + z); 1 ~ categorical([q, 1 - q]');", {"z": BIT}),
-    "crossed_cut_points": ("int z ~ bernoulli(p); 1 ~ ordered_logistic(0, [2 * z, m]');", {"z": BIT}),
+    "invalid_in_a_function": (
+        "real tail(real s) { return normal_lccdf(1 | 0, s); } int z ~ bernoulli(p); target += tail(m - z);",
+        {"z": BIT},
+    ),
+    "asks_if_impossible": (
+        "int z ~ bernoulli(p); real l = poisson_lpmf(1 | z * p); target += l == negative_infinity() ? -3 : l;",
+        {"z": BIT},
+    ),
     "bound_that_changes_later": (
         "int u = N; int a ~ discrete_range(0, u); u = 1; "
         "int d ~ binomial(a, p); int e ~ binomial(d, p); y ~ normal(e, u);",

@@ -56,6 +56,12 @@ def box_of(indices: Sequence[Expr], shape: Sequence[Expr], use: Node, start: Nod
     return *box, *[(ONE, size) for size in shape[len(box) :]]
 
 
+def can_skip_elements(use: Node, read_at: Node) -> bool:
+    """Whether a ragged loop lies between the statement that reads an element and the one that uses its value."""
+    loops = [loop for loop in use.loops if not loop.contains(read_at) and isinstance(loop.stmt, For)]
+    return any(_can_be_empty_for_some(loop, read_at.outermost, has_axes=True) for loop in loops)
+
+
 def _swept(index: Expr, loop: Node, use: Node, start: Node) -> Interval | None:
     assert isinstance(loop.stmt, For)
     form, variable = linear(index), Var(loop.stmt.index)

@@ -24,6 +24,7 @@ from slicstan.syntax.types import REAL
 from slicstan.types.build import binary, call, indexed
 
 Scale = Callable[[Expr], Expr]
+_GUARDED = st.Tilde, st.AddTarget, st.Assign, st.If
 
 
 def with_rejections_as_factors(body: Body, context: Context, integers: Collection[str]) -> Body:
@@ -51,7 +52,7 @@ def with_failures_as_factors(flow: Flow, dependent: set[Node], guards: Guards) -
     factors = {
         node: [st.AddTarget(call("log", test), span=node.span) for test in guards.tests_ahead(node)]
         for node in flow.statements
-        if node in dependent and node in flow.feeding_densities and (node.is_density or type(node.stmt) is st.Assign)
+        if node in dependent and node in flow.feeding_densities and isinstance(node.stmt, _GUARDED)
     }
     return flow.rewritten(lambda node, stmt: (*factors.get(node, ()), stmt)) if any(factors.values()) else None
 

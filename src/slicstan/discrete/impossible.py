@@ -19,8 +19,8 @@ from slicstan.lowering.requirements import Requirement, of_arguments, of_functio
 from slicstan.lowering.summands import signed_terms
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr, unconverted
-from slicstan.syntax.types import REAL, VECTOR, Level
-from slicstan.types.build import call, indexed, joined
+from slicstan.syntax.types import INT, REAL
+from slicstan.types.build import call, indexed, integer, joined
 
 FLOOR = ex.Unary("-", ex.Literal("1e30", type=REAL), type=REAL)
 _CEILING = ex.Literal("1e20", type=REAL)
@@ -35,8 +35,8 @@ _DEGENERATE = {
     "categorical_lpmf": (1, POSITIVE),
     "multinomial_lpmf": (1, POSITIVE),
 }
-# What a state can break of a structure, and is cheap to test.
-_CHEAP_PARTS = {HOLDS["simplex"]: "min(x) >= 0", HOLDS["ordered"]: HOLDS["ordered"]}
+# With minus infinity on the right.
+_COMPARISONS = {"==": "x < -1e29", "<=": "x < -1e29", "!=": "x > -1e29", ">": "x > -1e29"}
 _CAN_BE_INFINITE = frozenset(
     f"{name}_lpdf" for name in ("beta", "beta_proportion", "weibull", "chi_square", "dirichlet")
 )
@@ -74,13 +74,36 @@ class Guards:
         assert node.stmt
         roots = node.stmt.expressions()
         added = [unconverted(term) for term in signed_terms(roots[0])] if node.is_density else []
-        tests = []
-        for expr in always_evaluated(*roots):
-            is_plain = isinstance(expr, Call) and not expr.is_user and not any(expr is term for term in added)
-            if isinstance(expr, Call) and is_plain and not (density_call(expr) and repeated_arguments(expr)):
-                found = (of_arguments if density_call(expr) else of_function)(self._ranges, expr, node)
-                tests += [each.stated(expr.args, self._code) for each in self._tested(found, expr, node, is_lazy=False)]
-        return [test for test in dict.fromkeys(tests) if is_repeatable(test, self._ranges.flow.effects)]
+        calls = [expr for expr in always_evaluated(*roots) if isinstance(expr, Call)]
+        calls = [each for each in calls if not (density_call(each) and any(each is term for term in added))]
+        tests = [doubt.stated(each.args, self._code) for each in calls for doubt in self._failures(each, node)]
+        return list(dict.fromkeys(tests))
+
+    def _failures(self, function: Call, node: Node) -> list[Requirement]:
+        is_density = density_call(function) is not None
+        if function.is_user or (is_density and repeated_arguments(function)):
+            return []
+        found = (of_arguments if is_density else of_function)(self._ranges, function, node)
+        tested = self._tested(found, function, node, is_lazy=False)
+        return tested if tested and is_repeatable(function, self._ranges.flow.effects) else []
+
+    def _with_valid_arguments(self, function: Expr, doubts: list[Requirement]) -> Expr:
+        """`tests_ahead` has ruled out the state, so any will do. stanli lacks some functions under a condition."""
+        args = list(function.children())
+        holds = joined("&&", [doubt.stated(args, self._code) for doubt in doubts])
+        for at in {at for doubt in doubts for at in doubt.positions}:
+            valid = integer(at + 1) if args[at].type == INT else ex.Literal(repr((at + 1) / 8), type=REAL)
+            args[at] = ex.Conditional(holds, args[at], valid, type=valid.type)
+        return function.rebuilt(args)
+
+    def _compared(self, test: Expr) -> Expr:
+        """A program that asks whether a log density is minus infinity must be told so of the floor."""
+        match test:
+            case Call("is_inf", (value,)):
+                return self._code.expression("abs(x) > 1e29", x=value)
+            case ex.Binary(op, value, Call("negative_infinity")) if op in _COMPARISONS:
+                return self._code.expression(_COMPARISONS[op], x=value)
+        return test
 
     def value(self, root: Expr, node: Node) -> Expr:
         certain = {id(expr) for expr in always_evaluated(root)}
@@ -93,10 +116,10 @@ class Guards:
                 known = self._ranges.of(expr.args[0], node)
                 if known and known.is_within(NOT_NEGATIVE) and not known.is_within(POSITIVE):
                     return self._log(safe.children()[0])
-            if isinstance(expr, Call) and expr.type == REAL:
-                found = self._tested(of_function(self._ranges, expr, node), expr, node, is_lazy=id(expr) not in certain)
-                return self._unless_broken(found, safe.children(), safe)
-            return safe
+            is_tested = not density and id(expr) in certain
+            if is_tested and isinstance(expr, Call) and (doubts := self._failures(expr, node)):
+                return self._with_valid_arguments(safe, doubts)
+            return self._compared(safe)
 
         return visit(root)
 
@@ -114,18 +137,14 @@ class Guards:
             is_varying = is_lazy or any(self._is_varying(function.args[at], node) for at in each.positions)
             if is_varying and each.text not in HOLDS.values():
                 tested.append(each)
-            elif is_varying and each.text in _CHEAP_PARTS and self._can_break(each, function.args[each.x], node):
-                tested.append(each._replace(text=_CHEAP_PARTS[each.text]))
+            elif is_varying and function.name == "categorical_lpmf" and self._can_be_negative(function.args[1], node):
+                tested.append(each._replace(text="min(x) >= 0"))
         return tested
 
-    def _can_break(self, structure: Requirement, value: Expr, node: Node) -> bool:
-        is_sure = structure.text == HOLDS["simplex"] and self._ranges.is_within(value, node, NOT_NEGATIVE)
-        return value.type == VECTOR and not is_sure and any(read.level > Level.DATA for read in node.reads(value))
-
-    def _unless_broken(self, requirements: list[Requirement], args: tuple[Expr, ...], term: Expr) -> Expr:
-        tests = [each.stated(args, self._code) for each in requirements]
-        self.has_acted |= bool(tests)
-        return ex.Conditional(joined("&&", tests), term, FLOOR, type=REAL) if tests else term
+    def _can_be_negative(self, shares: Expr, node: Node) -> bool:
+        """Where they are only picked from the data, a fault in them is the user's to hear of."""
+        root = ex.root_variable(unconverted(shares))
+        return not (root and is_data(root, node)) and not self._ranges.is_within(shares, node, NOT_NEGATIVE)
 
     def _can_vanish(self, density: Call, node: Node) -> bool:
         position, inside = _DEGENERATE.get(density.name, (0, POSITIVE))
@@ -133,9 +152,11 @@ class Guards:
 
     def _density(self, density: Call, term: Expr, node: Node, *, is_lazy: bool) -> Expr:
         args = term.children()
+        tests = [each.stated(args, self._code) for each in self._requirements(density, node, is_lazy=is_lazy)]
         if isinstance(term, Call):
             term = self._as_formula(density, args, node) or term
-        return self._unless_broken(self._requirements(density, node, is_lazy=is_lazy), args, term)
+        self.has_acted |= bool(tests)
+        return ex.Conditional(joined("&&", tests), term, FLOOR, type=REAL) if tests else term
 
     def _as_formula(self, density: Call, args: tuple[Expr, ...], node: Node) -> Expr | None:
         """Where it takes the place of the density, the arguments have been proved valid or are tested."""

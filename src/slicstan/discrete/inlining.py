@@ -11,6 +11,7 @@ from slicstan.analysis.shapes import ShapeFinder
 from slicstan.analysis.terms import always_evaluated
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
+from slicstan.lowering.requirements import is_partial
 from slicstan.lowering.returns import with_one_exit
 from slicstan.lowering.staging import depending_on
 from slicstan.syntax import expressions as ex
@@ -67,7 +68,7 @@ class _Inliner:
             return False
         varying = [arg for arg in call.args if not self._dependent.isdisjoint(node.reads(arg))]
         inside = ex.subexpressions(*st.all_expressions(self._context.functions[call.name].body))
-        is_opaque = any(density_call(part) or (isinstance(part, Call) and part.is_user) for part in inside)
+        is_opaque = any(density_call(part) or (isinstance(part, Call) and _may_fail(part)) for part in inside)
         can_fail = is_opaque or bool(self._context.effects[call.name] & Effect.REJECTS)
         return can_fail or any(arg.type.axes for arg in varying)
 
@@ -80,6 +81,10 @@ class _Inliner:
             return code.body
         stmt = stmt.map(visit)
         return *code.body, st.AddTarget(stmt.value, span=stmt.span) if isinstance(stmt, st.Tilde) else stmt
+
+
+def _may_fail(call: Call) -> bool:
+    return call.is_user or is_partial(call)
 
 
 def inline(code: Writer, call: Call, context: Context, shapes: ShapeFinder) -> Expr:

@@ -14,6 +14,7 @@ from slicstan.analysis.coverage import resolved
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import Effect
 from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
+from slicstan.analysis.intervals import POSITIVE
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal, total
 from slicstan.analysis.places import density_of, modelled, modelled_variable, term_of
@@ -102,11 +103,17 @@ class _Claiming:
         self._parents_stay = parents_stay
         self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
         self._is_outcome = stem(decl.name) in context.outcomes
+        self._is_optional = not (self._is_outcome or parents_stay or is_required(decl))
+        self._ranges = Ranges(flow, context.functions)
         self._places = {node: place for node in nodes if (place := modelled(flow, node))}
 
     def claim(self) -> Claim:
         if self._decl.pin == Level.MODEL:
             raise _Obstacle("it is pinned to `model`")
+        scale = self._decl.spec.modifier("multiplier")
+        is_doubted = scale and not (is_data(scale, self._start) or self._ranges.is_within(scale, self._start, POSITIVE))
+        if is_doubted and self._is_optional:
+            raise _Obstacle("its multiplier may not be positive")
         if not self._places:
             return self._without_density()
         if not (self._is_outcome or tiles(self._flow, self._start, self._places)):
@@ -132,9 +139,8 @@ class _Claiming:
         generator = user_generator(density, self._context) if density.is_user else generator_for(density)
         if not (generator or (self._is_outcome and density.name in OF_GIVEN_TOTAL)):
             raise _Obstacle(f"{title} has no `_rng` function")
-        is_optional = not (self._is_outcome or self._parents_stay or is_required(self._decl))
-        if density.is_user and is_optional and self._can_rule_out_parents(density, node):
-            raise _Obstacle(f"{title} may reject some values of its arguments")
+        if density.is_user and self._is_optional and self._can_reject(density, node):
+            raise _Obstacle(f"{title} may reject some values")
         facts = distribution_of(density.name)
         support = facts.support if facts else Domain()
         is_sorted = spec.keyword in SORTED and not support.keyword and self._is_exchangeable(node, repeated)
@@ -151,16 +157,14 @@ class _Claiming:
             raise _Obstacle(f"a bound cuts into {title} by an amount that depends on other unknowns")
         return cuts
 
-    def _can_rule_out_parents(self, density: Call, node: Node) -> bool:
+    def _can_reject(self, density: Call, node: Node) -> bool:
         """Whether a user's density has a `reject`, or hands its arguments to one for which they may be invalid."""
-        if all(is_data(arg, node) for arg in density.args[1:]):
-            return False
-        function, ranges = self._context.functions[density.name], Ranges(self._flow, self._context.functions)
+        function = self._context.functions[density.name]
         given = {argument.name: arg for argument, arg in zip(function.arguments, density.args, strict=True)}
         for part in subexpressions(*all_expressions(function.body)):
             if (inner := density_call(part)) and given.keys() >= set(variables(*inner.args[1:])):
                 args = density.args[0], *[substituted(arg, given) for arg in inner.args[1:]]
-                if of_arguments(ranges, replace(inner, args=args), node):
+                if of_arguments(self._ranges, replace(inner, args=args), node):
                     return True
         return bool(self._context.effects[density.name] & Effect.REJECTS)
 

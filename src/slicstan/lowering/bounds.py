@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from slicstan.analysis.coverage import box_of, covers, loops_since, resolved
+from slicstan.analysis.coverage import box_of, can_skip_elements, covers, loops_since, resolved
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.invariance import before
@@ -90,9 +90,10 @@ def infer_bounds(body: Body, context: Context, *, only_integers: bool = False, r
 
 def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _Use]]:
     def use(arg: Expr, domain: Domain, density: Call, at: Node, is_support: bool) -> Iterator[tuple[str, _Use]]:
+        """For the statement `node` of the loops below."""
         arg, read_at = _through_copies(arg, at)
         root = root_variable(arg)
-        is_plain = not isinstance(arg, Index) or arg.base is root
+        is_plain = not isinstance(arg, Index) or (arg.base is root and not can_skip_elements(node, read_at))
         if root and root.name in free and is_plain and domain != Domain():
             yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support, read_at)
 

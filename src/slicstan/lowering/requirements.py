@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.intervals import FINITE, NOT_NEGATIVE, POSITIVE, UNIT, Interval, exactly
+from slicstan.analysis.intervals import FINITE, NOT_NEGATIVE, POSITIVE, Interval, exactly
 from slicstan.analysis.linear import difference
 from slicstan.analysis.ranges import Ranges, is_data
 from slicstan.analysis.validity import has_structure, interval_of
@@ -22,13 +21,8 @@ from slicstan.types.writer import Writer
 
 _RELATIONS = {"uniform_lpdf": "x < y", "discrete_range_lpmf": "x <= y"}
 _TAILS = ("_cdf", "_lcdf", "_lccdf")
-# Stan's functions that fail outside an interval of their first argument: that interval, and the test for it.
-_PARTIAL = {
-    "log1m": (Interval(-math.inf, 1, False, True), "x <= 1"),
-    "log1p": (Interval(-1, math.inf, True), "x >= -1"),
-    "log_mix": (UNIT, "x >= 0 && x <= 1"),
-    "inv_Phi": (UNIT, "x >= 0 && x <= 1"),
-}
+# Stan's functions that fail unless their first argument is in a domain.
+_PARTIAL = {"log1m": Domain(upper=1), "log1p": Domain(-1), "log_mix": Domain(0, 1), "inv_Phi": Domain(0, 1)}
 _WISHARTS = ("wishart_", "inv_wishart_")
 
 
@@ -66,16 +60,21 @@ def of_arguments(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
     return found
 
 
+def is_partial(call: Call) -> bool:
+    """Whether `of_function` knows of arguments for which it fails."""
+    is_known = call.name.endswith(_TAILS) or call.name in _PARTIAL
+    return is_known and not call.is_user and not any(arg.type.axes for arg in call.args)
+
+
 def of_function(ranges: Ranges, call: Call, at: Node) -> list[Requirement]:
     """For a call on scalars that is no density, such as a cdf."""
-    if call.is_user or any(arg.type.axes for arg in call.args):
+    if not is_partial(call):
         return []
-    if call.name.endswith(_TAILS):
-        suffix = "lpmf" if f"{call.name.rpartition('_')[0]}_lpmf" in builtin_names() else "lpdf"
-        return of_arguments(ranges, replace(call, name=f"{call.name.rpartition('_')[0]}_{suffix}"), at)
-    if call.name in _PARTIAL and not ranges.is_within(call.args[0], at, _PARTIAL[call.name][0]):
-        return [Requirement(_PARTIAL[call.name][1], 0)]
-    return []
+    if call.name in _PARTIAL:
+        return list(_within(ranges, call, 0, _PARTIAL[call.name], at))
+    family = call.name.rpartition("_")[0]
+    suffix = "lpmf" if f"{family}_lpmf" in builtin_names() else "lpdf"
+    return of_arguments(ranges, replace(call, name=f"{family}_{suffix}"), at)
 
 
 def of_support(ranges: Ranges, density: Call, at: Node) -> list[Requirement]:
