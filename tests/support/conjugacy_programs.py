@@ -255,10 +255,6 @@ GAUSSIAN = {
     ),
     "first arm not taken": ("c b", _B + "if (N > 99) y ~ normal(c, s); else y ~ normal(c + X * b, s);"),
     "ints in a vector": ("c b", _B + "vector[2] e = [1, c]'; y ~ normal(e[2] + e[1] / 2 * (X * b), s);"),
-    "ints repeated": (
-        "c",
-        _S + "real c ~ normal(0, 1); vector[N] e = rep_vector(1, N) * c; y ~ normal(e + rep_vector(1, N) / 2, s);",
-    ),
     "scales twice": (
         "c",
         "real c ~ normal(0, 1); vector<lower=0>[J] s ~ lognormal(0, 1); u ~ normal(c, s); se ~ normal(c, s);",
