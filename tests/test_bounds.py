@@ -5,6 +5,8 @@ import re
 import pytest
 from support.running import compiled_plainly
 
+from slicstan import Model, SlicStanError
+
 PRELUDE = "data int N; data vector[N] y; data int k; data real a; data int flag;\n"
 
 
@@ -51,12 +53,21 @@ def test_a_bound_is_inferred(source, expected):
         ("real p; real report = normal_rng(0, p);", "real"),
         ("vector[N] p; for (i in 2:N) p[i] ~ lognormal(0, 1);", "vector[N]"),
         ("vector[2] p; y ~ normal(p[1], p[2]);", "vector[2]"),
-        ("real[2] p; for (j in 1:2) { real t = p[j]; for (i in 1:(k * j)) y ~ normal(0, t); }", "array[2] real"),
         ("real<upper=5> p ~ gamma(2, 1);", "real<upper=5>"),
     ],
 )
 def test_no_bound_is_inferred(source, expected):
     assert declared(source) == expected
+
+
+@pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
+def test_a_bound_from_a_ragged_loop_is_checked_against_the_data():
+    use = "for (j in 1:2) { real t = p[j]; for (i in 1:n[j]) 1 ~ normal(0, t); }"
+    model = Model("data int[2] n; real[2] p ~ normal(0, 1);" + use)
+    assert model.sample({"n": [1, 2]}, seed=1, draws=50)["p"].min() > 0
+    with pytest.raises(SlicStanError, match="has no bound"):
+        model.sample({"n": [1, 0]})
+    assert Model("data int[2] n; real[2] p ~ exponential(1);" + use).sample({"n": [1, 0]}, draws=50)["p"].min() > 0
 
 
 def test_inference_can_be_switched_off():

@@ -121,3 +121,9 @@ def test_a_dask_cluster_gives_the_same_ranks():
         executors.dask_executor(cluster.scheduler_address) as executor,
     ):
         assert calibrated(executor=executor).ranks["m"].tolist() == plain_ranks()
+
+
+def test_a_parameter_among_the_data_is_refused():
+    model = Model("data int N; real mu ~ normal(0, 1); data real[N] y ~ normal(mu, 1);")
+    with pytest.raises(SlicStanError, match="`mu` is a parameter"):
+        model.calibrate({"N": 3, "mu": 2.0})

@@ -150,6 +150,12 @@ def test_observed_counts_weigh_once_where_an_unknown_bounds_the_missing_one():
     assert sampled(source, {"k": [2, 3, 2, None]})["n"].mean() == pytest.approx(odds @ trials / odds.sum(), abs=0.08)
 
 
+def test_a_missing_count_that_is_declared_in_a_loop():
+    source = "data int[3] n; real p ~ beta(2, 2); for (j in 1:3) { data int k ~ binomial(n[j], p); }"
+    law = stats.beta(5, 7)
+    assert_moments(sampled(source, {"n": [3, 4, 5], "k": [1, None, 2]})["p"], law.mean(), law.std())
+
+
 def test_the_program_as_written_takes_no_missing_values():
     with pytest.raises(SlicStanError, match="Only sampling imputes"):
         Model("data real[2] y ~ normal(0, 1);").stan_data({"y": [1, "NaN"]})

@@ -48,7 +48,8 @@ def test_no_rows_and_one_row(name, rows):
 @pytest.mark.parametrize(
     "name",
     """occupancy zero_inflation absorbing_chain raters abundance global_over_chain nested_plates invalid_tail
-    invalid_complement invalid_share negative_share invalid_in_a_function in_a_branch_not_taken""".split(),
+    invalid_complement invalid_share negative_share invalid_in_a_function in_a_branch_not_taken
+    invalid_in_the_arm_not_taken invalid_whole_limit""".split(),
 )
 def test_the_engine_compiles_it_and_impossible_states_leave_the_gradient_right(name):
     text, states = PROGRAMS[name]

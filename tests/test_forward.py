@@ -58,10 +58,10 @@ INTS = {
 }
 
 
-FUSSY = """real fussy_lpdf(real x, real m) { if (m < 0) reject("negative"); return normal_lpdf(x | m, 1); }
-real fussy_rng(real m) { return normal_rng(m, 1); }"""
-SPREAD = """real spread_lpdf(real x, real s) { return normal_lpdf(x | 0, s); }
-real spread_rng(real s) { return s * normal_rng(0, 1); }"""
+FUSSY = """real mine_lpdf(real x, real m) { if (m < 0) reject("negative"); return normal_lpdf(x | m, 1); }
+real mine_rng(real m) { return normal_rng(m, 1); }"""
+SPREAD = """real mine_lpdf(real x, real s) { return -log(s) - square(x / s) / 2; }
+real mine_rng(real s) { return s * normal_rng(0, 1); }"""
 
 
 def drawn(source, data=None, draws=DRAWS, **options):
@@ -140,15 +140,17 @@ def test_parents_come_first_in_any_spelling(source):
         ("real a ~ normal(0, 1); real b ~ exponential(1) T[, a];", ["a"]),
         ("real a ~ normal(0, 1); real b ~ normal(0, 1) T[a - 1, a + 1];", []),
         ("real a ~ exponential(1); int k ~ poisson(a); int j ~ poisson(2) T[0, k];", []),
-        (FUSSY + "real a ~ normal(0, 1); real b ~ fussy(a);", ["a", "b"]),
         ("real a ~ normal(0, 1); real<multiplier=a> b ~ normal(0, 1);", ["a", "b"]),
         ("real a ~ exponential(1); real<multiplier=a> b ~ normal(0, a);", []),
-        (SPREAD + "real a ~ normal(0, 1); real b ~ spread(a - 1);", ["a", "b"]),
-        (SPREAD + "real a ~ normal(0, 1); real b ~ spread(exp(a));", []),
         (
             "data int K; int k = K; real[2] x; int j = k; k = 1; if (k == 1) x[1] ~ normal(0, 1); "
             "else x[j] ~ normal(0, 1); x[1:j - 1] ~ normal(4, 1); x[j + 1:2] ~ normal(4, 1);",
             ["x"],
+        ),
+        (
+            FUSSY.replace("normal_lpdf(x | m, 1)", "x > m ? m - x : x - m")
+            + "real a ~ normal(0, 1); real b ~ mine(a);",
+            ["a", "b"],
         ),
         ("real a; real b; a ~ normal(b, 1); b ~ normal(a / 2, 1);", ["a", "b"]),
         ("real[2] a; for (i in 1:2) a[1] ~ normal(0, 1); a[2] ~ normal(0, 1);", ["a"]),
@@ -178,10 +180,22 @@ def test_limits_that_cross_rule_out_their_parents():
         drawn("data real low; real b ~ normal(0, 1) T[low, 0];", {"low": 1})
 
 
-def test_a_rejection_in_the_density_of_what_must_be_drawn_is_an_error():
-    with pytest.raises(SlicStanError, match="negative"):
-        Model(FUSSY + "real a ~ normal(0, 1); real genquant b ~ fussy(a);").sample(seed=1)
-    assert_law(drawn(FUSSY + "real genquant b ~ fussy(2);")["b"], stats.norm(2))
+@pytest.mark.parametrize(("source", "words"), [(FUSSY, "negative"), (SPREAD, "density of b is not defined")])
+def test_a_users_density_that_fails_at_a_draw_is_an_error(source, words):
+    with pytest.raises(SlicStanError, match=words):
+        drawn(source + "real a ~ normal(0, 1); real b ~ mine(a);")
+    fit = drawn(source + "int k ~ poisson(3); real b ~ mine(k + 1);")
+    assert fit["k"].mean() == pytest.approx(3, abs=0.15)
+
+
+def test_limits_may_depend_on_what_cannot_stay_in_hmc():
+    fit = drawn("int k ~ poisson(3); real w ~ exponential(1); real high = k + w; real x ~ normal(k, 1) T[k, high];")
+    assert np.all((fit["k"] < fit["x"]) & (fit["x"] < fit["high"]))
+
+
+def test_a_count_is_drawn_from_a_density_that_branches():
+    fit = drawn("import counts; real rate ~ gamma(4, 1); int k ~ zero_inflated_poisson(0.5, rate);")
+    assert fit["k"].mean() == pytest.approx(2, abs=0.2)
 
 
 def test_a_bound_may_cut_the_distribution_of_one_element_only():

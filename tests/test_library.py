@@ -285,3 +285,11 @@ def test_the_reference_page_is_current_and_complete():
     assert tool["PAGE"].read_text(encoding="utf-8") == page, "run tools/library_reference.py"
     unsourced = [entry.split()[0] for entry in page.split("\n### ")[1:] if "\nSource: " not in entry]
     assert unsourced == ["zero_marks", "zero_places"]
+
+
+@pytest.mark.parametrize("law", ["poisson({}, rate)", "neg_binomial_2({}, rate, 4)"])
+@pytest.mark.parametrize("zero", ["0.3", "[0.3, 0.3]'"])
+def test_a_negative_rate_is_rejected_where_the_count_is_zero_too(law, zero):
+    model = Model(f"import counts; vector[2] rate; {{0, 1}} ~ zero_inflated_{law.format(zero)};")
+    assert model.log_density({}, {"rate": [-2, 1]}) == -np.inf
+    assert np.isfinite(model.log_density({}, {"rate": [2, 1]}))

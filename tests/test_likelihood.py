@@ -171,3 +171,27 @@ def test_predictions_are_made_where_values_near_zero_would_be_invalid():
     source = "simplex[2] w; data int[4] c ~ categorical(w); real s ~ gamma(2, 2); data real t ~ gamma(s, 1) T[, 5];"
     drawn = sampled(source, {"c": [1, 1, 1, 1], "t": 1}, draws=1000).predict(seed=1)
     assert (drawn["c"] == 1).mean() == pytest.approx(5 / 6, abs=0.04)
+
+
+@pytest.mark.parametrize("order", ["x, y", "y, x"])
+def test_a_term_that_reads_two_outcomes_goes_to_the_one_that_it_observes(order):
+    fit = sampled(
+        f"data int N; data vector[N] {order}; real m ~ normal(0, 1); x ~ normal(0, 3);"
+        "for (n in 1:N) if (n == 2) target += normal_lccdf(y[n] | m * x[n], 1); else y[n] ~ normal(m * x[n], 1);"
+    )
+    terms = fit.log_likelihood()
+    np.testing.assert_allclose(terms["y"][:, 1], stats.norm.logsf(2.5, 2 * fit["m"]), rtol=1e-6)
+    np.testing.assert_allclose(terms["x"][0], stats.norm.logpdf(DATA["x"], 0, 3))
+
+
+def test_a_term_under_a_condition_sees_each_draw_of_an_imputed_covariate():
+    text = "x ~ normal(0, 3); for (n in 1:N) if (y[n] == 0) 1 ~ bernoulli_logit(m * x[n]); else y[n] ~ normal(1, 1);"
+    fit = sampled(HEAD + text, {"x": [1, None], "y": [1, 0]})
+    np.testing.assert_allclose(fit.log_likelihood()["y"][:, 1], stats.logistic.logcdf(fit["m"] * fit["x"][:, 1]))
+
+
+def test_a_constant_for_each_row_that_is_left_out_gets_a_warning():
+    rows = "for (n in 1:N) { y[n] ~ poisson(rate[n]); target += -log1m_exp(-rate[n]); }"
+    fit = sampled("data int N; data int[N] y; vector[N] rate ~ gamma(2, 2);" + rows, {"y": [1, 2]})
+    with pytest.warns(UserWarning, match="belongs to no outcome"):
+        fit.log_likelihood()

@@ -266,3 +266,84 @@ def test_inputs_that_are_left_out_come_from_the_fit_unless_their_rows_are_given(
     assert_standard((drawn["y"] - drawn["a"][:, [0, 0, 1, 1]] - np.outer(drawn["b"], DATA["x"])) / 7)
     with pytest.warns(UserWarning, match="`nois` is not an input, and is ignored. Did you mean `noise`"):
         grouped().predict({"nois": 7})
+
+
+ROWS = "data int N; data vector[N] x; data vector[N] y;"
+INDEXED = "data int N; data int[N] g; data vector[N] y;"
+
+
+@pytest.mark.parametrize(
+    "effects",
+    [
+        "vector[J] a; if (J > 1) { vector[J] u ~ normal(0, 5); a = u; }",
+        "vector[J] a; for (j in 1:J) if (j == 1) a[j] = 5; else { real u ~ normal(0, 5); a[j] = u; }",
+    ],
+)
+def test_groups_that_are_declared_under_a_condition_go_on(effects):
+    fit = sampled(INDEXED + f"data int J; {effects} y ~ normal(a[g], 0.1);", {"J": 2, "g": [1, 2], "y": [5, 3]})
+    drawn = fit.predict({"J": 3, "g": [1, 2, 3]}, seed=1)
+    np.testing.assert_allclose(drawn["a"][:, :2], fit["a"])
+    assert_standard(drawn["a"][:, 2] / 5)
+    assert drawn.fresh["u"].tolist()[-2:] == [False, True]
+
+
+def test_the_last_element_of_a_chain_is_no_group():
+    chain = "vector[N] h; h[1] ~ normal(0, 9); for (t in 2:N) h[t] ~ normal(h[t - 1], 1); y ~ normal(h, 1);"
+    fit = sampled(f"data int N; data vector[N] y; {chain} real last = h[N];", {"y": [5, 5]})
+    assert_standard(fit.predict({"N": 3}, seed=1)["last"] - fit["last"])
+    fit = sampled(ROWS + "vector[N] e ~ normal(0, 5); y ~ normal(x + e, 1); real last = e[N];", {"x": [1], "y": [6]})
+    assert_standard(fit.predict({"x": [-1]}, seed=1)["last"] / 5)
+
+
+def test_a_backward_chain_cannot_go_on():
+    chain = "vector[N] h; h[N] ~ normal(0, 9); for (t in 1:N - 1) h[N - t] ~ normal(h[N - t + 1], 1);"
+    with pytest.raises(SlicStanError, match="reads a later one"):
+        sampled(f"data int N; data vector[N] y; {chain} y ~ normal(h, 1);", {"y": [5, 5]}).predict({"N": 3})
+
+
+def test_an_element_that_an_index_names_twice_cannot_be_drawn():
+    fit = sampled(ROWS + "real m ~ normal(0, 1); y[{1, 1, 2}] ~ normal(m, 1);", {"x": [0, 0], "y": [1, 2]})
+    with pytest.raises(SlicStanError, match="more than one distribution"):
+        fit.predict()
+
+
+@pytest.mark.parametrize(
+    ("source", "old", "new", "words"),
+    [
+        (
+            INDEXED + "int J = max(g); vector[J - 1] r ~ normal(0, 5); y ~ normal(append_row(r, -sum(r))[g], 1);",
+            {"g": [1, 2, 3], "y": [5, 3, -8]},
+            {"g": [2]},
+            "fewer elements",
+        ),
+        (
+            INDEXED + "data int J; data vector[J] w; real b ~ normal(0, 1); y ~ normal(b * (w[g] - mean(w)), 1);",
+            {"g": [1, 2], "w": [0, 2], "y": [-1, 1]},
+            {"g": [3], "w": [0, 2, 9]},
+            "no longer means the same",
+        ),
+        (
+            "data vector[2] x; data vector[2] y; vector[2] e ~ normal(0, 5); y ~ normal(x + e, 1);",
+            {"x": [1, 2], "y": [6, 7]},
+            {"x": [0, 0]},
+            "keeps its draws",
+        ),
+        (
+            """data int N; data int K; data matrix[N, K] y; data vector[K] w; vector[K] mu ~ normal(0, 5);
+            for (n in 1:N) y[n] ~ normal(mu, w);""",
+            {"y": [[5, 3]], "w": [1, 1]},
+            {"w": [2, 2]},
+            "drawn afresh",
+        ),
+    ],
+)
+def test_doubtful_new_data_get_a_warning(source, old, new, words):
+    fit = sampled(source, old)
+    with pytest.warns(UserWarning, match=words):
+        fit.predict(new, seed=1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::slicstan.SamplingWarning")
+def test_fewer_groups_of_a_plain_hierarchy_get_no_warning():
+    fit = sampled(INDEXED + "vector[max(g)] a ~ normal(0, 5); y ~ normal(a[g], 1);", {"g": [1, 2, 3], "y": [5, 3, -8]})
+    assert_standard(fit.predict({"g": [2]}, seed=1)["y"][:, 0] - fit["a"][:, 1])

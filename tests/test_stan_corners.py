@@ -177,3 +177,13 @@ def test_misuse_is_explained(source, words):
 def test_an_output_keeps_its_name_beside_an_earlier_value_of_it():
     source = "real a; matrix[2, 2] m = rep_matrix(0, 2, 2); matrix[2, 2] n = m; m[1, 1] = a; n[1] = m[1]; target += n;"
     assert [v.stan_name for v in compiled_plainly(source).interface.outputs] == ["a", "m", "n"]
+
+
+def test_an_index_into_an_array_of_tuples_is_worked_out_once():
+    fit = Model(
+        """real a ~ normal(0, 1); array[2] tuple(int, real) t; t[1] = (1, 1.0); t[2] = (2, 2.0);
+        tuple(int, real) u = t[categorical_rng([0.5, 0.5]')]; real gap = u.1 - u.2;
+        t[t[1].1] = (2, a); real first = t[1].2;"""
+    ).sample(seed=1, chains=1, draws=200)
+    assert not fit["gap"].any()
+    assert (fit["first"] == fit["a"]).all()

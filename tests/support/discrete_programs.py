@@ -279,6 +279,12 @@ PROGRAMS = {
         "real tail(real s) { return normal_lccdf(1 | 0, s); } int z ~ bernoulli(p); target += tail(m - z);",
         {"z": BIT},
     ),
+    "invalid_in_a_choice": (
+        "int z ~ bernoulli(p); target += N > 1 ? log_sum_exp(normal_lpdf(1 | 0, m - z), -1) : 0;",
+        {"z": BIT},
+    ),
+    "invalid_in_the_arm_not_taken": ("int z ~ bernoulli(p); target += z ? normal_lccdf(1 | 0, -m) : m;", {"z": BIT}),
+    "invalid_whole_limit": ("int z ~ bernoulli(p); target += uniform_lcdf(1.2 | 3 * z, 2 + m);", {"z": BIT}),
     "asks_if_impossible": (
         "int z ~ bernoulli(p); real l = poisson_lpmf(1 | z * p); target += l == negative_infinity() ? -3 : l;",
         {"z": BIT},

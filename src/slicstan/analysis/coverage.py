@@ -56,10 +56,10 @@ def box_of(indices: Sequence[Expr], shape: Sequence[Expr], use: Node, start: Nod
     return *box, *[(ONE, size) for size in shape[len(box) :]]
 
 
-def can_skip_elements(use: Node, read_at: Node) -> bool:
-    """Whether a ragged loop lies between the statement that reads an element and the one that uses its value."""
+def ragged_loops(use: Node, read_at: Node) -> tuple[Node, ...]:
+    """Those between the statement that reads an element and the one that uses its value."""
     loops = [loop for loop in use.loops if not loop.contains(read_at) and isinstance(loop.stmt, For)]
-    return any(_can_be_empty_for_some(loop, read_at.outermost, has_axes=True) for loop in loops)
+    return tuple(loop for loop in loops if _can_be_empty_for_some(loop, read_at.outermost, has_axes=True))
 
 
 def _swept(index: Expr, loop: Node, use: Node, start: Node) -> Interval | None:

@@ -7,7 +7,7 @@ make up for that floor, since each stays below a ceiling that is far nearer to z
 from __future__ import annotations
 
 from slicstan.analysis.dataflow import Node
-from slicstan.analysis.effects import is_repeatable
+from slicstan.analysis.effects import Effect
 from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
 from slicstan.analysis.intervals import INSIDE_UNIT, NOT_NEGATIVE, POSITIVE
 from slicstan.analysis.ranges import Ranges, is_data
@@ -16,11 +16,11 @@ from slicstan.analysis.validity import has_structure
 from slicstan.lowering.checks import HOLDS
 from slicstan.lowering.context import Context
 from slicstan.lowering.requirements import Requirement, of_arguments, of_function, of_support
-from slicstan.lowering.summands import signed_terms
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Call, Expr, unconverted
 from slicstan.syntax.types import INT, REAL
-from slicstan.types.build import call, indexed, integer, joined
+from slicstan.types.build import ONE, call, indexed, integer, joined
+from slicstan.types.signatures import overloads
 
 FLOOR = ex.Unary("-", ex.Literal("1e30", type=REAL), type=REAL)
 _CEILING = ex.Literal("1e20", type=REAL)
@@ -72,36 +72,49 @@ class Guards:
     def tests_ahead(self, node: Node) -> list[Expr]:
         """A call that fails rules out the state, even if its value is then scaled by zero or put to another use."""
         assert node.stmt
-        roots = node.stmt.expressions()
-        added = [unconverted(term) for term in signed_terms(roots[0])] if node.is_density else []
-        calls = [expr for expr in always_evaluated(*roots) if isinstance(expr, Call)]
-        calls = [each for each in calls if not (density_call(each) and any(each is term for term in added))]
-        tests = [doubt.stated(each.args, self._code) for each in calls for doubt in self._failures(each, node)]
-        return list(dict.fromkeys(tests))
+        found = [self._tests(root, node, is_added=node.is_density, is_lazy=False) for root in node.stmt.expressions()]
+        return list(dict.fromkeys(test for tests in found for test in tests))
 
-    def _failures(self, function: Call, node: Node) -> list[Requirement]:
+    def _tests(self, expr: Expr, node: Node, *, is_added: bool, is_lazy: bool) -> list[Expr]:
+        """The floor alone does for a density that is only added."""
+        tests, children = [], expr.children()
+        for at, child in enumerate(children):
+            is_skippable = at > 0 and ex.is_lazy(expr)
+            is_summand = isinstance(expr, ex.Convert) or (isinstance(expr, ex.Binary) and expr.op == "+")
+            is_summand |= is_skippable and isinstance(expr, ex.Conditional)
+            for test in self._tests(child, node, is_added=is_added and is_summand, is_lazy=is_lazy or is_skippable):
+                is_if_true = at == 1 and not (isinstance(expr, ex.Binary) and expr.op == "||")
+                arms = (test, ONE) if is_if_true else (ONE, test)
+                tests.append(ex.Conditional(children[0], *arms, type=INT) if is_skippable else test)
+        if isinstance(expr, Call) and not (is_added and density_call(expr)):
+            tests += [doubt.stated(children, self._code) for doubt in self._failures(expr, node, is_lazy=is_lazy)]
+        return tests
+
+    def _failures(self, function: Call, node: Node, *, is_lazy: bool) -> list[Requirement]:
         is_density = density_call(function) is not None
-        if function.is_user or (is_density and repeated_arguments(function)):
+        if function.is_user or (is_density and repeated_arguments(function)) or node.effect & ~Effect.STEPS:
             return []
         found = (of_arguments if is_density else of_function)(self._ranges, function, node)
-        tested = self._tested(found, function, node, is_lazy=False)
-        return tested if tested and is_repeatable(function, self._ranges.flow.effects) else []
+        return self._tested([each for each in found if "is_nan" not in each.text], function, node, is_lazy=is_lazy)
 
     def _with_valid_arguments(self, function: Expr, doubts: list[Requirement]) -> Expr:
         """`tests_ahead` has ruled out the state, so any will do. stanli lacks some functions under a condition."""
         args = list(function.children())
         holds = joined("&&", [doubt.stated(args, self._code) for doubt in doubts])
         for at in {at for doubt in doubts for at in doubt.positions}:
-            valid = integer(at + 1) if args[at].type == INT else ex.Literal(repr((at + 1) / 8), type=REAL)
-            args[at] = ex.Conditional(holds, args[at], valid, type=valid.type)
+            is_count = args[at].type == INT and isinstance(function, Call) and not _takes_real(function, at)
+            valid = integer(at + 1) if is_count else ex.Literal(repr((at + 1) / 8), type=REAL)
+            args[at] = ex.Conditional(holds, ex.converted(args[at], valid.type), valid, type=valid.type)
         return function.rebuilt(args)
 
     def _compared(self, test: Expr) -> Expr:
         """A program that asks whether a log density is minus infinity must be told so of the floor."""
         match test:
             case Call("is_inf", (value,)):
-                return self._code.expression("abs(x) > 1e29", x=value)
+                return self._code.expression("x < -1e29 || is_inf(x)", x=value)
             case ex.Binary(op, value, Call("negative_infinity")) if op in _COMPARISONS:
+                return self._code.expression(_COMPARISONS[op], x=value)
+            case ex.Binary("==" | "!=" as op, Call("negative_infinity"), value):
                 return self._code.expression(_COMPARISONS[op], x=value)
         return test
 
@@ -116,8 +129,8 @@ class Guards:
                 known = self._ranges.of(expr.args[0], node)
                 if known and known.is_within(NOT_NEGATIVE) and not known.is_within(POSITIVE):
                     return self._log(safe.children()[0])
-            is_tested = not density and id(expr) in certain
-            if is_tested and isinstance(expr, Call) and (doubts := self._failures(expr, node)):
+            is_lazy = id(expr) not in certain
+            if not density and isinstance(expr, Call) and (doubts := self._failures(expr, node, is_lazy=is_lazy)):
                 return self._with_valid_arguments(safe, doubts)
             return self._compared(safe)
 
@@ -142,9 +155,10 @@ class Guards:
         return tested
 
     def _can_be_negative(self, shares: Expr, node: Node) -> bool:
-        """Where they are only picked from the data, a fault in them is the user's to hear of."""
+        """A fault in shares from the data is the user's to hear of. With no range, as in `q / sum(q)`, it is rare."""
         root = ex.root_variable(unconverted(shares))
-        return not (root and is_data(root, node)) and not self._ranges.is_within(shares, node, NOT_NEGATIVE)
+        known = self._ranges.of(shares, node)
+        return not (root and is_data(root, node)) and known is not None and known.low < 0
 
     def _can_vanish(self, density: Call, node: Node) -> bool:
         position, inside = _DEGENERATE.get(density.name, (0, POSITIVE))
@@ -190,6 +204,10 @@ class Guards:
     def _log(self, value: Expr) -> Expr:
         self.has_acted = True
         return self._code.expression(_SAFE_LOG, x=unconverted(value))
+
+
+def _takes_real(function: Call, position: int) -> bool:
+    return any(types[position : position + 1] == (REAL,) for types in map(tuple, overloads(function.name)))
 
 
 def _flat(value: Expr) -> Expr:

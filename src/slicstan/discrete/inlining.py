@@ -68,7 +68,10 @@ class _Inliner:
             return False
         varying = [arg for arg in call.args if not self._dependent.isdisjoint(node.reads(arg))]
         inside = ex.subexpressions(*st.all_expressions(self._context.functions[call.name].body))
-        is_opaque = any(density_call(part) or (isinstance(part, Call) and _may_fail(part)) for part in inside)
+        calls = [part for part in inside if isinstance(part, Call)]
+        is_opaque = any(density_call(each) or each.is_user for each in calls)
+        # Inlining needs all that a function returns to have one size.
+        is_opaque |= any(map(is_partial, calls)) and call.type.is_scalar
         can_fail = is_opaque or bool(self._context.effects[call.name] & Effect.REJECTS)
         return can_fail or any(arg.type.axes for arg in varying)
 
@@ -81,10 +84,6 @@ class _Inliner:
             return code.body
         stmt = stmt.map(visit)
         return *code.body, st.AddTarget(stmt.value, span=stmt.span) if isinstance(stmt, st.Tilde) else stmt
-
-
-def _may_fail(call: Call) -> bool:
-    return call.is_user or is_partial(call)
 
 
 def inline(code: Writer, call: Call, context: Context, shapes: ShapeFinder) -> Expr:

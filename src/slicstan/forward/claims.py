@@ -6,24 +6,22 @@ This is decided while parameters are still declared in place, where their bounds
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 from slicstan.analysis.coverage import resolved
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import Effect
-from slicstan.analysis.elementwise import density_call, repeated_arguments, without_glm
+from slicstan.analysis.elementwise import repeated_arguments, without_glm
 from slicstan.analysis.intervals import POSITIVE
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal, total
 from slicstan.analysis.places import density_of, modelled, modelled_variable, term_of
 from slicstan.analysis.ranges import Ranges, is_data
-from slicstan.forward.generators import OF_GIVEN_TOTAL, drawable_form, generator_for, user_generator
+from slicstan.forward.generators import OF_GIVEN_TOTAL, drawable_form, generator_for, is_straight, user_generator
 from slicstan.forward.tiling import tiles
 from slicstan.forward.truncated import SYMMETRIC, can_truncate
 from slicstan.lowering.context import Context
-from slicstan.lowering.requirements import of_arguments
 from slicstan.syntax.expressions import (
     Call,
     Expr,
@@ -31,13 +29,12 @@ from slicstan.syntax.expressions import (
     Var,
     index_expressions,
     subexpressions,
-    substituted,
     unconverted,
     variables,
 )
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import SIDES
-from slicstan.syntax.statements import Decl, Role, all_expressions
+from slicstan.syntax.statements import Decl, Role
 from slicstan.syntax.types import Level
 from slicstan.types.build import constant, indexed, integer
 from slicstan.types.distributions import Argument, Domain, Length, distribution_of
@@ -103,16 +100,18 @@ class _Claiming:
         self._parents_stay = parents_stay
         self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
         self._is_outcome = stem(decl.name) in context.outcomes
-        self._is_optional = not (self._is_outcome or parents_stay or is_required(decl))
-        self._ranges = Ranges(flow, context.functions)
         self._places = {node: place for node in nodes if (place := modelled(flow, node))}
 
     def claim(self) -> Claim:
         if self._decl.pin == Level.MODEL:
             raise _Obstacle("it is pinned to `model`")
         scale = self._decl.spec.modifier("multiplier")
-        is_doubted = scale and not (is_data(scale, self._start) or self._ranges.is_within(scale, self._start, POSITIVE))
-        if is_doubted and self._is_optional:
+        is_doubted = scale and not (self._parents_stay or is_required(self._decl) or is_data(scale, self._start))
+        if (
+            scale
+            and is_doubted
+            and not Ranges(self._flow, self._context.functions).is_within(scale, self._start, POSITIVE)
+        ):
             raise _Obstacle("its multiplier may not be positive")
         if not self._places:
             return self._without_density()
@@ -139,7 +138,7 @@ class _Claiming:
         generator = user_generator(density, self._context) if density.is_user else generator_for(density)
         if not (generator or (self._is_outcome and density.name in OF_GIVEN_TOTAL)):
             raise _Obstacle(f"{title} has no `_rng` function")
-        if density.is_user and self._is_optional and self._can_reject(density, node):
+        if density.is_user and self._could_reject_unseen(density):
             raise _Obstacle(f"{title} may reject some values")
         facts = distribution_of(density.name)
         support = facts.support if facts else Domain()
@@ -157,16 +156,11 @@ class _Claiming:
             raise _Obstacle(f"a bound cuts into {title} by an amount that depends on other unknowns")
         return cuts
 
-    def _can_reject(self, density: Call, node: Node) -> bool:
-        """Whether a user's density has a `reject`, or hands its arguments to one for which they may be invalid."""
-        function = self._context.functions[density.name]
-        given = {argument.name: arg for argument, arg in zip(function.arguments, density.args, strict=True)}
-        for part in subexpressions(*all_expressions(function.body)):
-            if (inner := density_call(part)) and given.keys() >= set(variables(*inner.args[1:])):
-                args = density.args[0], *[substituted(arg, given) for arg in inner.args[1:]]
-                if of_arguments(self._ranges, replace(inner, args=args), node):
-                    return True
-        return bool(self._context.effects[density.name] & Effect.REJECTS)
+    def _could_reject_unseen(self, density: Call) -> bool:
+        """A straight density is tried at each draw. In a simulation or a prediction the draw is what was asked for."""
+        is_optional = not (self._context.outcomes or is_required(self._decl))
+        can_reject = bool(self._context.effects[density.name] & Effect.REJECTS)
+        return is_optional and can_reject and not is_straight(density.name, self._context)
 
     def _is_exchangeable(self, node: Node, repeated: list[int]) -> bool:
         """Whether one statement gives all of a vector's elements the same distribution."""

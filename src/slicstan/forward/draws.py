@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from slicstan.analysis.dataflow import Flow
-from slicstan.analysis.effects import Effect
 from slicstan.analysis.elementwise import density_call, matrix_cell, observations, without_glm
-from slicstan.forward.claims import FLAT_STRUCTURES, SORTED, is_required
+from slicstan.forward.claims import FLAT_STRUCTURES, SORTED
 from slicstan.forward.generators import (
     OF_GIVEN_TOTAL,
     draw,
     draw_uniformly,
     drawable_form,
     generator_for,
+    is_straight,
     user_generator,
     vector_draw,
 )
@@ -139,17 +139,20 @@ class Drawing:
     def _with_users_generator(self, code: Writer, density: Call, place: Expr) -> None:
         generator = user_generator(density, self._context)
         assert generator
-        value = converted(call_of(generator, *density.args[1:]), place.type)
-        if self._limits:
-            spec = TypeSpec.of(place.type, self._shapes.shape(place))
+        value, name = converted(call_of(generator, *density.args[1:]), place.type), stem(self._decl.name)
+        spec = TypeSpec.of(place.type, self._shapes.shape(place))
+        is_tried = name not in self._context.outcomes and is_straight(density.name, self._context)
+        if self._limits or is_tried:
             value = code.declare("drawn", spec, value)
+        if self._limits:
             limits = tuple((side, self._limit(side, place)) for side in self._limits)
-            code.add([st.Check(value, replace(spec, modifiers=limits), stem(self._decl.name), span=code.span)])
+            code.add([st.Check(value, replace(spec, modifiers=limits), name, span=code.span)])
+        if is_tried:
+            # Under HMC, a density that fails would have ruled out these values of the parents.
+            tried = replace(density, args=(converted(value, density.args[0].type), *density.args[1:]))
+            text = f"The density of {name} is not defined where {stem(generator.name)} drew it."
+            code(f'if (is_nan(density)) reject("{text}");', density=tried)
         code.assign(place, value)
-        is_outcome = stem(self._decl.name) in self._context.outcomes
-        if self._context.effects[density.name] & Effect.REJECTS and is_required(self._decl) and not is_outcome:
-            # It cannot stay in HMC, so a rejection that would have ruled out its parents is an error.
-            code.declare("density", TypeSpec("real"), density)
 
     def _limit(self, side: str, place: Expr) -> Expr:
         limit = self._limits[side]

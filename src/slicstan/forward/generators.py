@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from slicstan.analysis.effects import called_functions
 from slicstan.analysis.elementwise import scalar_form
 from slicstan.lowering.context import Context
 from slicstan.lowering.functions import generator_twin
-from slicstan.syntax.expressions import Call, Expr, converted, unconverted
-from slicstan.syntax.statements import Function
+from slicstan.syntax.expressions import Call, Expr, Index, converted, is_lazy, subexpressions, unconverted
+from slicstan.syntax.statements import Function, If, Message, all_expressions
 from slicstan.syntax.types import INT, REAL, ROW_VECTOR, VECTOR
 from slicstan.types.build import ONE, call
 from slicstan.types.writer import Writer
@@ -126,6 +127,23 @@ def vector_draw(density: Call, size: Expr) -> Expr | None:
 
 def user_generator(density: Call, context: Context) -> Function | None:
     return generator_twin(context.functions[density.name], context.functions.values())
+
+
+def is_straight(name: str, context: Context) -> bool:
+    """Whether a user's function neither indexes nor branches, but to reject. stanli may refuse others on a draw."""
+    pending, seen = [name], {name}
+    while pending:
+        body = context.functions[pending.pop()].body
+        guards = [
+            s for s in body if isinstance(s, If) and all(type(inner) is Message for inner in s.then + s.otherwise)
+        ]
+        rest = [stmt for stmt in body if stmt not in guards]
+        parts = subexpressions(*all_expressions(rest))
+        if any(stmt.bodies() for stmt in rest) or any(is_lazy(part) or isinstance(part, Index) for part in parts):
+            return False
+        pending += (fresh := set(called_functions(body)) - seen)
+        seen |= fresh
+    return True
 
 
 def drawable_form(density: Call, context: Context) -> Call:

@@ -11,7 +11,7 @@ from slicstan.analysis.elementwise import observations, without_glm
 from slicstan.analysis.places import density_of, modelled, term_of
 from slicstan.analysis.ranges import Ranges
 from slicstan.analysis.validity import always_holds
-from slicstan.forward.claims import Claims, own_statements
+from slicstan.forward.claims import Claims, is_required, own_statements
 from slicstan.forward.draws import Drawing, Overlay
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.levels import is_model_rejection
@@ -77,6 +77,7 @@ class _Selection:
         self.overlays, leads, may_follow = request.overlays, request.leads, request.may_follow
         self._unconditioned = depending_on(flow, request.unconditioned) if request.unconditioned else set()
         self.flow, self.parameters, self.own = flow, parameters(flow), own_statements(flow)
+        self._after_required = depending_on(flow, [name for name, d in self.parameters.items() if is_required(d)])
         self.obstacles: dict[str, str] = {}
         self.informing: set[str] = set()
         """Those that the density of something else depends on."""
@@ -148,7 +149,9 @@ class _Selection:
             term, density = term_of(node.stmt), density_of(node.stmt)
             assert term and density
             density = without_glm(density)
-            doubts = [*of_arguments(self._ranges, density, node), *of_truncation(self._ranges, term, node)]
+            # Where a parent cannot stay in the model, limits that cross are an error when it happens.
+            limits = [] if not self._after_required.isdisjoint(node.needs) else of_truncation(self._ranges, term, node)
+            doubts = [*of_arguments(self._ranges, density, node), *limits]
             if node.level < Level.GENQUANT and doubts:
                 parts = (term if isinstance(term, Truncated) else density).children()
                 tested = [parts[position] for doubt in doubts for position in doubt.positions]

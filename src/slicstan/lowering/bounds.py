@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from slicstan.analysis.coverage import box_of, can_skip_elements, covers, loops_since, resolved
+from slicstan.analysis.coverage import box_of, covers, loops_since, ragged_loops, resolved
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.invariance import before
@@ -50,6 +50,8 @@ class _Use(NamedTuple):
     is_support: bool
     made_by: Node
     """The statement that is sure to make this use when it runs."""
+    ragged: tuple[Node, ...]
+    """But for these loops, if one is empty."""
     is_truncation: bool = False
 
 
@@ -76,6 +78,10 @@ def infer_bounds(body: Body, context: Context, *, only_integers: bool = False, r
         uses[name].append(use)
     counted = CountedCover(flow, context)
     specs = {name: _constrained(flow, context, flow.decls[name], found) for name, found in uses.items()}
+    for name, found in uses.items():
+        loops, sure = [loop for use in found for loop in use.ragged], [use for use in found if not use.ragged]
+        if loops and _constrained(flow, replace(context, decisions=[]), flow.decls[name], sure) != specs[name]:
+            counted.require_turns(flow.decls[name], dict.fromkeys(loops))
     for name in [name for name in specs if specs[name].type.kind == "int"]:
         specs[name] = _with_widest(flow, context, flow.decls[name], specs[name], uses[name], reach or counted)
     specs = {name: spec for name, spec in specs.items() if spec != flow.decls[name].spec}
@@ -93,9 +99,10 @@ def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _
         """For the statement `node` of the loops below."""
         arg, read_at = _through_copies(arg, at)
         root = root_variable(arg)
-        is_plain = not isinstance(arg, Index) or (arg.base is root and not can_skip_elements(node, read_at))
+        is_plain = not isinstance(arg, Index) or arg.base is root
         if root and root.name in free and is_plain and domain != Domain():
-            yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support, read_at)
+            ragged = ragged_loops(node, read_at) if isinstance(arg, Index) else ()
+            yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support, read_at, ragged)
 
     densities = [node for node in flow.statements if node.is_density]
     for node in densities:

@@ -105,7 +105,8 @@ def of_truncation(ranges: Ranges, term: Expr, at: Node) -> list[Requirement]:
     for low, high in list(product(lows, highs))[:-1]:
         if isinstance(low, (int, Argument)) and isinstance(high, (int, Argument)):
             ends = [parts[end.position] if isinstance(end, Argument) else integer(end) for end in (low, high)]
-            if all(is_data(end, at) for end in ends) or _has_gap(ranges, *ends, at=at, wanted=least):
+            width = difference(*map(unconverted, ends))
+            if all(is_data(part, at) for part in width.terms) or _has_gap(ranges, *ends, at=at, wanted=least):
                 continue
             if isinstance(low, Argument) and isinstance(high, Argument):
                 found.append(Requirement(f"x {op} y", low.position, high.position))

@@ -10,6 +10,8 @@ from dataclasses import replace
 
 from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.shapes import Shape, ShapeFinder
+from slicstan.analysis.terms import always_evaluated
+from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Conditional, Convert, Expr, Index, Member, TupleLiteral, Var, variables
@@ -54,6 +56,31 @@ class _Splitter:
         self._parts: dict[str, list[Var]] = {}
 
     def statement(self, stmt: Stmt) -> Body:
+        code = self._context.writer(stmt.span)
+        stmt = self._with_indices_stored(code, stmt)
+        return *code.body, *self._in_parts(stmt)
+
+    def _with_indices_stored(self, code: Writer, stmt: Stmt) -> Stmt:
+        """Each member repeats the index, so it must not draw, nor read the members that are being assigned."""
+        place = stmt.place if isinstance(stmt, st.Assign) else None
+        certain = set() if isinstance(stmt, st.While) else set(map(id, always_evaluated(*stmt.expressions())))
+
+        def visit(expr: Expr) -> Expr:
+            new = expr.map(visit)
+            if not (isinstance(new, Index) and isinstance(new.base, Var) and new.base.name in self._parts):
+                return new
+            is_repeated = not all(is_repeatable(index, self._context.effects) for index in new.indices)
+            if is_repeated and id(expr) not in certain:
+                cause = "This index into an array of tuples draws or rejects, and may be skipped or repeated."
+                raise SlicStanError(cause, expr.span, hint="Assign the index to a variable first.")
+            if not is_repeated and not (expr is place and new.base.name in variables(*new.indices)):
+                return new
+            stored = [code.declare("index", TypeSpec("int"), self._expression(index)) for index in new.indices]
+            return new.rebuilt([new.base, *stored])
+
+        return stmt.map(visit) if self._parts else stmt
+
+    def _in_parts(self, stmt: Stmt) -> Body:
         if isinstance(stmt, Decl) and stmt.name in self._tuples:
             return self._declarations(stmt.map(self._expression))
         if isinstance(stmt, st.Check) and isinstance(stmt.value, Var) and stmt.value.name in self._parts:

@@ -16,10 +16,10 @@ from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.semantics.values import Value
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Expr, Index, Var, index_expressions, with_indices
+from slicstan.syntax.expressions import Binary, Expr, Index, Range, Var, index_expressions, with_indices
 from slicstan.syntax.statements import Body, Stmt
-from slicstan.syntax.types import Level
-from slicstan.types.build import ONE
+from slicstan.syntax.types import INT, Level
+from slicstan.types.build import ONE, indexed
 from slicstan.variants.outcomes import modelled_place, variable_of
 
 _COUNTS = "#counts"
@@ -53,8 +53,18 @@ def distribution_counts(
     def skeleton(node: Node, stmt: Stmt) -> Body:
         if node not in marks or (place := modelled_place(marks[node].stmt)) is None:
             return (stmt,) * (node in needed)
-        counts = with_indices(place, lambda index: index, Var(_COUNTS, type=flow.decls[name].spec.type))
-        return (st.Assign(counts, Binary("+", counts, ONE, type=counts.type), span=stmt.span),)
+        # An array of indices may name one element twice, so its items take turns.
+        arrays = [index for index in index_expressions(place) if index.type.axes and not isinstance(index, Range)]
+        items = {id(index): Var(f"#item{at}", type=INT) for at, index in enumerate(arrays)}
+        whole = Var(_COUNTS, type=flow.decls[name].spec.type)
+        counts = (
+            indexed(whole, *[items.get(id(index), index) for index in index_expressions(place)]) if arrays else None
+        )
+        counts = counts or with_indices(place, lambda index: index, whole)
+        counting: Stmt = st.Assign(counts, Binary("+", counts, ONE, type=counts.type), span=stmt.span)
+        for index in arrays:
+            counting = st.ForEach(items[id(index)].name, index, body=(counting,), span=stmt.span)
+        return (counting,)
 
     interpreter = Interpreter(context.functions.values(), Given(inputs, {}, {}))
     interpreter.state[_COUNTS] = np.zeros(shape, int)[()]

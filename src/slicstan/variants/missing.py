@@ -145,7 +145,8 @@ class _Filling:
     def _pin_spares(self, code: Writer, whole: Var) -> None:
         """The parameter in an observed place weighs as much as it has states, so no unknown may decide how many."""
         limits = [limit for _, limit in self._bounded.modifiers]
-        if all(self._flow.decls[name].role == Role.INPUT for name in variables(*limits)):
+        decls = [self._flow.decls[name] for name in variables(*limits) if name in self._flow.decls]
+        if all(decl.role == Role.INPUT for decl in decls):
             return
         with code.each_element(self._decl.spec.shape) as indices:
             x, is_missing = indexed(whole, *indices), indexed(self.mask.var, *indices)

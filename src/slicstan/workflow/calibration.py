@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slicstan.data.sources import Data
+from slicstan.data.sources import Data, named_in
 from slicstan.engines.base import Progress, Settings
 from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled
@@ -40,6 +40,8 @@ def calibrate(
     """`where` is an executor, or the number of local processes."""
     study = Study(compiled)
     study.require_outcome()
+    for name in [name for name in named_in(data) if name in study.parameters]:
+        raise SlicStanError(f"`{name}` is a parameter, and calibration draws it from its prior.", hint="Leave it out.")
     simulation = simulate(compiled, data, {}, Settings(settings.seed, 1, count), thinning=_PRIOR_THINNING)
     names = [name for name in study.parameters if simulation._outputs[name].size]
     if not names:

@@ -1,24 +1,28 @@
 """Which elements of a fit's parameters still stand for the same things under new inputs.
 
 An axis that an outcome has is a row axis. Its old rows go on only if nothing in the data speaks against that.
-Any other axis, and any that an input points into, counts groups or coefficients, which always go on.
+Any other axis, and any that an array of inputs points into, counts groups or coefficients, which always go on.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from operator import eq, lt
 
 import numpy as np
 
-from slicstan.analysis.dataflow import needed_by
+from slicstan.analysis.dataflow import Flow, needed_by
+from slicstan.analysis.linear import difference
 from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
-from slicstan.syntax.expressions import Expr, Var, bottom_up, variables
+from slicstan.syntax.expressions import Expr, Index, Range, Var, bottom_up, index_expressions, subexpressions, variables
 from slicstan.syntax.names import stem
-from slicstan.syntax.statements import Role
+from slicstan.syntax.statements import For, Role
 from slicstan.syntax.types import INT
+from slicstan.types.build import ONE
+from slicstan.workflow.executions import identities
 from slicstan.workflow.study import Shape, Study
 
 
@@ -28,7 +32,7 @@ class Axes:
         self.of = {v.name: dimensions.of(v) for v in (*study.compiled.interface.outputs, *inputs)}
         self.sizes = dimensions.sizes()
         indices = [variable for variable in inputs if variable.decl.spec.type.kind == "int"]
-        indices = [variable for variable in indices if variable.name not in study.outcomes]
+        indices = [variable for variable in indices if variable.name not in study.outcomes and self.of[variable.name]]
         self.groups = {dimensions.indexed_by(variable) for variable in indices} - {None}
         self.rows = {axis for name in study.outcomes for axis in self.of[name] if axis} - self.groups
         self.columns = {axis for v in inputs for axis in self.of[v.name][1:] if axis} - self.groups - self.rows
@@ -61,17 +65,74 @@ class Carrying:
             sources = {stem(node.variable or "") for node in needed_by(self._study.size_sources(name))}
             inputs = {stem(variable) for variable, decl in flow.decls.items() if decl.role == Role.INPUT}
             is_same = old == new and self._changed.isdisjoint(sources & inputs)
-            return old if is_same and self.renewed.isdisjoint(sources) else None
+            return old if is_same and self.renewed.isdisjoint(sources) else self._carried_if_flat(name, old, new)
         rows = {axis for size in decls[name].spec.shape for axis in self._sizes_in(size)} & self._axes.rows
         # With nothing to tell old rows from new ones, a class of each row is part of its noise.
         is_noise = decls[name].spec.type.kind == "int" and not self._study.is_read_by(name, name)
         if rows & self.renewed or (is_noise and (rows - self._shown) & self._changed):
+            self._warn_if_shared(name, rows, is_resized=old != new)
             return None
+        self._warn_if_unnamed(name, old)
+        self._require_forward(name, old, new)
         own = len(decls[name].spec.array_sizes)
         if decls[name].spec.is_structured and old[own:] != new[own:]:
             cause = f"`{name}` is a `{decls[name].spec.keyword}`, whose size cannot change after the fit."
             raise SlicStanError(cause, decls[name].span)
         return tuple(map(min, old, new))
+
+    def _carried_if_flat(self, name: str, old: Shape, new: Shape) -> Shape | None:
+        """One under a condition on the data goes on, unless it is declared for each row or in ragged loops."""
+        study, decl = self._study, self._study.unknowns[name]
+        loops = study.flow.declared_at[decl.name].loops
+        counting = needed_by([value for loop in loops for value in loop.values.values()])
+        counting |= needed_by(study.flow.declared_at[decl.name].reads(*decl.spec.shape))
+        is_ragged = any(loop in counting for loop in loops) or not all(isinstance(loop.stmt, For) for loop in loops)
+        sizes = [*decl.spec.shape, *[end for loop in loops if loop.stmt for end in loop.stmt.expressions()]]
+        if is_ragged or not self._axes.rows.isdisjoint(self._scalars_in(study.flow, sizes)):
+            return None
+        inputs = [{key: array[()] for key, array in arrays.items()} for arrays in (self._old, self._new)]
+        before, now = (identities(study, name, each, by_element=len(old) == 1) for each in inputs)
+        if before is None or now is None or (len(before), len(now)) != (old[0], new[0]):
+            return None
+        # The fit holds it flat, so only the first axis that counts may change.
+        inner = next((at + 1 for at, sizes in enumerate(zip(old, new, strict=True)) if max(sizes) > 1), len(old))
+        if all(map(eq, before, now)) and old[inner:] == new[inner:] and not (decl.spec.is_structured and old != new):
+            return tuple(map(min, old, new)) if before and now else None
+        warn(f"With these inputs the elements of `{name}` are not those of the fit, so all are drawn afresh.")
+        return None
+
+    def _warn_if_shared(self, name: str, rows: set[str], *, is_resized: bool) -> None:
+        """Along one of an outcome's two axes, a parameter may be a row's own or a column's."""
+        axes = [{*self._axes.of[outcome]} for outcome in self._study.outcomes]
+        if not is_resized and all(rows < each for each in axes if rows & each):
+            warn(f"`{name}` is drawn afresh, since an input along `{min(rows)}` has changed.")
+
+    def _warn_if_unnamed(self, name: str, shape: Shape) -> None:
+        """Sizes such as `4` or `N + 1` name no axis, and may be equal by chance."""
+
+        def unnamed(variable: str, sizes: Shape) -> set[int]:
+            return {size for axis, size in zip(self._axes.of[variable], sizes, strict=False) if axis is None}
+
+        rows = {size for outcome in self._study.outcomes for size in unnamed(outcome, self._old[outcome].shape)}
+        for other in sorted(self._changed - {*self._study.outcomes}):
+            is_alike = rows & unnamed(name, shape) & unnamed(other, self._old[other].shape)
+            if is_alike and not _agree(self._old[other], self._new[other]):
+                advice = "If it has an element for each row, draw it with `fresh`."
+                warn(f"`{name}` keeps its draws, though `{other}` has changed. {advice}")
+                return
+
+    def _require_forward(self, name: str, old: Shape, new: Shape) -> None:
+        """New elements are drawn given the old, so no old one may have been drawn given them."""
+        study, variable = self._study, Var(self._study.unknowns[name].name)
+        for node in study.own[name] if any(map(lt, old, new)) else ():
+            assert node.stmt
+            left, *given = node.stmt.expressions()[0].children()
+            reads = [part for part in subexpressions(*given) if isinstance(part, Index) and part.base == variable]
+            pairs = [pair for read in reads for pair in zip(read.indices, index_expressions(left), strict=False)]
+            gaps = [difference(*map(_start, pair)) for pair in pairs]
+            if any(not gap.terms and gap.constant > 0 for gap in gaps):
+                cause = f"`{name}` cannot go on from the fit's end: each element's distribution reads a later one."
+                raise SlicStanError(cause, node.span, hint="Write the chain forwards, or fit with the new rows too.")
 
     def warn_of_idle_labels(self, old: Inputs, new: Inputs) -> None:
         decls = self._study.hoisted[1]
@@ -93,16 +154,22 @@ class Carrying:
         return max(rows, key=lambda axis: self._growth(axis) != 0)
 
     def _sizes_in(self, size: Expr) -> set[str]:
-        """The scalars that a size is computed from, short of looking into any container."""
-        flow = self._study.hoisted[0]
-        shapes, pending = self._study.context.shapes(flow), [size]
+        return self._scalars_in(self._study.hoisted[0], [size])
+
+    def _scalars_in(self, flow: Flow, sizes: list[Expr]) -> set[str]:
+        """Those that the sizes are computed from, short of looking into any container."""
+        shapes, pending = self._study.context.shapes(flow), list(sizes)
         found: set[str] = set()
         while pending:
             for name in set(variables(bottom_up(pending.pop(), shapes.answered))) - found:
-                if flow.decls[name].spec.type == INT:
+                if name in flow.decls and flow.decls[name].spec.type == INT:
                     found.add(name)
                     pending += [write.whole_value or Var(name) for write in flow.writes.get(name, [])[:1]]
         return set(map(stem, found))
+
+
+def _start(index: Expr) -> Expr:
+    return index.first or ONE if isinstance(index, Range) else index
 
 
 def _agree(old: Array, new: Array, *, is_whole: bool = False) -> bool:

@@ -1,4 +1,4 @@
-"""Tests, on one draw, two things that a prediction on new data takes for granted.
+"""Tests, on one draw, what a prediction on new data takes for granted.
 
 A program may lay its parameters out in any way, and compute anything from all its rows, so only running it can tell.
 """
@@ -33,7 +33,10 @@ class Consistency:
         self._new = inputs.arrays | {name: drawn[name][0] for name in self._study.unknowns}
 
     def require_old_groups_kept(self, grown: list[str]) -> None:
-        """The fit's rows must keep their likelihood when parameters gain elements at their ends."""
+        """The fit's rows must keep their likelihood when parameters, or the inputs of groups, gain elements."""
+        inputs = [name for name in self._of_groups() if name not in self._study.unknowns]
+        if not grown and not inputs:
+            return
         mixed = dict(self._old)
         for name, old in self._old.items():
             new = self._new[name]
@@ -44,19 +47,49 @@ class Consistency:
                 mixed[name] = np.array(new)
                 mixed[name][shared] = old[shared]
         with suppress(_Undecided):
-            if not _are_alike(self._terms(self._old), self._terms(mixed)):
-                names = " and ".join(f"`{name}`" for name in grown)
-                cause = f"With more elements in {names}, the model no longer means the same for the fit's own rows."
+            if _are_alike(self._terms(self._old), self._terms(mixed)):
+                return
+            names = " and ".join(f"`{name}`" for name in grown or inputs)
+            cause = f"With more elements in {names}, the model no longer means the same for the fit's own rows."
+            if grown:
                 hint = "Index the parameter by the group alone. Or fit with the new rows too, their outcomes missing."
                 raise SlicStanError(cause, self._study.unknowns[grown[0]].span, hint=hint)
+            warn(f"{cause} The predictions may be wrong. Fit with the new rows too, and their outcomes missing.")
+
+    def warn_if_groups_are_lacking(self, resized: list[str]) -> None:
+        """The fit's rows need all its groups. So the new rows are tried after those, and must keep their likelihood."""
+        fewer = [name for name in self._of_groups() if self._new[name].size < self._old[name].size]
+        axes = sorted(self._axes.rows & self._new.keys())
+        if not {*fewer} & {*resized} or len(axes) != 1 or self._is_series():
+            return
+        whole = self._new | {name: self._old[name] for name in (self._axes.sizes - self._axes.rows) & self._old.keys()}
+        for name in fewer:
+            whole[name] = np.array(self._old[name])
+            with suppress(ValueError):
+                whole[name][*map(slice, self._new[name].shape)] = self._new[name]
+        before, now = int(self._old[axes[0]]), int(self._new[axes[0]])
+        with suppress(_Undecided):
+            many = self._terms(self._rows(axes[0], [(self._old, before), (self._new, now)], whole))
+            if not self._agree_on_rows(axes[0], self._terms(self._new), many, before):
+                warn(
+                    f"`{fewer[0]}` has fewer elements than in the fit, and the new rows do not mean what they would"
+                    " beside the fit's. The predictions may be wrong. Give a row of the fit's last group too."
+                )
+
+    def _of_groups(self) -> list[str]:
+        """The values without rows whose size has changed."""
+        resized = [name for name, old in self._old.items() if old.shape != self._new[name].shape]
+        return [name for name in resized if not self._axes.has_rows(name) and name not in self._study.outcomes]
+
+    def _is_series(self) -> bool:
+        return any(self._study.is_read_by(name, name) for name in self._study.outcomes)
 
     def warn_if_rows_interact(self, carrying: Carrying) -> None:
         """As with `scale(x)` in an R formula, the coefficients may have been fitted on another centre or scale."""
         for axis in sorted(self._axes.rows & self._new.keys()):
             before, now = int(self._old[axis]), int(self._new[axis])
             is_new = axis in carrying.renewed
-            is_series = any(self._study.is_read_by(name, name) for name in self._study.outcomes)
-            if not min(before, now) or (is_new and is_series) or not (is_new or now > before):
+            if not min(before, now) or (is_new and self._is_series()) or not (is_new or now > before):
                 continue
             with suppress(_Undecided):
                 if not self._is_local(axis, min(before, _ROWS_TRIED), min(now, _ROWS_TRIED), is_new=is_new):
@@ -77,25 +110,32 @@ class Consistency:
             few, many = self._terms(alone), self._terms(self._rows(axis, parts))
         except _Joint:
             return False
+        return self._agree_on_rows(axis, few, many, before * is_new)
+
+    def _agree_on_rows(self, axis: str, few: _Values, many: _Values, start: int) -> bool:
         for name, terms in few.items():
             if axis in (own := self._axes.of[name][: terms.ndim]):
                 at = own.index(axis)
-                many[name] = many[name].take(np.arange(terms.shape[at]) + before * is_new, at)
+                many[name] = many[name].take(np.arange(terms.shape[at]) + start, at)
+            if terms.shape != many[name].shape:
+                raise _Undecided
         return _are_alike({name: np.where(terms == 0, many[name], terms) for name, terms in few.items()}, many)
 
-    def _rows(self, axis: str, parts: list[tuple[_Values, int]]) -> _Values:
-        """The first rows of some data sets, one after the other. All else is as in the prediction."""
-        values = self._new | {axis: np.array(sum(count for _, count in parts))}
-        shapes = self._shapes(values)
-        for name, new in self._new.items():
-            own = self._axes.of.get(name, ())
-            changed = [at for at, size in enumerate(shapes.get(name) or new.shape) if size != new.shape[at]]
-            for at in ([own.index(axis)] if axis in own else changed)[:1]:
-                with _undecided_on(ValueError, IndexError, KeyError):
-                    pieces = [source[name].take(range(min(n, source[name].shape[at])), at) for source, n in parts]
-                    values[name] = np.concatenate(pieces, at)
-                    if name in shapes:  # A parameter of size `N - 1` has another length than its pieces.
-                        values[name] = values[name].take(range(shapes[name][at]), at, mode="wrap")
+    def _rows(self, axis: str, parts: list[tuple[_Values, int]], rest: _Values | None = None) -> _Values:
+        """The first rows of some data sets, one after the other. All else is as in `rest`, or in the prediction."""
+        rest = rest or self._new
+        values = rest | {axis: np.array(sum(count for _, count in parts))}
+
+        def joined(name: str, at: int) -> Array:
+            return np.concatenate([each[name].take(range(min(n, each[name].shape[at])), at) for each, n in parts], at)
+
+        with _undecided_on(ValueError, IndexError, KeyError):
+            rows = {name: own.index(axis) for name in rest if axis in (own := self._axes.of.get(name, ()))}
+            values |= {name: joined(name, at) for name, at in rows.items()}
+            # A parameter of size `N - 1` has another length than its pieces.
+            for name, shape in self._shapes(self._new | {axis: values[axis]}).items():
+                for at in [at for at, size in enumerate(shape) if size != self._new[name].shape[at]][:1]:
+                    values[name] = joined(name, at).take(range(shape[at]), at, mode="wrap")
         return values
 
     def _shapes(self, values: _Values) -> dict[str, tuple[int, ...]]:
@@ -135,4 +175,6 @@ def _undecided_on(*errors: type[Exception]) -> Iterator[None]:
 
 
 def _are_alike(first: _Values, second: _Values) -> bool:
+    if any(first[name].shape != second[name].shape for name in first):
+        raise _Undecided
     return all(np.allclose(first[name], second[name], rtol=1e-7, atol=1e-7, equal_nan=True) for name in first)

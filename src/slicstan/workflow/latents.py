@@ -13,7 +13,7 @@ from slicstan.lowering.context import Context
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body
-from slicstan.workflow.pointwise import terms_of
+from slicstan.workflow.pointwise import owners
 
 _Site = tuple[Expr, ...] | None
 
@@ -25,7 +25,7 @@ def private_latents(body: Body, context: Context, outcomes: Collection[str]) -> 
         return {}
     analysis = analysed(body, context, arrays)
     flow, scopes = analysis.stages.flow, analysis.scopes
-    owners = {node: (name, at) for name in outcomes for node, at in terms_of(flow, name).items()}
+    owned = owners(flow, outcomes)
     reads = {node: scopes.of_factor(node) for node in analysis.factors}
 
     def is_private(name: str, outcome: str) -> bool:
@@ -33,16 +33,16 @@ def private_latents(body: Body, context: Context, outcomes: Collection[str]) -> 
         sizes = zip(map(scopes.indices.final, shape), map(scopes.indices.final, observed), strict=False)
         sites = {node: [read.indices for read in scope if read.variable == name] for node, scope in reads.items()}
         sites = {node: found for node, found in sites.items() if found}
-        is_observed = any(node in owners for node in sites)
+        is_observed = any(node in owned for node in sites)
         return (
             is_observed and all(are_equal(*pair) for pair in sizes) and all(map(fits, sites.items(), repeat(outcome)))
         )
 
     def fits(use: tuple[Node, list[_Site]], outcome: str) -> bool:
         node, (site, *more) = use
-        if more or site is None or node not in owners:
+        if more or site is None or node not in owned:
             return not more and site is not None
-        owner, at = owners[node]
+        owner, at = owned[node]
         return owner == outcome and site == tuple(scopes.indices.fixed(index, node) for index in at)
 
     found = {name: outcome for name in arrays for outcome in outcomes if is_private(name, outcome)}

@@ -29,7 +29,7 @@ from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, binary, indexed, integer
 from slicstan.workflow.latents import private_latents
-from slicstan.workflow.pointwise import by_observation, terms_of
+from slicstan.workflow.pointwise import by_observation, owners, terms_of
 from slicstan.workflow.posterior import Knowns, Posterior
 from slicstan.workflow.study import Shape, without_constraints
 from slicstan.workflow.supply import Supply, anchored_if_needed
@@ -117,7 +117,7 @@ class _Run:
 
     def _terms(self, body: Body, outcomes: list[str], private: list[str]) -> Body:
         flow, code = self._context.flow(body), self._context.writer()
-        left_out = depending_on(flow, private)
+        left_out, owned = depending_on(flow, private), owners(flow, outcomes)
         stores: dict[Node, Expr] = {}
         for name in outcomes:
             terms = terms_of(flow, name)
@@ -125,7 +125,8 @@ class _Run:
             report = self._report(stem(name), self._posterior.inputs.arrays[stem(name)].shape[:depth], "real")
             code.add([report])
             code.fill(report.var, converted(ZERO, REAL), report.spec.shape)
-            stores |= {node: indexed(report.var, *at) for node, at in terms.items() if node not in left_out}
+            kept = [node for node in terms if node not in left_out and owned[node][0] == name]
+            stores |= {node: indexed(report.var, *terms[node]) for node in kept}
 
         def stored(node: Node, stmt: Stmt) -> Body:
             if node in stores:
@@ -159,6 +160,7 @@ class _Run:
                 continue
             is_imputed = stem(name) in posterior.inputs.gaps
             is_read = is_imputed and any(study.is_read_by(stem(name), other) for other in study.unknowns)
+            is_read = is_read or (is_imputed and not study.depending_on([stem(name)]).isdisjoint(study.loose))
             if is_read or stem(name) not in study.outcomes:
                 self._supply.vary(decl, posterior.draws(stem(name)))
             else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import CallGraph
 from slicstan.analysis.elementwise import density_call, matrix_cell, observations, scalar_form
 from slicstan.analysis.places import modelled, term_of
@@ -15,11 +15,12 @@ from slicstan.forward.claims import own_statements
 from slicstan.lowering.context import Context
 from slicstan.lowering.staging import depending_on
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Index, Var, index_expressions, subexpressions
+from slicstan.syntax.expressions import Call, Expr, Index, Var, index_expressions, subexpressions, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import MATRIX
 from slicstan.types.build import call, constant, indexed
+from slicstan.types.signatures import CONDITIONED_SUFFIXES
 
 
 class NoSplit(SlicStanError):
@@ -50,6 +51,26 @@ def terms_of(flow: Flow, outcome: str) -> dict[Node, tuple[Expr, ...]]:
             cause = f"`{stem(outcome)}` has no pointwise likelihood: this term depends on it, and on no one element."
             raise NoSplit(cause, node.span, hint=hint)
         found[node] = index_expressions(element)
+    return found
+
+
+def owners(flow: Flow, outcomes: Collection[str]) -> dict[Node, tuple[str, tuple[Expr, ...]]]:
+    """A term that reads several outcomes is that of the one left of `|`, or else of the one that it is a case of."""
+    own = own_statements(flow)
+
+    def claim(node: Node, name: str) -> tuple[bool, bool, int]:
+        assert node.stmt
+        calls = [part for part in subexpressions(*node.stmt.expressions()) if isinstance(part, Call)]
+        lefts = [part.args[0] for part in calls if stem(part.name).endswith(CONDITIONED_SUFFIXES)]
+        is_tested = any(name in at.values for at in node.ancestors() if isinstance(at.stmt, st.If))
+        upstream = {value.variable for value in needed_by(own[name])}
+        return name in variables(*lefts), is_tested, len(upstream.intersection(outcomes))
+
+    found: dict[Node, tuple[str, tuple[Expr, ...]]] = {}
+    for name in outcomes:
+        for node, at in terms_of(flow, name).items():
+            if node not in found or claim(node, name) >= claim(node, found[node][0]):
+                found[node] = name, at
     return found
 
 

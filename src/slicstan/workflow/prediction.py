@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
         inputs = _new_inputs(posterior, axes, data)
         carrying, shapes = Carrying(study, axes, posterior.inputs.arrays, inputs), study.shapes(inputs.values)
         carrying.warn_of_idle_labels(posterior.inputs, inputs)
-        carried = {name: carrying.carried(name, posterior.shapes[name], shapes[name]) for name in shapes}
+        carried = {n: None if n in fresh else carrying.carried(n, posterior.shapes[n], shapes[n]) for n in shapes}
     carried |= dict.fromkeys(fresh)
     known = {name: posterior.draws(name)[:, *map(slice, part)] for name, part in carried.items() if part is not None}
     given = given_outcomes(study, inputs, _staying(study, inputs) if data is not None else (), posterior.inputs.arrays)
@@ -72,12 +73,12 @@ def predict(fit: Fit, data: Data, fresh: Collection[str], seed: int) -> Fit:
     if data is not None and posterior.count:
         whole = {name: outputs[name].reshape(posterior.count, *shape) for name, shape in shapes.items()}
         consistency = Consistency(posterior, axes, inputs, outputs | whole)
-        if grown := [
-            name for name, part in carried.items() if part is not None and shapes[name] != posterior.shapes[name]
-        ]:
-            consistency.require_old_groups_kept(grown)
+        resized = [name for name in known if shapes[name] != posterior.shapes[name]]
+        consistency.require_old_groups_kept(resized)
+        consistency.warn_if_groups_are_lacking(resized)
         consistency.warn_if_rows_interact(carrying)
     parts = {name: None if part is None else [*part] for name, part in carried.items() if part != shapes[name]}
+    parts |= {name: [prod(part)] for name, part in parts.items() if part and name in context.flat}
     return _as_fit(posterior, inputs, outputs, parts, seed)
 
 

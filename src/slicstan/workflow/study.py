@@ -139,6 +139,10 @@ class Study:
                 is_distribution = isinstance(call, Call) and stem(call.name).endswith(CONDITIONED_SUFFIXES)
                 if is_distribution and is_data(left := call.children()[0], node) and not is_data(call, node):
                     yield call.span, bool(variables(left))
+        # Beside an outcome's `~`, a term may be its constant or a prior.
+        loops = {node.loops[-1] for name in self.outcomes for node in self.own[name] if node.loops}
+        beside = [node for node in stray if node.loops and node.loops[-1] in loops and node.level > Level.DATA]
+        yield from [(node.span, False) for node in beside if type(node.stmt) is st.AddTarget]
 
     def _counts_observations(self, term: Node) -> bool:
         """Whether a term, such as `-N * log1m_exp(-rate)`, goes with the rows of an outcome or with its statement."""
