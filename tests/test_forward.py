@@ -189,8 +189,11 @@ def test_a_users_density_that_fails_at_a_draw_is_an_error(source, words):
 
 
 def test_limits_may_depend_on_what_cannot_stay_in_hmc():
-    fit = drawn("int k ~ poisson(3); real w ~ exponential(1); real high = k + w; real x ~ normal(k, 1) T[k, high];")
-    assert np.all((fit["k"] < fit["x"]) & (fit["x"] < fit["high"]))
+    fit = drawn(
+        "int k ~ poisson(3); real w ~ exponential(1); real low ~ normal(k, 1); real high = low + w;"
+        "real x ~ normal(k, 1) T[low, high];"
+    )
+    assert np.all((fit["low"] < fit["x"]) & (fit["x"] < fit["high"]))
 
 
 def test_a_count_is_drawn_from_a_density_that_branches():

@@ -100,13 +100,15 @@ class _Claiming:
         self._parents_stay = parents_stay
         self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
         self._is_outcome = stem(decl.name) in context.outcomes
+        # In a simulation or a prediction, the draw is what was asked for.
+        self._may_stay = not (context.outcomes or is_required(decl))
         self._places = {node: place for node in nodes if (place := modelled(flow, node))}
 
     def claim(self) -> Claim:
         if self._decl.pin == Level.MODEL:
             raise _Obstacle("it is pinned to `model`")
         scale = self._decl.spec.modifier("multiplier")
-        is_doubted = scale and not (self._parents_stay or is_required(self._decl) or is_data(scale, self._start))
+        is_doubted = scale and self._may_stay and not is_data(scale, self._start)
         if (
             scale
             and is_doubted
@@ -157,10 +159,9 @@ class _Claiming:
         return cuts
 
     def _could_reject_unseen(self, density: Call) -> bool:
-        """A straight density is tried at each draw. In a simulation or a prediction the draw is what was asked for."""
-        is_optional = not (self._context.outcomes or is_required(self._decl))
+        """A straight density is tried at each draw."""
         can_reject = bool(self._context.effects[density.name] & Effect.REJECTS)
-        return is_optional and can_reject and not is_straight(density.name, self._context)
+        return self._may_stay and can_reject and not is_straight(density.name, self._context)
 
     def _is_exchangeable(self, node: Node, repeated: list[int]) -> bool:
         """Whether one statement gives all of a vector's elements the same distribution."""

@@ -77,7 +77,8 @@ class _Selection:
         self.overlays, leads, may_follow = request.overlays, request.leads, request.may_follow
         self._unconditioned = depending_on(flow, request.unconditioned) if request.unconditioned else set()
         self.flow, self.parameters, self.own = flow, parameters(flow), own_statements(flow)
-        self._after_required = depending_on(flow, [name for name, d in self.parameters.items() if is_required(d)])
+        required = [name for name, decl in self.parameters.items() if is_required(decl)]
+        self._after_required = depending_on(flow, self._with_descendants(required)) if required else set()
         self.obstacles: dict[str, str] = {}
         self.informing: set[str] = set()
         """Those that the density of something else depends on."""
