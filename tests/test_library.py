@@ -293,3 +293,8 @@ def test_a_negative_rate_is_rejected_where_the_count_is_zero_too(law, zero):
     model = Model(f"import counts; vector[2] rate; {{0, 1}} ~ zero_inflated_{law.format(zero)};")
     assert model.log_density({}, {"rate": [-2, 1]}) == -np.inf
     assert np.isfinite(model.log_density({}, {"rate": [2, 1]}))
+
+
+def test_a_zero_count_may_have_a_rate_of_zero():
+    source = "import counts; real r ~ gamma(2, 1); {0, 3} ~ zero_inflated_poisson(0.3, [0, r]');"
+    assert draws_of(source)["r"].mean() == pytest.approx(2.5, abs=0.15)
