@@ -196,6 +196,17 @@ def test_limits_may_depend_on_what_cannot_stay_in_hmc():
     assert np.all((fit["low"] < fit["x"]) & (fit["x"] < fit["high"]))
 
 
+@pytest.mark.parametrize(
+    "child",
+    [
+        FUSSY.replace("normal_lpdf(x | m, 1)", "x > m ? m - x : x - m") + "real b ~ mine(k);",
+        "real s ~ normal(k + 20, 1); real<multiplier=s> b ~ normal(k, 1);",
+    ],
+)
+def test_a_doubt_about_a_child_keeps_no_unbounded_count_in_hmc(child):
+    assert drawn("int k ~ poisson(3);" + child)["b"].mean() == pytest.approx(3, abs=0.15)
+
+
 def test_a_count_is_drawn_from_a_density_that_branches():
     fit = drawn("import counts; real rate ~ gamma(4, 1); int k ~ zero_inflated_poisson(0.5, rate);")
     assert fit["k"].mean() == pytest.approx(2, abs=0.2)

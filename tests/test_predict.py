@@ -301,6 +301,15 @@ def test_a_backward_chain_cannot_go_on():
         sampled(f"data int N; data vector[N] y; {chain} y ~ normal(h, 1);", {"y": [5, 5]}).predict({"N": 3})
 
 
+def test_a_later_element_on_another_axis_or_at_a_fixed_index_is_no_backward_chain():
+    pairs = "real[N, 2] h; for (t in 1:N) { h[t, 2] ~ normal(0, 1); h[t, 1] ~ normal(h[t, 2], 1); }"
+    fit = sampled(f"data int N; data vector[N] y; {pairs} y ~ normal(h[:, 1], 1);", {"y": [1, 2]})
+    assert_standard(fit.predict({"N": 3}, seed=1)["y"][:, 2] / np.sqrt(3))
+    groups = "data int J; vector[J] a; a[2:J] ~ normal(0, 1); a[1] ~ normal(a[2], 1); y ~ normal(a[g], 1);"
+    fit = sampled(INDEXED + groups, {"J": 2, "g": [1, 2], "y": [1, 2]})
+    assert_standard(fit.predict({"J": 3, "g": [3]}, seed=1)["y"] / np.sqrt(2))
+
+
 def test_an_element_that_an_index_names_twice_cannot_be_drawn():
     fit = sampled(ROWS + "real m ~ normal(0, 1); y[{1, 1, 2}] ~ normal(m, 1);", {"x": [0, 0], "y": [1, 2]})
     with pytest.raises(SlicStanError, match="more than one distribution"):

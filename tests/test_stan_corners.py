@@ -187,3 +187,15 @@ def test_an_index_into_an_array_of_tuples_is_worked_out_once():
     ).sample(seed=1, chains=1, draws=200)
     assert not fit["gap"].any()
     assert (fit["first"] == fit["a"]).all()
+
+
+def test_an_index_that_may_be_skipped_is_refused_only_where_the_members_could_disagree():
+    table = "data int k; real a ~ normal(0, 1); array[2] tuple(real, real) t; t[1] = (1.0, 2.0); t[2] = (3.0, 4.0);"
+    fit = Model(
+        f"""int pick(int i) {{ if (i < 1) reject("low"); return i; }} {table}
+        real picked = k ? t[pick(k)].1 + a : a; real drawn = k ? t[categorical_rng([0.5, 0.5]')].1 : a;"""
+    ).sample({"k": 2}, seed=1, chains=1, draws=200)
+    assert fit["picked"] - fit["a"] == pytest.approx(3)
+    assert set(fit["drawn"]) == {1, 3}
+    with pytest.raises(SlicStanError, match="is random"):
+        Model(table + "tuple(real, real) u = k ? t[categorical_rng([0.5, 0.5]')] : t[1];")

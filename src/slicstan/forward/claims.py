@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from slicstan.analysis.coverage import resolved
-from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.dataflow import Flow, Node, newly_needed
 from slicstan.analysis.effects import Effect
 from slicstan.analysis.elementwise import repeated_arguments, without_glm
 from slicstan.analysis.intervals import POSITIVE
@@ -100,20 +100,12 @@ class _Claiming:
         self._parents_stay = parents_stay
         self._flow, self._context, self._decl, self._start = flow, context, decl, flow.declared_at[decl.name]
         self._is_outcome = stem(decl.name) in context.outcomes
-        # In a simulation or a prediction, the draw is what was asked for.
-        self._may_stay = not (context.outcomes or is_required(decl))
         self._places = {node: place for node in nodes if (place := modelled(flow, node))}
 
     def claim(self) -> Claim:
         if self._decl.pin == Level.MODEL:
             raise _Obstacle("it is pinned to `model`")
-        scale = self._decl.spec.modifier("multiplier")
-        is_doubted = scale and self._may_stay and not is_data(scale, self._start)
-        if (
-            scale
-            and is_doubted
-            and not Ranges(self._flow, self._context.functions).is_within(scale, self._start, POSITIVE)
-        ):
+        if self._has_doubtful_multiplier() and self._may_stay():
             raise _Obstacle("its multiplier may not be positive")
         if not self._places:
             return self._without_density()
@@ -140,7 +132,7 @@ class _Claiming:
         generator = user_generator(density, self._context) if density.is_user else generator_for(density)
         if not (generator or (self._is_outcome and density.name in OF_GIVEN_TOTAL)):
             raise _Obstacle(f"{title} has no `_rng` function")
-        if density.is_user and self._could_reject_unseen(density):
+        if density.is_user and self._could_reject_unseen(density) and self._may_stay():
             raise _Obstacle(f"{title} may reject some values")
         facts = distribution_of(density.name)
         support = facts.support if facts else Domain()
@@ -161,7 +153,26 @@ class _Claiming:
     def _could_reject_unseen(self, density: Call) -> bool:
         """A straight density is tried at each draw."""
         can_reject = bool(self._context.effects[density.name] & Effect.REJECTS)
-        return self._may_stay and can_reject and not is_straight(density.name, self._context)
+        return can_reject and not is_straight(density.name, self._context)
+
+    def _has_doubtful_multiplier(self) -> bool:
+        scale = self._decl.spec.modifier("multiplier")
+        if scale is None or is_data(scale, self._start):
+            return False
+        return not Ranges(self._flow, self._context.functions).is_within(scale, self._start, POSITIVE)
+
+    def _may_stay(self) -> bool:
+        """Not in a simulation or a prediction, nor if it would hold in HMC a parameter that cannot be there."""
+        if self._context.outcomes:
+            return False
+        own, seen, pending = own_statements(self._flow), set[Node](), [self._start]
+        while pending:
+            for node in newly_needed([pending.pop()], seen):
+                if isinstance(node.stmt, Decl) and node.stmt.role == Role.PARAMETER:
+                    if is_required(node.stmt):
+                        return False
+                    pending += own[node.stmt.name]
+        return True
 
     def _is_exchangeable(self, node: Node, repeated: list[int]) -> bool:
         """Whether one statement gives all of a vector's elements the same distribution."""

@@ -8,13 +8,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from slicstan.analysis.effects import is_repeatable
+from slicstan.analysis.effects import Effect, expression_effect, is_repeatable
 from slicstan.analysis.shapes import Shape, ShapeFinder
 from slicstan.analysis.terms import always_evaluated
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Conditional, Convert, Expr, Index, Member, TupleLiteral, Var, variables
+from slicstan.syntax.expressions import (
+    Conditional,
+    Convert,
+    Expr,
+    Index,
+    Member,
+    TupleLiteral,
+    Var,
+    subexpressions,
+    variables,
+)
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
@@ -62,23 +72,28 @@ class _Splitter:
 
     def _with_indices_stored(self, code: Writer, stmt: Stmt) -> Stmt:
         """Each member repeats the index, so it must not draw, nor read the members that are being assigned."""
+        if not self._parts:
+            return stmt
         place = stmt.place if isinstance(stmt, st.Assign) else None
         certain = set() if isinstance(stmt, st.While) else set(map(id, always_evaluated(*stmt.expressions())))
+        for_one_member = {id(part.base) for part in subexpressions(*stmt.expressions()) if isinstance(part, Member)}
 
         def visit(expr: Expr) -> Expr:
             new = expr.map(visit)
             if not (isinstance(new, Index) and isinstance(new.base, Var) and new.base.name in self._parts):
                 return new
-            is_repeated = not all(is_repeatable(index, self._context.effects) for index in new.indices)
-            if is_repeated and id(expr) not in certain:
-                cause = "This index into an array of tuples draws or rejects, and may be skipped or repeated."
+            draws = Effect.DRAWS in expression_effect(self._context.effects, *new.indices)
+            if draws and id(expr) not in certain:
+                if id(expr) in for_one_member:
+                    return new
+                cause = "This index into an array of tuples is random, and may be skipped or repeated."
                 raise SlicStanError(cause, expr.span, hint="Assign the index to a variable first.")
-            if not is_repeated and not (expr is place and new.base.name in variables(*new.indices)):
+            if not draws and not (expr is place and new.base.name in variables(*new.indices)):
                 return new
             stored = [code.declare("index", TypeSpec("int"), self._expression(index)) for index in new.indices]
             return new.rebuilt([new.base, *stored])
 
-        return stmt.map(visit) if self._parts else stmt
+        return stmt.map(visit)
 
     def _in_parts(self, stmt: Stmt) -> Body:
         if isinstance(stmt, Decl) and stmt.name in self._tuples:

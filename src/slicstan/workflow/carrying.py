@@ -21,7 +21,7 @@ from slicstan.syntax.expressions import Expr, Index, Range, Var, bottom_up, inde
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import For, Role
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE
+from slicstan.types.build import ONE, constant
 from slicstan.workflow.executions import identities
 from slicstan.workflow.study import Shape, Study
 
@@ -124,12 +124,15 @@ class Carrying:
     def _require_forward(self, name: str, old: Shape, new: Shape) -> None:
         """New elements are drawn given the old, so no old one may have been drawn given them."""
         study, variable = self._study, Var(self._study.unknowns[name].name)
-        for node in study.own[name] if any(map(lt, old, new)) else ():
+        grows = list(map(lt, old, new))[len(new) - len(study.unknowns[name].spec.shape) :]
+        for node in study.own[name] if any(grows) else ():
             assert node.stmt
             left, *given = node.stmt.expressions()[0].children()
             reads = [part for part in subexpressions(*given) if isinstance(part, Index) and part.base == variable]
-            pairs = [pair for read in reads for pair in zip(read.indices, index_expressions(left), strict=False)]
-            gaps = [difference(*map(_start, pair)) for pair in pairs]
+            axes = [axis for read in reads for axis in zip(grows, read.indices, index_expressions(left), strict=False)]
+            # An element with a fixed index, as in `a[1] ~ normal(a[2], 1)`, reads one that the fit has.
+            moving = [(read, own) for is_growing, read, own in axes if is_growing and constant(own) is None]
+            gaps = [difference(_start(read), _start(own)) for read, own in moving]
             if any(not gap.terms and gap.constant > 0 for gap in gaps):
                 cause = f"`{name}` cannot go on from the fit's end: each element's distribution reads a later one."
                 raise SlicStanError(cause, node.span, hint="Write the chain forwards, or fit with the new rows too.")
