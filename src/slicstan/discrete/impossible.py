@@ -122,14 +122,13 @@ class Guards:
         certain = {id(expr) for expr in always_evaluated(root)}
 
         def visit(expr: Expr) -> Expr:
-            safe, density = expr.map(visit), density_call(expr)
+            safe, density, is_lazy = expr.map(visit), density_call(expr), id(expr) not in certain
             if density and not density.is_user and not repeated_arguments(density):
-                return self._density(density, safe, node, is_lazy=id(expr) not in certain)
+                return self._density(density, safe, node, is_lazy=is_lazy)
             if isinstance(expr, Call) and expr.name == "log" and expr.type == REAL and self._is_varying(expr, node):
                 known = self._ranges.of(expr.args[0], node)
                 if known and known.is_within(NOT_NEGATIVE) and not known.is_within(POSITIVE):
                     return self._log(safe.children()[0])
-            is_lazy = id(expr) not in certain
             if not density and isinstance(expr, Call) and (doubts := self._failures(expr, node, is_lazy=is_lazy)):
                 return self._with_valid_arguments(safe, doubts)
             return self._compared(safe)

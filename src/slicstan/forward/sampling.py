@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from slicstan.analysis.dataflow import Flow, Node, dependants, needed_by, reachable
 from slicstan.analysis.elements import sees_final_value
@@ -77,8 +78,6 @@ class _Selection:
         self.overlays, leads, may_follow = request.overlays, request.leads, request.may_follow
         self._unconditioned = depending_on(flow, request.unconditioned) if request.unconditioned else set()
         self.flow, self.parameters, self.own = flow, parameters(flow), own_statements(flow)
-        required = [name for name, decl in self.parameters.items() if is_required(decl)]
-        self._after_required = depending_on(flow, self._with_descendants(required)) if required else set()
         self.obstacles: dict[str, str] = {}
         self.informing: set[str] = set()
         """Those that the density of something else depends on."""
@@ -95,6 +94,11 @@ class _Selection:
             is_whole = claim.statements == len(self.own[name]) or stem(name) in context.outcomes
             if name in self.chosen and (claim.obstacle or not is_whole):
                 self.drop([name], claim.obstacle or "its elements are not stored side by side")
+
+    @cached_property
+    def _after_required(self) -> set[Node]:
+        required = [name for name, decl in self.parameters.items() if is_required(decl)]
+        return depending_on(self.flow, self._with_descendants(required))
 
     def _with_descendants(self, names: list[str]) -> list[str]:
         if len(names) == len(self.parameters):
@@ -150,9 +154,10 @@ class _Selection:
             term, density = term_of(node.stmt), density_of(node.stmt)
             assert term and density
             density = without_glm(density)
+            doubts, limits = of_arguments(self._ranges, density, node), of_truncation(self._ranges, term, node)
             # Where a parent cannot stay in the model, limits that cross are an error when it happens.
-            limits = [] if not self._after_required.isdisjoint(node.needs) else of_truncation(self._ranges, term, node)
-            doubts = [*of_arguments(self._ranges, density, node), *limits]
+            if limits and self._after_required.isdisjoint(node.needs):
+                doubts += limits
             if node.level < Level.GENQUANT and doubts:
                 parts = (term if isinstance(term, Truncated) else density).children()
                 tested = [parts[position] for doubt in doubts for position in doubt.positions]

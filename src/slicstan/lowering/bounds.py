@@ -95,13 +95,15 @@ def infer_bounds(body: Body, context: Context, *, only_integers: bool = False, r
 
 
 def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _Use]]:
-    def use(arg: Expr, domain: Domain, density: Call, at: Node, is_support: bool) -> Iterator[tuple[str, _Use]]:
-        """For the statement `node` of the loops below."""
+    def use(
+        arg: Expr, domain: Domain, density: Call, at: Node, user: Node, is_support: bool
+    ) -> Iterator[tuple[str, _Use]]:
+        """`at` makes the call, and `user` adds or needs its value."""
         arg, read_at = _through_copies(arg, at)
         root = root_variable(arg)
         is_plain = not isinstance(arg, Index) or arg.base is root
         if root and root.name in free and is_plain and domain != Domain():
-            ragged = ragged_loops(node, read_at) if isinstance(arg, Index) else ()
+            ragged = ragged_loops(user, read_at) if isinstance(arg, Index) else ()
             yield root.name, _Use(index_expressions(arg), read_at, domain, density, at, is_support, read_at, ragged)
 
     densities = [node for node in flow.statements if node.is_density]
@@ -114,18 +116,18 @@ def _uses(flow: Flow, context: Context, free: set[str]) -> Iterator[tuple[str, _
                 limits = Domain(
                     Argument(count) if term.lower else None, Argument(len(limited.args) - 1) if term.upper else None
                 )
-                for name, found in use(limited.args[0], limits, limited, at, True) if is_always_added else ():
+                for name, found in use(limited.args[0], limits, limited, at, node, True) if is_always_added else ():
                     yield name, found._replace(is_truncation=True)
                 term = term.density
             if isinstance(term, Call) and is_always_added and (distribution := distribution_of(term.name)):
-                yield from use(term.args[0], distribution.support, term, at, True)
+                yield from use(term.args[0], distribution.support, term, at, node, True)
     # An argument out of range is an error wherever the result goes.
     needed = needed_by(densities)
     for node in flow.statements:
         if node in needed and node.level > Level.DATA and node.stmt:
             for density in _calls(node.stmt.expressions(), context):
                 for arg, domain in zip(density.args, _argument_domains(density), strict=False):
-                    yield from use(arg, domain, density, node, False)
+                    yield from use(arg, domain, density, node, node, False)
 
 
 def _calls(roots: tuple[Expr, ...], context: Context) -> Iterator[Call]:

@@ -16,11 +16,11 @@ from slicstan.lowering.checks import HOLDS
 from slicstan.syntax.expressions import Call, Expr, Truncated, unconverted
 from slicstan.types.build import integer
 from slicstan.types.distributions import Argument, Domain, Length, distribution_of
-from slicstan.types.signatures import builtin_names
+from slicstan.types.signatures import CONDITIONED_SUFFIXES, DENSITY_SUFFIXES, builtin_names
 from slicstan.types.writer import Writer
 
 _RELATIONS = {"uniform_lpdf": "x < y", "discrete_range_lpmf": "x <= y"}
-_TAILS = ("_cdf", "_lcdf", "_lccdf")
+_TAILS = tuple(suffix for suffix in CONDITIONED_SUFFIXES if suffix not in DENSITY_SUFFIXES)
 # Stan's functions that fail unless their first argument is in a domain.
 _PARTIAL = {"log1m": Domain(upper=1), "log1p": Domain(-1), "log_mix": Domain(0, 1), "inv_Phi": Domain(0, 1)}
 _WISHARTS = ("wishart_", "inv_wishart_")

@@ -16,7 +16,7 @@ from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.semantics.values import Value
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Expr, Index, Range, Var, index_expressions, with_indices
+from slicstan.syntax.expressions import Binary, Expr, Index, Range, Var, index_expressions
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import INT, Level
 from slicstan.types.build import ONE, indexed
@@ -57,10 +57,7 @@ def distribution_counts(
         arrays = [index for index in index_expressions(place) if index.type.axes and not isinstance(index, Range)]
         items = {id(index): Var(f"#item{at}", type=INT) for at, index in enumerate(arrays)}
         whole = Var(_COUNTS, type=flow.decls[name].spec.type)
-        counts = (
-            indexed(whole, *[items.get(id(index), index) for index in index_expressions(place)]) if arrays else None
-        )
-        counts = counts or with_indices(place, lambda index: index, whole)
+        counts = indexed(whole, *[items.get(id(index), index) for index in index_expressions(place)])
         counting: Stmt = st.Assign(counts, Binary("+", counts, ONE, type=counts.type), span=stmt.span)
         for index in arrays:
             counting = st.ForEach(items[id(index)].name, index, body=(counting,), span=stmt.span)

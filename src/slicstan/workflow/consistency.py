@@ -43,9 +43,7 @@ class Consistency:
             if name in self._axes.sizes - self._axes.rows:
                 mixed[name] = new
             elif old.shape != new.shape and not self._axes.has_rows(name) and old.ndim == new.ndim:
-                shared = tuple(slice(size) for size in map(min, old.shape, new.shape))
-                mixed[name] = np.array(new)
-                mixed[name][shared] = old[shared]
+                mixed[name] = _starting_with(old, new)
         with suppress(_Undecided):
             if _are_alike(self._terms(self._old), self._terms(mixed)):
                 return
@@ -63,10 +61,7 @@ class Consistency:
         if not {*fewer} & {*resized} or len(axes) != 1 or self._is_series():
             return
         whole = self._new | {name: self._old[name] for name in (self._axes.sizes - self._axes.rows) & self._old.keys()}
-        for name in fewer:
-            whole[name] = np.array(self._old[name])
-            with suppress(ValueError):
-                whole[name][*map(slice, self._new[name].shape)] = self._new[name]
+        whole |= {name: _starting_with(self._new[name], self._old[name]) for name in fewer}
         before, now = int(self._old[axes[0]]), int(self._new[axes[0]])
         with suppress(_Undecided):
             many = self._terms(self._rows(axes[0], [(self._old, before), (self._new, now)], whole))
@@ -172,6 +167,13 @@ def _undecided_on(*errors: type[Exception]) -> Iterator[None]:
         yield
     except errors:
         raise _Undecided from None
+
+
+def _starting_with(part: Array, whole: Array) -> Array:
+    """`whole`, with the values of `part` where both have an element."""
+    shared, result = tuple(map(slice, map(min, part.shape, whole.shape))), np.array(whole)
+    result[shared] = part[shared]
+    return result
 
 
 def _are_alike(first: _Values, second: _Values) -> bool:

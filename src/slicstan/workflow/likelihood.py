@@ -120,13 +120,12 @@ class _Run:
         left_out, owned = depending_on(flow, private), owners(flow, outcomes)
         stores: dict[Node, Expr] = {}
         for name in outcomes:
-            terms = terms_of(flow, name)
+            terms = {node: at for node, (owner, at) in owned.items() if owner == name}
             depth = next(map(len, terms.values()), None)
             report = self._report(stem(name), self._posterior.inputs.arrays[stem(name)].shape[:depth], "real")
             code.add([report])
             code.fill(report.var, converted(ZERO, REAL), report.spec.shape)
-            kept = [node for node in terms if node not in left_out and owned[node][0] == name]
-            stores |= {node: indexed(report.var, *terms[node]) for node in kept}
+            stores |= {node: indexed(report.var, *at) for node, at in terms.items() if node not in left_out}
 
         def stored(node: Node, stmt: Stmt) -> Body:
             if node in stores:
@@ -158,9 +157,10 @@ class _Run:
         for name, decl in parameters(flow).items():
             if name in idle or name in summed:
                 continue
-            is_imputed = stem(name) in posterior.inputs.gaps
-            is_read = is_imputed and any(study.is_read_by(stem(name), other) for other in study.unknowns)
-            is_read = is_read or (is_imputed and not study.depending_on([stem(name)]).isdisjoint(study.loose))
+            is_read = stem(name) in posterior.inputs.gaps and (
+                any(study.is_read_by(stem(name), other) for other in study.unknowns)
+                or not study.depending_on([stem(name)]).isdisjoint(study.loose)
+            )
             if is_read or stem(name) not in study.outcomes:
                 self._supply.vary(decl, posterior.draws(stem(name)))
             else:
