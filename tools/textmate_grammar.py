@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from slicstan.editor.vocabulary import CONSTANTS, CONTROL, LEVELS, MODIFIERS, NAME, NUMBER, OPERATOR, TYPES
+from slicstan.editor.vocabulary import CONSTANTS, CONTROL, FACTOR, LEVELS, MODIFIERS, NAME, NUMBER, OPERATOR, TYPES
 from slicstan.files import write_text
 
 GRAMMAR = Path(__file__).parent.parent / "editors" / "vscode" / "slicstan.tmLanguage.json"
@@ -29,6 +29,7 @@ def grammar():
         parts(rf"\b(import)\s+({NAME})", "keyword.control.import", "entity.name.namespace"),
         token("keyword.control.import", r'\bimport(?=\s*")'),
         token("storage.type", any_of(TYPES)),
+        token("storage.type", FACTOR),
         token("storage.modifier", any_of(LEVELS)),
         token("keyword.control", any_of(CONTROL)),
         token("constant.language", any_of(CONSTANTS)),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from pygments.lexer import RegexLexer, bygroups, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
-from slicstan.editor.vocabulary import CONSTANTS, CONTROL, LEVELS, MODIFIERS, NAME, NUMBER, OPERATOR, TYPES
+from slicstan.editor.vocabulary import CONSTANTS, CONTROL, FACTOR, LEVELS, MODIFIERS, NAME, NUMBER, OPERATOR, TYPES
 from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names
 
 _IMPORT = bygroups(Keyword.Namespace, Whitespace, Name.Namespace)  # type: ignore[no-untyped-call]
@@ -29,6 +29,7 @@ class SlicStanLexer(RegexLexer):
             (rf"(import)(\s+)({NAME})", _IMPORT),
             (r'import(?=\s*")', Keyword.Namespace),
             (words(TYPES, suffix=r"\b"), Keyword.Type),
+            (FACTOR, Keyword.Type),
             (words(LEVELS, suffix=r"\b"), Keyword.Declaration),
             (words(CONTROL, suffix=r"\b"), Keyword),
             (words(CONSTANTS, suffix=r"\b"), Keyword.Constant),

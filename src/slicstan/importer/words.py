@@ -12,7 +12,7 @@ from slicstan.errors import SlicStanError
 from slicstan.files import read_source
 from slicstan.limits import INCLUDES, SOURCE_SIZE
 from slicstan.source import Source, Span
-from slicstan.syntax.lexer import CLOSERS, WITH_HASH_COMMENTS, Token, token_of, tokenize
+from slicstan.syntax.lexer import CLOSERS, SOFT_KEYWORDS, WITH_HASH_COMMENTS, Token, token_of, tokenize
 
 _INCLUDE = re.compile(r"""#include[ \t]*(?:"([^"]*)"|'([^']*)'|<([^>]*)>|(?<=[ \t])((?:(?!//|/\*)\S)+))""")
 
@@ -33,7 +33,7 @@ class Word:
 
     @property
     def is_name(self) -> bool:
-        return self.token.type == "NAME" or self.text in ("bool", "genquant")
+        return self.token.type == "NAME" or self.text in SOFT_KEYWORDS
 
     def respell(self, text: str) -> None:
         self.token = token_of(text, self.span)

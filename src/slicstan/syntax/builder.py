@@ -80,6 +80,8 @@ class TreeBuilder:
     def argument(self, parts: Parts) -> st.Argument:
         data, written, level, name, brackets = parts
         spec = TypeSpec(written.keyword.text, modifiers=written.modifiers)
+        if spec.keyword == "factor":
+            spec = TypeSpec("int", modifiers=_factor_limits(written, needs_count=False))
         if others := [modifier for modifier, _ in spec.modifiers if modifier not in SIDES]:
             what = "a number of values" if others[0] == "states" else f"`{others[0]}`"
             raise SlicStanError(f"An argument takes `lower` and `upper`, but not {what}.", written.span)
@@ -329,8 +331,22 @@ def _sized(written: _Type, after_name: tuple[_Bracket, ...]) -> TypeSpec:
         raise SlicStanError("The order of these array sizes is unclear.", written.span, hint=hint)
     array_sizes = tuple(size for bracket in (*written.before, *after_name, *rest) for size in bracket.sizes)
     DIMENSIONS.require(len(array_sizes), "This array", written.span)
+    if keyword == "factor":
+        return TypeSpec("int", (), array_sizes, _factor_limits(written, needs_count=True), is_factor=True)
     members = tuple(_sized(member, ()) for member in written.members)
+    if any(member.is_factor for member in members):
+        raise SlicStanError("A `factor` cannot be part of a tuple.", written.span, hint="Make it an input of its own.")
     return TypeSpec(keyword, own[0].sizes if own else (), array_sizes, written.modifiers, members)
+
+
+def _factor_limits(written: _Type, *, needs_count: bool) -> tuple[tuple[str, ex.Expr], ...]:
+    """The bounds of `factor<J>`. An argument may leave `J` out."""
+    given = dict(written.modifiers)
+    if given.keys() - {"states"} or (needs_count and not given):
+        hint = "Write `data int J; data factor<J>[N] group;`. `J` is then counted from the data."
+        raise SlicStanError("A `factor` takes its number of levels, and no other bound.", written.span, hint=hint)
+    lowest = ("lower", ex.Literal("1", type=INT, span=written.span))
+    return (lowest, ("upper", given["states"])) if given else (lowest,)
 
 
 def _unsized(written: _Type, after_name: tuple[_Bracket, ...], *, may_be_constrained: bool = False) -> Type:
@@ -342,7 +358,7 @@ def _unsized(written: _Type, after_name: tuple[_Bracket, ...], *, may_be_constra
     plain = Type(keyword.kind, rank, tuple(_unsized(member, ()) for member in written.members))
     if any(bracket.sizes for bracket in brackets):
         raise SlicStanError("Types in a function's signature have no sizes.", written.span, hint=f"Write `{plain}`.")
-    if (keyword.is_structured or written.modifiers) and not may_be_constrained:
+    if (keyword.is_structured or written.modifiers or written.keyword.text == "factor") and not may_be_constrained:
         cause = "In a function's signature, the result and the members of a tuple have no constraints."
         raise SlicStanError(cause, written.span, hint=f"Write `{plain}`.")
     if keyword.kind == "void" and brackets:

@@ -60,7 +60,8 @@ _TOKEN = re.compile(
 )
 WITH_HASH_COMMENTS = re.compile(_TOKEN.pattern.replace("<COMMENT>", r"<COMMENT>\#[^\n]*|"), _TOKEN.flags)
 """For Stan, where `#` starts an include or an old comment."""
-_SOFT_KEYWORDS = ("bool", "genquant")
+SOFT_KEYWORDS = ("bool", "factor", "genquant")
+_IN_BOUND = ("NAME", "NUMBER", "MEMBER", "PLUS", "MINUS", "PRODUCT", "POWER")
 _STRAY_HINTS = {
     "#": "Comments start with `//`.",
     "&": "Write `&&` for a logical and.",
@@ -129,11 +130,46 @@ def token_of(text: str, span: Span) -> Token:
 
 
 def with_soft_keywords(tokens: list[Token]) -> list[Token]:
-    """Stan does not reserve `bool` and `genquant`, so they are keywords only where a declared name follows."""
+    """Stan does not reserve these words, so they are keywords only where a declared name follows."""
     return [
-        token._replace(type="NAME") if token.text in _SOFT_KEYWORDS and not _precedes_name(tokens, at) else token
+        token._replace(type="NAME") if token.text in SOFT_KEYWORDS and not _is_declaring(tokens, at) else token
         for at, token in enumerate(tokens)
     ]
+
+
+def _is_declaring(tokens: list[Token], at: int) -> bool:
+    if tokens[at].text != "factor" or [token.text for token in tokens[at + 1 : at + 2]] != ["<"]:
+        return _precedes_name(tokens, at)
+    if [token.text for token in tokens[at + 3 : at + 4]] == ["="]:
+        return True
+    depth = 0
+    for end in range(at + 2, len(tokens)):
+        token = tokens[end]
+        depth += _DEPTH_CHANGES.get(token.text, 0)
+        if not depth and token.text == ">":
+            is_member = [token.text for token in tokens[end + 1 : end + 2]] in ([","], [")"])
+            return is_member or (_precedes_name(tokens, end) and not _is_in_expression(tokens, at))
+        is_in_bound = token.type in _IN_BOUND or token.text in (*SOFT_KEYWORDS, ")", "]")
+        if depth < 0 or token.text == ";" or not (depth or is_in_bound):
+            break
+    return False
+
+
+def _is_in_expression(tokens: list[Token], at: int) -> bool:
+    """`factor < J > x` is also two comparisons. A type starts a statement, or an argument in a signature."""
+    if not at or tokens[at - 1].text in (";", "}", "]", ")", "data", "else"):
+        return False
+    start = next((start for start in range(at, 0, -1) if tokens[start - 1].text in (";", "}")), 0)
+    return tokens[at - 1].text not in ("{", "(", ",") or (
+        tokens[at - 1].text != "{" and not _is_signature(tokens[start:at])
+    )
+
+
+def _is_signature(start: list[Token]) -> bool:
+    opening = next((at for at, token in enumerate(start) if token.text == "(" and start[at - 1].type != "TUPLE"), 0)
+    return start[0].type in ("TYPE", "ARRAY", "TUPLE", "DATA") and all(
+        token.text not in ("=", "~") for token in start[:opening]
+    )
 
 
 def _precedes_name(tokens: list[Token], at: int) -> bool:
@@ -141,6 +177,6 @@ def _precedes_name(tokens: list[Token], at: int) -> bool:
     for following in range(at + 1, len(tokens)):
         token = tokens[following]
         if not depth and token.text != "[":
-            return token.type in ("NAME", "DATA", "MODEL") or token.text in _SOFT_KEYWORDS
+            return token.type in ("NAME", "DATA", "MODEL") or token.text in SOFT_KEYWORDS
         depth += (token.text == "[") - (token.text == "]")
     return False

@@ -24,6 +24,8 @@ class TypeSpec:
     modifiers: tuple[tuple[str, Expr], ...] = ()
     """Pairs such as `("lower", 0)`. Until it is checked, `int<K>` is `("states", K)`."""
     members: tuple[TypeSpec, ...] = ()
+    is_factor: bool = False
+    """The input's cells are always labels. Once checked, `factor<J>` is `int<lower=1, upper=J>` with this mark."""
 
     @property
     def type(self) -> Type:
@@ -69,7 +71,7 @@ class TypeSpec:
         sizes = tuple([rewrite(size) for size in self.sizes])
         modifiers = tuple([(name, (limit or rewrite)(value)) for name, value in self.modifiers])
         members = tuple([member.map(rewrite, limit) for member in self.members])
-        return TypeSpec(self.keyword, sizes, array_sizes, modifiers, members)
+        return TypeSpec(self.keyword, sizes, array_sizes, modifiers, members, self.is_factor)
 
     @staticmethod
     def of(base: Type, shape: tuple[Expr, ...] = ()) -> TypeSpec:

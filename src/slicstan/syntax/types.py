@@ -109,6 +109,7 @@ class Keyword(NamedTuple):
 KEYWORDS = {
     "int": Keyword("int", (0,)),
     "bool": Keyword("int", (0,)),
+    "factor": Keyword("int", (0,)),
     "real": Keyword("real", (0,)),
     "vector": Keyword("vector", (1,)),
     "row_vector": Keyword("row_vector", (1,)),

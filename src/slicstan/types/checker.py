@@ -268,7 +268,7 @@ class _Checker:
         members = tuple(self._spec(member, span) for member in spec.members)
         if any(member.keyword == "bool" or member.modifier("states") for member in members):
             raise SlicStanError("In a tuple, write `int` with `lower` and `upper`.", span)
-        return TypeSpec(spec.keyword, sizes, array_sizes, modifiers, members)
+        return TypeSpec(spec.keyword, sizes, array_sizes, modifiers, members, spec.is_factor)
 
     def _modifiers(self, spec: TypeSpec, base: Type, span: Span) -> tuple[tuple[str, ex.Expr], ...]:
         modifiers = []
@@ -279,8 +279,9 @@ class _Checker:
                 raise SlicStanError(f"A `{spec.keyword}` does not take {what}.", span)
             checked = self._expressions.check(value)
             if base.kind == "int" or checked.type.axes:
-                wanted = base if checked.type.axes and name != "states" else INT
-                checked = expected(checked, wanted, "The number of values" if name == "states" else f"`{name}`")
+                is_count = name == "states" or spec.is_factor
+                wanted = base if checked.type.axes and not is_count else INT
+                checked = expected(checked, wanted, "The number of values" if is_count else f"`{name}`")
             elif checked.type != INT:
                 checked = expected(checked, REAL, f"`{name}`")
             modifiers.append((name, checked))
@@ -294,6 +295,8 @@ class _Checker:
             role = Role.ASSIGNED if symbol.is_first_assigned_whole else Role.INPUT
         else:
             role = Role.ASSIGNED if symbol.assignments else Role.INPUT if decl.pin == Level.DATA else Role.PARAMETER
+        if spec.is_factor and role != Role.INPUT:
+            self._errors.append(_factor_that_is_no_input(decl, role))
         if spec.keyword == "bool":
             limits = () if role == Role.ASSIGNED else (("lower", ZERO), ("upper", ONE))
             spec = replace(spec, keyword="int", modifiers=limits)
@@ -379,6 +382,16 @@ class _Checker:
             needs = "is `void`, so it returns no value" if result == VOID else f"must return `{result}`"
             raise SlicStanError(f"`{name}` {needs}.", stmt.span)
         return stmt.map(lambda value: self._expressions.expect(value, result, f"The result of `{name}`"))
+
+
+def _factor_that_is_no_input(decl: Decl, role: Role) -> SlicStanError:
+    cause = f"Only an input can be a `factor`, but `{stem(decl.name)}` is "
+    if role == Role.ASSIGNED:
+        return SlicStanError(
+            cause + "assigned.", decl.span, hint="Declare it `int`. A copy of a factor keeps its labels."
+        )
+    hint = "Put `data` before it. An unknown with `J` values is `int<J>`."
+    return SlicStanError(cause + "a parameter.", decl.span, hint=hint)
 
 
 def _summable(value: ex.Expr) -> ex.Expr:
