@@ -13,7 +13,6 @@ import numpy as np
 
 from slicstan.analysis.dataflow import Flow, needed_by
 from slicstan.analysis.linear import difference
-from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
@@ -23,22 +22,8 @@ from slicstan.syntax.statements import For, Role
 from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, constant
 from slicstan.workflow.executions import identities
+from slicstan.workflow.new_data import Axes
 from slicstan.workflow.study import Shape, Study
-
-
-class Axes:
-    def __init__(self, study: Study) -> None:
-        dimensions, inputs = Dimensions(study.compiled), study.compiled.interface.inputs
-        self.of = {v.name: dimensions.of(v) for v in (*study.compiled.interface.outputs, *inputs)}
-        self.sizes = dimensions.sizes()
-        indices = [variable for variable in inputs if variable.decl.spec.type.kind == "int"]
-        indices = [variable for variable in indices if variable.name not in study.outcomes and self.of[variable.name]]
-        self.groups = {dimensions.indexed_by(variable) for variable in indices} - {None}
-        self.rows = {axis for name in study.outcomes for axis in self.of[name] if axis} - self.groups
-        self.columns = {axis for v in inputs for axis in self.of[v.name][1:] if axis} - self.groups - self.rows
-
-    def has_rows(self, name: str) -> bool:
-        return not self.rows.isdisjoint(self.of.get(name, ()))
 
 
 class Carrying:

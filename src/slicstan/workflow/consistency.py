@@ -13,8 +13,9 @@ import numpy as np
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
-from slicstan.workflow.carrying import Axes, Carrying
+from slicstan.workflow.carrying import Carrying
 from slicstan.workflow.likelihood import conditional_terms
+from slicstan.workflow.new_data import Axes
 from slicstan.workflow.pointwise import NoSplit
 from slicstan.workflow.posterior import Knowns, Posterior
 

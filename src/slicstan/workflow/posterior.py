@@ -8,9 +8,12 @@ from functools import cached_property
 from slicstan.data.inputs import Inputs, read_inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
+from slicstan.lowering.context import Context
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
+from slicstan.syntax.statements import Body
 from slicstan.workflow.study import Shape, Study
+from slicstan.workflow.supply import Supply
 
 
 class Knowns:
@@ -20,6 +23,10 @@ class Knowns:
     @cached_property
     def shapes(self) -> dict[str, Shape]:
         return self.study.shapes(self.inputs.values)
+
+    def prepared(self, body: Body, context: Context, supply: Supply) -> Body:
+        """The program as it applies to these inputs."""
+        return body
 
     def draws(self, name: str) -> Array:
         """Of a parameter or a filled input, with all the axes that it has in Stan."""

@@ -8,11 +8,11 @@ from math import prod
 
 import numpy as np
 
-from slicstan.data.inputs import Inputs, Leeway, read_inputs
-from slicstan.data.sources import Data, named_in
+from slicstan.data.inputs import Inputs
+from slicstan.data.sources import Data
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array, Settings
-from slicstan.errors import SlicStanError, did_you_mean, warn
+from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.lowering.context import Context
 from slicstan.passes.discrete.supports import with_fixed_bounds
 from slicstan.passes.forward.candidates import Candidates
@@ -26,8 +26,9 @@ from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body
 from slicstan.syntax.types import INT, Level, Type
 from slicstan.workarounds.drawn_integers import with_compiled_uses
-from slicstan.workflow.carrying import Axes, Carrying
+from slicstan.workflow.carrying import Carrying
 from slicstan.workflow.consistency import Consistency
+from slicstan.workflow.new_data import Axes, new_inputs
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
 from slicstan.workflow.posterior import Posterior
 from slicstan.workflow.study import Shape, Study, without_constraints
@@ -46,7 +47,7 @@ def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int) -> FitD
     carried: dict[str, Shape | None] = dict(shapes)
     if data is not None:
         axes = Axes(study)
-        inputs = _new_inputs(posterior, axes, data)
+        inputs = new_inputs(posterior, axes, data)
         carrying, shapes = Carrying(study, axes, posterior.inputs.arrays, inputs), study.shapes(inputs.values)
         carrying.warn_of_idle_labels(posterior.inputs, inputs)
         carried = {n: None if n in fresh else carrying.carried(n, posterior.shapes[n], shapes[n]) for n in shapes}
@@ -81,23 +82,6 @@ def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int) -> FitD
     parts = {name: None if part is None else [*part] for name, part in carried.items() if part != shapes[name]}
     parts |= {name: [prod(part)] for name, part in parts.items() if part and name in context.flat}
     return _as_fit(posterior, inputs, outputs, parts, seed)
-
-
-def _new_inputs(posterior: Posterior, axes: Axes, data: Data) -> Inputs:
-    study, origin = posterior.study, posterior.fit._origin
-    for name in [name for name in named_in(data) if name in study.parameters]:
-        raise SlicStanError(f"`{name}` is a parameter, and comes from the fit.", hint="`simulate` can fix parameters.")
-    defaults = {name: values for name, values in origin.inputs.items() if name not in study.outcomes}
-    labels = {axis: tuple(words) for axis, words in origin.labels.items()}
-    inputs = read_inputs(study.compiled, data, Leeway(study.outcomes, defaults, labels, axes.rows, axes.columns))
-    for name in inputs.coded.keys() - origin.coded.keys():
-        hint = "Give the numbers that the fit was given."
-        raise SlicStanError(f"`{name}` is text here, but was numbers in the fit.", hint=hint)
-    inputs.coded = origin.coded
-    names = [variable.name for variable in study.compiled.interface.inputs]
-    for name in [name for name in named_in(data) if name not in names and inputs.defaulted]:
-        warn(f"`{name}` is not an input, and is ignored. {did_you_mean(name, names)}".rstrip())
-    return inputs
 
 
 def _staying(study: Study, inputs: Inputs) -> list[str]:
