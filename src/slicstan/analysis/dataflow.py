@@ -15,11 +15,12 @@ from typing import TypeVar
 from slicstan.analysis.effects import Effect, Effects, call_effect
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Var, index_expressions, variables
+from slicstan.syntax.expressions import Call, Expr, Var, index_expressions, subexpressions, variables
 from slicstan.syntax.statements import Body, Decl, Stmt
 from slicstan.syntax.types import Level
 
 _Item = TypeVar("_Item")
+_DENSITIES = (st.Tilde, st.AddTarget)
 
 
 @dataclass(eq=False, slots=True, repr=False)
@@ -82,7 +83,7 @@ class Node:
 
     @property
     def is_density(self) -> bool:
-        return isinstance(self.stmt, (st.Tilde, st.AddTarget))
+        return isinstance(self.stmt, _DENSITIES)
 
     @property
     def has_effect(self) -> bool:
@@ -230,19 +231,16 @@ class Flow:
                 node.effect |= Effect.REJECTS
 
     def _read(self, node: Node, roots: tuple[Expr, ...]) -> None:
-        stack = list(roots)
-        while stack:
-            expr = stack.pop()
+        values, final = node.values, self.final
+        for expr in reversed([*subexpressions(*roots)]):
             if type(expr) is Var:
-                node.mentions.append(expr.name)
-                if expr.name not in node.values:
-                    value = node.values[expr.name] = self._value(expr.name)
+                node.mentions.append(name := expr.name)
+                if name not in values:
+                    value = values[name] = final.get(name) or self._value(name)
                     node.needs.append(value)
-                continue
-            if type(expr) is Call and (effect := call_effect(expr, self.effects)):
+            elif type(expr) is Call and (effect := call_effect(expr, self.effects)):
                 node.effect |= effect
                 node.draws_per_run |= expr.per_run
-            stack.extend(expr.children())
 
     def _value(self, name: str) -> Node:
         if name not in self.final:

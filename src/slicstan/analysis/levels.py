@@ -17,7 +17,8 @@ from slicstan.syntax.types import Level
 
 def levelled_flow(body: Body, effects: Effects) -> Flow:
     flow = Flow(body, effects)
-    sources = [(node, own_level(flow, node)) for node in flow.nodes]
+    sources = [(node, own) for node in flow.nodes if (own := own_level(flow, node)) is not Level.DATA]
+    users = flow.users
     # Breadth first, so that following `cause` gives a shortest chain of flow.
     for level in (Level.GENQUANT, Level.MODEL):
         queue = deque(node for node, own in sources if own == level and node.level < level)
@@ -25,7 +26,7 @@ def levelled_flow(body: Body, effects: Effects) -> Flow:
             node.level = level
         while queue:
             node = queue.popleft()
-            for user in flow.users.get(node, ()):
+            for user in users.get(node, ()):
                 if user.level < level:
                     user.level, user.cause = level, node
                     queue.append(user)

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 
 OPEN, COMMA, LOGIC, COMPARISON, SUM, PRODUCT = _MARKS = tuple("\0\1\2\3\4\5")
 """From the best place to the worst. `OPEN` follows a parenthesis, and each of the others stands for a space."""
-_UNMARKED = {ord(mark): "" if mark == OPEN else " " for mark in _MARKS}
+_UNMARKED = {ord(mark): None if mark == OPEN else " " for mark in _MARKS}
 _MARK = re.compile(f"(?=[{''.join(_MARKS)}])")
 _WIDTH, _STEP = 110, "    "
 

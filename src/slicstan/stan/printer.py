@@ -59,9 +59,10 @@ class Printer:
     def line(self, text: str, depth: int = 0, span: Span = NOWHERE) -> None:
         above, beside = self._comments.take(span)
         indent = "  " * depth
-        lines = [indent + comment for comment in (*above, *self._unsaid(comments_on(span)), *beside[:-1])]
+        own = comments_on(span)
+        lines = [indent + comment for comment in (*above, *(own and self._unsaid(own)), *beside[:-1])]
         lines += wrapped(text, indent)
-        lines[-1] += "".join(f"  {comment}" for comment in beside[-1:])
+        lines[-1] += f"  {beside[-1]}" if beside else ""
         self._lines += [(line, span) for line in lines]
 
     def _unsaid(self, comments: Iterable[str]) -> list[str]:
