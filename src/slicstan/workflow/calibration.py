@@ -21,8 +21,8 @@ from slicstan.results.fit_data import FitData
 from slicstan.stopping import on_stop
 from slicstan.workflow.checkpoint import Checkpoint
 from slicstan.workflow.executors import finished, finished_locally
+from slicstan.workflow.generative import GenerativeModel
 from slicstan.workflow.simulation import simulate
-from slicstan.workflow.study import Study
 from slicstan.workflow.trials import KEPT_DRAWS, Result, Trial, program_of
 
 _PRIOR_THINNING = 20
@@ -39,12 +39,12 @@ def calibrate(
     progress: Progress | None,
 ) -> Calibration:
     """`where` is an executor, or the number of local processes."""
-    study = Study(compiled)
-    study.require_outcome()
-    for name in [name for name in named_in(data) if name in study.parameters]:
+    model = GenerativeModel(compiled)
+    model.require_outcome()
+    for name in [name for name in named_in(data) if name in model.parameters]:
         raise SlicStanError(f"`{name}` is a parameter, and calibration draws it from its prior.", hint="Leave it out.")
     simulation = simulate(compiled, data, {}, Settings(settings.seed, 1, count), thinning=_PRIOR_THINNING)
-    names = [name for name in study.parameters if simulation._outputs[name].size]
+    names = [name for name in model.parameters if simulation._outputs[name].size]
     if not names:
         raise SlicStanError("The model has no parameter to calibrate.")
     trials = [_trial(simulation, number, names, settings) for number in range(count)]

@@ -22,13 +22,13 @@ from slicstan.syntax.statements import For, Role
 from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, constant
 from slicstan.workflow.executions import identities
+from slicstan.workflow.generative import GenerativeModel, Shape
 from slicstan.workflow.new_data import Axes
-from slicstan.workflow.study import Shape, Study
 
 
 class Carrying:
-    def __init__(self, study: Study, axes: Axes, old: Mapping[str, Array], new: Inputs) -> None:
-        self._study, self._axes, self._old, self._new = study, axes, old, new.arrays
+    def __init__(self, model: GenerativeModel, axes: Axes, old: Mapping[str, Array], new: Inputs) -> None:
+        self._model, self._axes, self._old, self._new = model, axes, old, new.arrays
         self._changed = {name for name in self._new if not _agree(old[name], self._new[name], is_whole=True)}
         for axis in sorted(axes.columns & self._changed):
             cause = f"`{axis}` is {old[axis]} in the fit and {new.arrays[axis]} here, so the columns do not match."
@@ -45,15 +45,15 @@ class Carrying:
 
     def carried(self, name: str, old: Shape, new: Shape) -> Shape | None:
         """The size of the leading part that goes on, if any does."""
-        flow, decls = self._study.hoisted
-        if name in self._study.context.flat:
-            sources = {stem(node.variable or "") for node in needed_by(self._study.size_sources(name))}
+        flow, decls = self._model.hoisted
+        if name in self._model.context.flat:
+            sources = {stem(node.variable or "") for node in needed_by(self._model.size_sources(name))}
             inputs = {stem(variable) for variable, decl in flow.decls.items() if decl.role == Role.INPUT}
             is_same = old == new and self._changed.isdisjoint(sources & inputs)
             return old if is_same and self.renewed.isdisjoint(sources) else self._carried_if_flat(name, old, new)
         rows = {axis for size in decls[name].spec.shape for axis in self._sizes_in(size)} & self._axes.rows
         # With nothing to tell old rows from new ones, a class of each row is part of its noise.
-        is_noise = decls[name].spec.type.kind == "int" and not self._study.is_read_by(name, name)
+        is_noise = decls[name].spec.type.kind == "int" and not self._model.is_read_by(name, name)
         if rows & self.renewed or (is_noise and (rows - self._shown) & self._changed):
             self._warn_if_shared(name, rows, is_resized=old != new)
             return None
@@ -67,16 +67,16 @@ class Carrying:
 
     def _carried_if_flat(self, name: str, old: Shape, new: Shape) -> Shape | None:
         """One under a condition on the data goes on, unless it is declared for each row or in ragged loops."""
-        study, decl = self._study, self._study.unknowns[name]
-        loops = study.flow.declared_at[decl.name].loops
+        model, decl = self._model, self._model.unknowns[name]
+        loops = model.flow.declared_at[decl.name].loops
         counting = needed_by([value for loop in loops for value in loop.values.values()])
-        counting |= needed_by(study.flow.declared_at[decl.name].reads(*decl.spec.shape))
+        counting |= needed_by(model.flow.declared_at[decl.name].reads(*decl.spec.shape))
         is_ragged = any(loop in counting for loop in loops) or not all(isinstance(loop.stmt, For) for loop in loops)
         sizes = [*decl.spec.shape, *[end for loop in loops if loop.stmt for end in loop.stmt.expressions()]]
-        if is_ragged or not self._axes.rows.isdisjoint(self._scalars_in(study.flow, sizes)):
+        if is_ragged or not self._axes.rows.isdisjoint(self._scalars_in(model.flow, sizes)):
             return None
         inputs = [{key: array[()] for key, array in arrays.items()} for arrays in (self._old, self._new)]
-        before, now = (identities(study, name, each, by_element=len(old) == 1) for each in inputs)
+        before, now = (identities(model, name, each, by_element=len(old) == 1) for each in inputs)
         if before is None or now is None or (len(before), len(now)) != (old[0], new[0]):
             return None
         # The fit holds it flat, so only the first axis that counts may change.
@@ -88,7 +88,7 @@ class Carrying:
 
     def _warn_if_shared(self, name: str, rows: set[str], *, is_resized: bool) -> None:
         """Along one of an outcome's two axes, a parameter may be a row's own or a column's."""
-        axes = [{*self._axes.of[outcome]} for outcome in self._study.outcomes]
+        axes = [{*self._axes.of[outcome]} for outcome in self._model.outcomes]
         if not is_resized and all(rows < each for each in axes if rows & each):
             warn(f"`{name}` is drawn afresh, since an input along `{min(rows)}` has changed.")
 
@@ -98,8 +98,8 @@ class Carrying:
         def unnamed(variable: str, sizes: Shape) -> set[int]:
             return {size for axis, size in zip(self._axes.of[variable], sizes, strict=False) if axis is None}
 
-        rows = {size for outcome in self._study.outcomes for size in unnamed(outcome, self._old[outcome].shape)}
-        for other in sorted(self._changed - {*self._study.outcomes}):
+        rows = {size for outcome in self._model.outcomes for size in unnamed(outcome, self._old[outcome].shape)}
+        for other in sorted(self._changed - {*self._model.outcomes}):
             is_alike = rows & unnamed(name, shape) & unnamed(other, self._old[other].shape)
             if is_alike and not _agree(self._old[other], self._new[other]):
                 advice = "If it has an element for each row, draw it with `fresh`."
@@ -108,9 +108,9 @@ class Carrying:
 
     def _require_forward(self, name: str, old: Shape, new: Shape) -> None:
         """New elements are drawn given the old, so no old one may have been drawn given them."""
-        study, variable = self._study, Var(self._study.unknowns[name].name)
-        grows = list(map(lt, old, new))[len(new) - len(study.unknowns[name].spec.shape) :]
-        for node in study.own[name] if any(grows) else ():
+        model, variable = self._model, Var(self._model.unknowns[name].name)
+        grows = list(map(lt, old, new))[len(new) - len(model.unknowns[name].spec.shape) :]
+        for node in model.densities[name] if any(grows) else ():
             assert node.stmt
             left, *given = node.stmt.expressions()[0].children()
             reads = [part for part in subexpressions(*given) if isinstance(part, Index) and part.base == variable]
@@ -123,11 +123,11 @@ class Carrying:
                 raise SlicStanError(cause, node.span, hint="Write the chain forwards, or fit with the new rows too.")
 
     def warn_of_idle_labels(self, old: Inputs, new: Inputs) -> None:
-        decls = self._study.hoisted[1]
+        decls = self._model.hoisted[1]
         sized = {
-            axis for name in self._study.parameters for size in decls[name].spec.shape for axis in self._sizes_in(size)
+            axis for name in self._model.parameters for size in decls[name].spec.shape for axis in self._sizes_in(size)
         }
-        sized |= {axis for name in self._study.parameters for axis in self._axes.of[name] if axis}
+        sized |= {axis for name in self._model.parameters for axis in self._axes.of[name] if axis}
         for name, axis in old.coded.items():
             for label in new.labels[axis][len(old.labels[axis]) :][:1] if axis not in sized else ():
                 warn(f"`{name}` has the new label {label!r}, for which there is no parameter.")
@@ -142,11 +142,11 @@ class Carrying:
         return max(rows, key=lambda axis: self._growth(axis) != 0)
 
     def _sizes_in(self, size: Expr) -> set[str]:
-        return self._scalars_in(self._study.hoisted[0], [size])
+        return self._scalars_in(self._model.hoisted[0], [size])
 
     def _scalars_in(self, flow: Flow, sizes: list[Expr]) -> set[str]:
         """Those that the sizes are computed from, short of looking into any container."""
-        shapes, pending = self._study.context.shapes(flow), list(sizes)
+        shapes, pending = self._model.context.shapes(flow), list(sizes)
         found: set[str] = set()
         while pending:
             for name in set(variables(bottom_up(pending.pop(), shapes.answered))) - found:

@@ -26,16 +26,16 @@ _Values = dict[str, Array]
 
 class Consistency:
     def __init__(self, posterior: Posterior, axes: Axes, inputs: Inputs, drawn: Mapping[str, Array]) -> None:
-        self._study, self._axes = posterior.study, axes
-        filled = [*self._study.parameters, *posterior.inputs.missing]
+        self._model, self._axes = posterior.model, axes
+        filled = [*self._model.parameters, *posterior.inputs.missing]
         self._old = posterior.inputs.arrays | {
             name: posterior.draws(name)[0] for name in filled if name in posterior.fit
         }
-        self._new = inputs.arrays | {name: drawn[name][0] for name in self._study.unknowns}
+        self._new = inputs.arrays | {name: drawn[name][0] for name in self._model.unknowns}
 
     def require_old_groups_kept(self, grown: list[str]) -> None:
         """The fit's rows must keep their likelihood when parameters, or the inputs of groups, gain elements."""
-        inputs = [name for name in self._of_groups() if name not in self._study.unknowns]
+        inputs = [name for name in self._of_groups() if name not in self._model.unknowns]
         if not grown and not inputs:
             return
         mixed = dict(self._old)
@@ -52,7 +52,7 @@ class Consistency:
             cause = f"With more elements in {names}, the model no longer means the same for the fit's own rows."
             if grown:
                 hint = "Index the parameter by the group alone. Or fit with the new rows too, their outcomes missing."
-                raise SlicStanError(cause, self._study.unknowns[grown[0]].span, hint=hint)
+                raise SlicStanError(cause, self._model.unknowns[grown[0]].span, hint=hint)
             warn(f"{cause} The predictions may be wrong. Fit with the new rows too, and their outcomes missing.")
 
     def warn_if_groups_are_lacking(self, resized: list[str]) -> None:
@@ -75,10 +75,10 @@ class Consistency:
     def _of_groups(self) -> list[str]:
         """The values without rows whose size has changed."""
         resized = [name for name, old in self._old.items() if old.shape != self._new[name].shape]
-        return [name for name in resized if not self._axes.has_rows(name) and name not in self._study.outcomes]
+        return [name for name in resized if not self._axes.has_rows(name) and name not in self._model.outcomes]
 
     def _is_series(self) -> bool:
-        return any(self._study.is_read_by(name, name) for name in self._study.outcomes)
+        return any(self._model.is_read_by(name, name) for name in self._model.outcomes)
 
     def warn_if_rows_interact(self, carrying: Carrying) -> None:
         """As with `scale(x)` in an R formula, the coefficients may have been fitted on another centre or scale."""
@@ -136,18 +136,18 @@ class Consistency:
 
     def _shapes(self, values: _Values) -> dict[str, tuple[int, ...]]:
         with _undecided_on(SlicStanError):
-            return self._study.shapes({name: array[()] for name, array in values.items()})
+            return self._model.shapes({name: array[()] for name, array in values.items()})
 
     def _terms(self, values: _Values) -> _Values:
-        study = self._study
+        model = self._model
         if any(name not in values or values[name].shape != shape for name, shape in self._shapes(values).items()):
             raise _Undecided
-        arrays = {name: array for name, array in values.items() if name not in study.parameters}
+        arrays = {name: array for name, array in values.items() if name not in model.parameters}
         inputs = Inputs({name: array[()] for name, array in arrays.items()}, arrays)
         with _undecided_on(SlicStanError):
             try:
                 found = conditional_terms(
-                    Knowns(study, inputs, {name: values[name][None] for name in study.parameters}, 1)
+                    Knowns(model, inputs, {name: values[name][None] for name in model.parameters}, 1)
                 )
             except NoSplit:
                 raise _Joint from None

@@ -13,13 +13,15 @@ from slicstan.semantics.runs import Given
 from slicstan.semantics.values import Value
 from slicstan.syntax.statements import Body, Stmt
 from slicstan.syntax.types import Level
-from slicstan.workflow.study import Study
+from slicstan.workflow.generative import GenerativeModel
 
 
-def identities(study: Study, name: str, inputs: Mapping[str, Value], *, by_element: bool) -> list[Hashable] | None:
+def identities(
+    model: GenerativeModel, name: str, inputs: Mapping[str, Value], *, by_element: bool
+) -> list[Hashable] | None:
     """For each run, or each element, what tells it from the others. None if outcomes or parameters have a say."""
-    decl = study.unknowns[name]
-    declared = study.flow.declared_at[decl.name]
+    decl = model.unknowns[name]
+    declared = model.flow.declared_at[decl.name]
     needed = needed_by([*declared.controls, *declared.reads(*decl.spec.shape)])
     if any(node.level > Level.DATA or node.draws_per_run for node in needed):
         return None
@@ -36,5 +38,5 @@ def identities(study: Study, name: str, inputs: Mapping[str, Value], *, by_eleme
     def skeleton(node: Node, stmt: Stmt) -> Body:
         return (replace(decl, spec=decl.spec.unconstrained()),) if node is declared else (stmt,) * (node in needed)
 
-    Interpreter(study.context.functions.values(), supply).run(study.flow.rewritten(skeleton))
+    Interpreter(model.context.functions.values(), supply).run(model.flow.rewritten(skeleton))
     return found

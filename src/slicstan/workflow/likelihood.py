@@ -28,20 +28,24 @@ from slicstan.syntax.statements import Body, Decl, Scope, Stmt
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, binary, indexed, integer
 from slicstan.workarounds.drawn_integers import with_compiled_uses
+from slicstan.workflow.generative import Shape, without_constraints
 from slicstan.workflow.latents import private_latents
 from slicstan.workflow.pointwise import by_observation, owners, terms_of
 from slicstan.workflow.posterior import Knowns, Posterior
-from slicstan.workflow.study import Shape, without_constraints
 from slicstan.workflow.supply import Supply, anchored_if_needed
 
 
 @with_deep_stack
 def log_likelihood(fit: FitData) -> dict[str, Array]:
+    return pointwise_terms(Posterior(fit))
+
+
+@with_deep_stack
+def pointwise_terms(posterior: Knowns) -> dict[str, Array]:
     """A missing element gets NaN, and one with no distribution 0."""
-    posterior = Posterior(fit)
     run = _Run(posterior)
     terms = run.results()
-    posterior.study.warn_of_stray_observations("The log likelihood leaves it out.")
+    posterior.model.warn_of_stray_observations("The log likelihood leaves it out.")
     for outcome, latents in run.latents.items():
         # p(y | rest) is the sum over z of p(y, z | rest), divided by that of p(z | rest).
         joint, prior = (_Run(posterior, latents, is_joint=is_joint).results()[outcome] for is_joint in (True, False))
@@ -66,7 +70,7 @@ class _Run:
         self, posterior: Knowns, summed: Collection[str] = (), *, is_joint: bool = True, keeps_latents: bool = False
     ) -> None:
         self._keeps_latents = keeps_latents
-        self._posterior, self._study, self._summed, self._is_joint = posterior, posterior.study, summed, is_joint
+        self._posterior, self._model, self._summed, self._is_joint = posterior, posterior.model, summed, is_joint
         self._context: Context
         self._supply: Supply
         self._reports: dict[str, tuple[str, Shape]] = {}
@@ -78,16 +82,16 @@ class _Run:
         return anchored_if_needed(self._results)
 
     def _results(self, is_anchored: bool) -> dict[str, Array]:
-        posterior, study = self._posterior, self._study
-        self._context = study.new_context()
+        posterior, model = self._posterior, self._model
+        self._context = model.new_context()
         self._supply = Supply(self._context, posterior.inputs.values, is_anchored=is_anchored)
-        program = derived(study.compiled, study.with_unknown(study.outcomes), self._context, self._started)
+        program = derived(model.compiled, model.with_unknown(model.outcomes), self._context, self._started)
         found = self._supply.reported(program, posterior.count, 0)
         empty = {name: np.zeros((posterior.count, *shape)) for name, shape in self._reports.values() if 0 in shape}
         return {outcome: (found | empty)[name] for outcome, (name, _) in self._reports.items()}
 
     def _started(self, body: Body, context: Context) -> _Run:
-        reals = [name for name, decl in self._study.unknowns.items() if decl.spec.type.kind != "int"]
+        reals = [name for name, decl in self._model.unknowns.items() if decl.spec.type.kind != "int"]
         body = without_constraints(body, reals)
         self.body = with_fixed_bounds(body, context, Candidates(context.flow(body), context))
         return self
@@ -95,7 +99,7 @@ class _Run:
     def removed(self, body: Body) -> Body:
         context = self._context
         decls = {stem(name): decl for name, decl in parameters(context.flow(body)).items()}
-        outcomes = [decls[name].name for name in self._study.outcomes]
+        outcomes = [decls[name].name for name in self._model.outcomes]
         body = self._densities_alone(by_observation(body, context, outcomes))
         self.latents = {} if self._keeps_latents else private_latents(body, context, outcomes)
         private = [decls[name].name for names in self.latents.values() for name in names]
@@ -144,13 +148,13 @@ class _Run:
     def _report(self, outcome: str, shape: Shape, keyword: str) -> Decl:
         sizes = tuple(map(integer, shape))
         spec = TypeSpec(keyword, sizes) if keyword == "vector" else TypeSpec(keyword, array_sizes=sizes)
-        title = first_free(f"{outcome}_log_likelihood", self._study.unknowns.keys() | self._supply.inputs.keys())
+        title = first_free(f"{outcome}_log_likelihood", self._model.unknowns.keys() | self._supply.inputs.keys())
         self._reports[outcome] = title, shape
         return Decl(self._context.names.fresh(title), spec, is_output=True)
 
     def _supplied(self, body: Body, summed: list[str]) -> Body:
         """What the terms do not read is left out, so a fit need not have kept it."""
-        flow, posterior, study = self._context.flow(body), self._posterior, self._study
+        flow, posterior, model = self._context.flow(body), self._posterior, self._model
         headers = {node for node in flow.top if isinstance(node.stmt, st.Header) and node.stmt.decl.name not in summed}
         read = {name for node in flow.statements if node not in headers for name in node.values}
         idle = {name for name in parameters(flow) if name not in read and name not in summed}
@@ -158,10 +162,10 @@ class _Run:
             if name in idle or name in summed:
                 continue
             is_read = stem(name) in posterior.inputs.missing and (
-                any(study.is_read_by(stem(name), other) for other in study.unknowns)
-                or not study.depending_on([stem(name)]).isdisjoint(study.loose)
+                any(model.is_read_by(stem(name), other) for other in model.unknowns)
+                or not model.depending_on([stem(name)]).isdisjoint(model.other_terms)
             )
-            if is_read or stem(name) not in study.outcomes:
+            if is_read or stem(name) not in model.outcomes:
                 self._supply.vary(decl, posterior.draws(stem(name)))
             else:
                 self._supply.fix(decl, _filled_in(stem(name), posterior))

@@ -25,9 +25,9 @@ from slicstan.semantics.values import Value
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import INT
+from slicstan.workflow.generative import GenerativeModel
 from slicstan.workflow.read_order import is_read_in_order
 from slicstan.workflow.recursions import rearrangements
-from slicstan.workflow.study import Study
 from slicstan.workflow.supply import Supply
 
 
@@ -42,21 +42,21 @@ class Given(NamedTuple):
 
 
 def given_outcomes(
-    study: Study, inputs: Inputs, staying: Collection[str] = (), earlier: Mapping[str, Array] | None = None
+    model: GenerativeModel, inputs: Inputs, staying: Collection[str] = (), earlier: Mapping[str, Array] | None = None
 ) -> dict[str, Given]:
     """For each outcome that needs any of its data. Those that are `staying` keep all that is not missing.
 
     An element with no distribution, such as the first of an autoregression, may come from `earlier` data.
     """
     found = {}
-    for name in study.outcomes:
-        decl, values = study.unknowns[name], np.array(inputs.arrays[name], float)
-        counts = _checked_counts(study, name, study.counts(name, values.shape, inputs.values))
+    for name in model.outcomes:
+        decl, values = model.unknowns[name], np.array(inputs.arrays[name], float)
+        counts = _checked_counts(model, name, model.counts(name, values.shape, inputs.values))
         if (old := (earlier or {}).get(name)) is not None:
             shared = tuple(slice(min(sizes)) for sizes in zip(old.shape, values.shape, strict=True))
             is_wanted = (np.isnan(values) & (counts == 0))[shared]
             values[shared] = np.where(is_wanted, old[shared], values[shared])
-        terms = [density_call(node.stmt.expressions()[0]) for node in study.own[name] if node.stmt]
+        terms = [density_call(node.stmt.expressions()[0]) for node in model.densities[name] if node.stmt]
         has_total = any(term and term.name in OF_GIVEN_TOTAL for term in terms)
         needed, missing = (counts == 0) | has_total, np.isnan(values)
         if (lacking := needed & missing).any():
@@ -72,8 +72,8 @@ def given_outcomes(
     return found
 
 
-def _checked_counts(study: Study, name: str, counts: Array | None) -> Array:
-    span, nodes = study.unknowns[name].span, study.own[name]
+def _checked_counts(model: GenerativeModel, name: str, counts: Array | None) -> Array:
+    span, nodes = model.unknowns[name].span, model.densities[name]
     if counts is None:
         cause = f"`{name}` cannot be drawn: the known data do not decide which of its elements get a distribution."
         hint = "Give each element one `~`. A function pair `name_lpdf` and `name_rng` can hold the branches."
@@ -82,7 +82,7 @@ def _checked_counts(study: Study, name: str, counts: Array | None) -> Array:
         element = element_name(name, tuple(np.argwhere(counts > 1)[0]))
         notes = [Note(node.span, "it is on the left here:") for node in nodes[:3]]
         raise SlicStanError(f"`{element}` cannot be drawn: it has more than one distribution.", span, notes=notes)
-    for node in [node for node in study.loose if node in study.depending_on([name])][:1]:
+    for node in [node for node in model.other_terms if node in model.depending_on([name])][:1]:
         hint = "Give each outcome one `~`. A function pair `name_lpdf` and `name_rng` can hold any other terms."
         raise SlicStanError(f"`{name}` cannot be drawn: this term depends on it too.", node.span, hint=hint)
     return counts

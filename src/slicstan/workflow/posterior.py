@@ -12,17 +12,17 @@ from slicstan.lowering.context import Context
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
 from slicstan.syntax.statements import Body
-from slicstan.workflow.study import Shape, Study
+from slicstan.workflow.generative import GenerativeModel, Shape
 from slicstan.workflow.supply import Supply
 
 
 class Knowns:
-    def __init__(self, study: Study, inputs: Inputs, outputs: Mapping[str, Array], count: int) -> None:
-        self.study, self.inputs, self._outputs, self.count = study, inputs, outputs, count
+    def __init__(self, model: GenerativeModel, inputs: Inputs, outputs: Mapping[str, Array], count: int) -> None:
+        self.model, self.inputs, self._outputs, self.count = model, inputs, outputs, count
 
     @cached_property
     def shapes(self) -> dict[str, Shape]:
-        return self.study.shapes(self.inputs.values)
+        return self.model.shapes(self.inputs.values)
 
     def prepared(self, body: Body, context: Context, supply: Supply) -> Body:
         """The program as it applies to these inputs."""
@@ -41,9 +41,9 @@ class Posterior(Knowns):
         self.fit, origin = fit, fit._origin
         if origin.kind != "posterior":
             raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
-        study = Study(recompiled(origin, is_draft=True))
-        study.require_outcome()
-        study.refuse_draws_per_run()
-        inputs = read_inputs(study.compiled, origin.inputs)
+        model = GenerativeModel(recompiled(origin, is_draft=True))
+        model.require_outcome()
+        model.refuse_draws_per_run()
+        inputs = read_inputs(model.compiled, origin.inputs)
         inputs.labels, inputs.coded = {axis: tuple(labels) for axis, labels in origin.labels.items()}, origin.coded
-        super().__init__(study, inputs, fit._outputs, fit.chains * fit.draws)
+        super().__init__(model, inputs, fit._outputs, fit.chains * fit.draws)

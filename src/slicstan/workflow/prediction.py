@@ -28,49 +28,49 @@ from slicstan.syntax.types import INT, Level, Type
 from slicstan.workarounds.drawn_integers import with_compiled_uses
 from slicstan.workflow.carrying import Carrying
 from slicstan.workflow.consistency import Consistency
+from slicstan.workflow.generative import GenerativeModel, Shape, without_constraints
 from slicstan.workflow.new_data import Axes, new_inputs
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
 from slicstan.workflow.posterior import Posterior
-from slicstan.workflow.study import Shape, Study, without_constraints
 from slicstan.workflow.supply import Supply, anchored_if_needed
 
 
 @with_deep_stack
 def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int) -> FitData:
     posterior = Posterior(fit)
-    study, inputs = posterior.study, posterior.inputs
-    for name in [name for name in fresh if name not in study.parameters]:
-        hint = did_you_mean(str(name), study.parameters) or f"The parameters are {', '.join(study.parameters)}."
+    model, inputs = posterior.model, posterior.inputs
+    for name in [name for name in fresh if name not in model.parameters]:
+        hint = did_you_mean(str(name), model.parameters) or f"The parameters are {', '.join(model.parameters)}."
         raise SlicStanError(f"`{name}` cannot be drawn afresh: it is not a parameter.", hint=hint)
-    study.warn_of_stray_observations("The predictions do not reflect it.")
+    model.require_predictable()
     shapes = posterior.shapes
     carried: dict[str, Shape | None] = dict(shapes)
     if data is not None:
-        axes = Axes(study)
+        axes = Axes(model)
         inputs = new_inputs(posterior, axes, data)
-        carrying, shapes = Carrying(study, axes, posterior.inputs.arrays, inputs), study.shapes(inputs.values)
+        carrying, shapes = Carrying(model, axes, posterior.inputs.arrays, inputs), model.shapes(inputs.values)
         carrying.warn_of_idle_labels(posterior.inputs, inputs)
         carried = {n: None if n in fresh else carrying.carried(n, posterior.shapes[n], shapes[n]) for n in shapes}
     carried |= dict.fromkeys(fresh)
     known = {name: posterior.draws(name)[:, *map(slice, part)] for name, part in carried.items() if part is not None}
-    given = given_outcomes(study, inputs, _staying(study, inputs) if data is not None else (), posterior.inputs.arrays)
+    given = given_outcomes(model, inputs, _staying(model, inputs) if data is not None else (), posterior.inputs.arrays)
 
     def run(is_anchored: bool) -> tuple[dict[str, Array], Context]:
-        context = study.new_context()
+        context = model.new_context()
         supply = Supply(context, inputs.values, is_anchored=is_anchored)
         program = derived(
-            study.compiled,
-            study.with_unknown(study.outcomes),
+            model.compiled,
+            model.with_unknown(model.outcomes),
             context,
             lambda body, _: _Predictive(body, context, supply, known, shapes, given),
         )
-        with study.naming_failed_draws():
+        with model.naming_failed_draws():
             return supply.reported(program, posterior.count, seed), context
 
     outputs, context = anchored_if_needed(run)
     for name, values in known.items():
         outputs.setdefault(name, values.reshape(posterior.count, -1) if name in context.flat else values)
-    for name, shape in (shapes | {name: inputs.arrays[name].shape for name in study.outcomes}).items():
+    for name, shape in (shapes | {name: inputs.arrays[name].shape for name in model.outcomes}).items():
         outputs.setdefault(name, np.empty((posterior.count, *shape)))  # The engine leaves out what has no elements.
     if data is not None and posterior.count:
         whole = {name: outputs[name].reshape(posterior.count, *shape) for name, shape in shapes.items()}
@@ -84,13 +84,13 @@ def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int) -> FitD
     return _as_fit(posterior, inputs, outputs, parts, seed)
 
 
-def _staying(study: Study, inputs: Inputs) -> list[str]:
+def _staying(model: GenerativeModel, inputs: Inputs) -> list[str]:
     """A covariate that has a distribution stays as it is given. So does the known part of an incomplete series."""
 
     def informs(name: str, other: str) -> bool:
-        return (name != other or name in inputs.missing) and study.is_read_by(name, other)
+        return (name != other or name in inputs.missing) and model.is_read_by(name, other)
 
-    return [name for name in study.outcomes if any(informs(name, other) for other in study.outcomes)]
+    return [name for name in model.outcomes if any(informs(name, other) for other in model.outcomes)]
 
 
 class _Predictive:
@@ -144,11 +144,11 @@ class _Predictive:
 def _as_fit(
     posterior: Posterior, inputs: Inputs, outputs: Mapping[str, Array], carried: dict[str, list[int] | None], seed: int
 ) -> FitData:
-    fit, study = posterior.fit, posterior.study
-    origin = origin_of(study.compiled, study.compiled, inputs, Settings(seed))
-    known = {name: values for name, values in inputs.arrays.items() if name not in study.outcomes}
+    fit, model = posterior.fit, posterior.model
+    origin = origin_of(model.compiled, model.compiled, inputs, Settings(seed))
+    known = {name: values for name, values in inputs.arrays.items() if name not in model.outcomes}
     order = [
-        n for n in (*study.outcomes, *[v.name for v in study.compiled.interface.outputs], *outputs) if n in outputs
+        n for n in (*model.outcomes, *[v.name for v in model.compiled.interface.outputs], *outputs) if n in outputs
     ]
     shaped = {name: outputs[name].reshape(fit.chains, fit.draws, *outputs[name].shape[1:]) for name in order}
     return FitData(shaped, fit._statistics, seed, replace(origin, inputs=known, kind="predictive", carried=carried))

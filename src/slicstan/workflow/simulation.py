@@ -37,8 +37,8 @@ from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Body, Decl
 from slicstan.types.build import constant
 from slicstan.workarounds.drawn_integers import with_compiled_uses
+from slicstan.workflow.generative import OWN_LAW, GenerativeModel, Shape, without_constraints
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
-from slicstan.workflow.study import OWN_LAW, Shape, Study, without_constraints
 from slicstan.workflow.supply import Supply
 
 _LEAST_HMC_DRAWS = 1000
@@ -49,33 +49,33 @@ def simulate(
     compiled: Compiled, data: Data, fix: Mapping[str, object], settings: Settings, *, thinning: int = 1
 ) -> FitData:
     """`thinning` applies where some of the prior needs HMC."""
-    study = Study(compiled)
-    inputs = read_inputs(compiled, data, Leeway(optional=study.outcomes))
-    shapes = study.shapes(inputs.values)
+    model = GenerativeModel(compiled)
+    inputs = read_inputs(compiled, data, Leeway(optional=model.outcomes))
+    shapes = model.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
-    origin, bounded = replace(origin_of(compiled, compiled, inputs, settings), kind="prior"), _bounded(study)
-    named = {name: value for name, value in named_in(data).items() if name in study.parameters}
+    origin, bounded = replace(origin_of(compiled, compiled, inputs, settings), kind="prior"), _bounded(model)
+    named = {name: value for name, value in named_in(data).items() if name in model.parameters}
     wishes = {name: _in_order(name, value, origin) for name, value in {**named, **fix}.items()}
     fixed = {name: _checked(name, value, bounded, shapes) for name, value in wishes.items()}
-    _require_prior(study, bounded, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
-    given, context = given_outcomes(study, inputs), study.new_context()
+    _require_prior(model, bounded, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
+    given, context = given_outcomes(model, inputs), model.new_context()
     supply = Supply(context, inputs.values)
     program = derived(
-        study.compiled,
-        study.with_unknown(study.outcomes),
+        model.compiled,
+        model.with_unknown(model.outcomes),
         context,
         lambda body, _: _Generative(body, context, supply, fixed, given),
     )
     needs_hmc = bool(program.interface.parameters)
     step = max(thinning, _LEAST_HMC_DRAWS // settings.draws) if needs_hmc else 1
-    with study.naming_failed_draws(), tracing_errors():
+    with model.naming_failed_draws(), tracing_errors():
         longer = replace(settings, draws=settings.draws * step, is_audited=True)
         outputs, statistics, history = sample(program, supply.inputs, longer, None)
     for text in history.warnings:
         warn(text)
     origin = replace(origin, fallbacks=history.fallbacks)
-    origin = replace(origin, inputs={name: v for name, v in inputs.arrays.items() if name not in study.outcomes})
-    problems = diagnose({name: outputs[name] for name in study.parameters if name in outputs}, statistics, origin)
+    origin = replace(origin, inputs={name: v for name, v in inputs.arrays.items() if name not in model.outcomes})
+    problems = diagnose({name: outputs[name] for name in model.parameters if name in outputs}, statistics, origin)
     outputs = {name: values[:, ::step] for name, values in outputs.items()}
     for name, values in fixed.items():
         flat = values.ravel() if name in context.flat else values
@@ -112,12 +112,12 @@ class _Generative:
         return with_compiled_uses(sum_out(body, context, obstacles), context)
 
 
-def _bounded(study: Study) -> dict[str, Decl]:
+def _bounded(model: GenerativeModel) -> dict[str, Decl]:
     """The parameters, with the bounds that the compiler infers."""
-    only_integers = not study.compiled.options.infer_bounds
-    body = infer_bounds(study.with_unknown(study.outcomes), study.new_context(), only_integers=only_integers)
+    only_integers = not model.compiled.options.infer_bounds
+    body = infer_bounds(model.with_unknown(model.outcomes), model.new_context(), only_integers=only_integers)
     decls = {stmt.name: stmt for stmt in st.walk(body) if isinstance(stmt, Decl)}
-    return {name: decls[study.unknowns[name].name] for name in study.parameters}
+    return {name: decls[model.unknowns[name].name] for name in model.parameters}
 
 
 def _in_order(name: str, value: Any, origin: Origin) -> object:
@@ -157,20 +157,22 @@ def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mappin
     return values.reshape(shapes[name]).astype(int if is_int else float)
 
 
-def _require_prior(study: Study, decls: Mapping[str, Decl], free: Mapping[str, Shape], inputs: Inputs) -> None:
-    for span, is_of_data in study.stray_observations():
+def _require_prior(
+    model: GenerativeModel, decls: Mapping[str, Decl], free: Mapping[str, Shape], inputs: Inputs
+) -> None:
+    for span, is_of_data in model.stray_observations():
         if is_of_data:
             raise SlicStanError(
                 "This term observes data that are no outcome, so there is no prior.", span, hint=OWN_LAW
             )
-    study.warn_of_stray_observations("It counts as part of the prior.")
-    shaped = needed_by(study.loose)
+    model.warn_of_stray_observations("It counts as part of the prior.")
+    shaped = needed_by(model.other_terms)
     for name, shape in free.items():
         spec = decls[name].spec
         is_enclosed = spec.keyword in UNIFORM_ON or all(map(spec.modifier, SIDES)) or "stochastic" in spec.keyword
-        if is_enclosed or study.flow.declared_at[decls[name].name] in shaped:
+        if is_enclosed or model.flow.declared_at[decls[name].name] in shaped:
             continue
-        counts = study.counts(name, shape, inputs.values) if study.own[name] else np.zeros(shape)
+        counts = model.counts(name, shape, inputs.values) if model.densities[name] else np.zeros(shape)
         if counts is not None and (counts == 0).any():
             flat = element_name(name, tuple(np.argwhere(counts == 0)[0])) if counts.any() else name
             hint = "Give it a distribution or two bounds, or fix it at a value."

@@ -38,7 +38,7 @@ Shape = tuple[int, ...]
 OWN_LAW = "Give a transformed value as the input. For a law of your own, define `name_lpdf` and `name_rng`."
 
 
-class Study:
+class GenerativeModel:
     """`flow` is that of the program with its outcomes as unknowns. Names are public ones unless they are in a flow."""
 
     def __init__(self, compiled: Compiled) -> None:
@@ -49,10 +49,10 @@ class Study:
         self.unknowns = {stem(name): decl for name, decl in self.flow.decls.items() if decl.role == Role.PARAMETER}
         self.parameters = [name for name in self.unknowns if name not in self.outcomes]
         self._terms = Terms(self.flow)
-        self.own = {name: [*self._terms.statements(decl.name)] for name, decl in self.unknowns.items()}
+        self.densities = {name: [*self._terms.statements(decl.name)] for name, decl in self.unknowns.items()}
         """The statements that have each unknown on the left."""
-        owned = {node for nodes in self.own.values() for node in nodes}
-        self.loose = [node for node in self.flow.statements if node.is_density and node not in owned]
+        owned = {node for nodes in self.densities.values() for node in nodes}
+        self.other_terms = [node for node in self.flow.statements if node.is_density and node not in owned]
         """The other statements that add to the density."""
 
     def require_outcome(self) -> None:
@@ -80,7 +80,7 @@ class Study:
     def is_read_by(self, name: str, modelled_name: str) -> bool:
         """Whether the distribution of one unknown depends on another, or on other elements of itself."""
         dependent, variable = self.depending_on([name]), self.unknowns[name].name
-        for node in self.own[modelled_name]:
+        for node in self.densities[modelled_name]:
             assert node.stmt
             left, *given = node.stmt.expressions()[0].children()
             indices = [index for index in variables(left) if index != variable and name == modelled_name]
@@ -126,7 +126,7 @@ class Study:
         A term that depends on an outcome, as one under `if (y[n] == 0)` does, belongs to that outcome.
         """
         dependent = self.depending_on(self.outcomes)
-        stray = [node for node in self.loose if node not in dependent]
+        stray = [node for node in self.other_terms if node not in dependent]
         yield from [(node.span, True) for node in stray if self._counts_observations(node)]
         for node in sorted(needed_by(stray), key=lambda node: node.position):
             roots = node.stmt.expressions() if node.stmt and node.level > Level.DATA else ()
@@ -135,7 +135,7 @@ class Study:
                 if is_distribution and is_data(left := call.children()[0], node) and not is_data(call, node):
                     yield call.span, bool(variables(left))
         # Beside an outcome's `~`, a term may be its constant or a prior.
-        loops = {node.loops[-1] for name in self.outcomes for node in self.own[name] if node.loops}
+        loops = {node.loops[-1] for name in self.outcomes for node in self.densities[name] if node.loops}
         beside = [node for node in stray if node.loops and node.loops[-1] in loops and node.level > Level.DATA]
         yield from [(node.span, False) for node in beside if type(node.stmt) is st.AddTarget]
 
@@ -143,12 +143,15 @@ class Study:
         """Whether a term, such as `-N * log1m_exp(-rate)`, goes with the rows of an outcome or with its statement."""
         if term.level == Level.DATA or type(term.stmt) is st.AddJacobian:
             return False
-        if any(term.span == node.span for name in self.outcomes for node in self.own[name]):
+        if any(term.span == node.span for name in self.outcomes for node in self.densities[name]):
             return True
         needed = {node.variable for node in needed_by([term])}
         sizes = {name: {*variables(*decl.spec.shape)} for name, decl in self.unknowns.items()}
         rows = {size for name in self.outcomes for size in sizes[name]} & needed
         return bool(rows.difference(*[sizes[name] for name in self.parameters if self.unknowns[name].name in needed]))
+
+    def require_predictable(self) -> None:
+        self.warn_of_stray_observations("The predictions do not reflect it.")
 
     def warn_of_stray_observations(self, consequence: str) -> None:
         for span, _ in list(self.stray_observations())[:1]:
@@ -161,14 +164,14 @@ class Study:
             yield
         except Fault as fault:
             places = [fault.span, *[note.span for note in fault.notes]]
-            for name, nodes in self.own.items():
+            for name, nodes in self.densities.items():
                 if any(_lies_in(place, node.span) for place in places for node in nodes):
                     fault.cause = f"`{name}` cannot be drawn. {fault.cause}"
                     break
             raise
 
     def refuse_draws_per_run(self) -> None:
-        for node in needed_by([node for nodes in self.own.values() for node in nodes]):
+        for node in needed_by([node for nodes in self.densities.values() for node in nodes]):
             if node.draws_per_run:
                 cause = "The model depends on random numbers that are drawn once in a run, and cannot be drawn again."
                 raise SlicStanError(cause, node.span, hint="Give them as data.")
