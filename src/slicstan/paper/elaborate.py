@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from slicstan.analysis.effects import CallGraph, Effect, call_effect, is_repeatable
 from slicstan.analysis.expansion import check_expansion
 from slicstan.analysis.shapes import LARGEST_SIZE, Shape, ShapeFinder, either
+from slicstan.analysis.vector_densities import as_element_sum
 from slicstan.errors import SlicStanError
 from slicstan.imports.call_sites import as_called
 from slicstan.lowering.argument_checks import at_call, own_checks, with_sizes
@@ -37,11 +38,21 @@ from slicstan.types.solvers import arguments_passed_on
 def elaborate(program: Program, context: Context) -> Body:
     check_expansion(program)
     graph = CallGraph(program.functions)
+    for density in program.split_densities:
+        _require_element_sum(density, graph)
     kept = KeptFunctions(graph, context)
     public = PublicNames(program, context)
     body = _Elaborator(graph, context, kept, public).main(program.body)
     kept.define(lambda function: _Elaborator(graph, context, kept, None).function(function))
     return body
+
+
+def _require_element_sum(density: ex.Call, graph: CallGraph) -> None:
+    found = as_element_sum(graph.functions[density.name], graph.functions, graph.effects)
+    if not (found and found.overload):
+        cause = f"This `~` goes element by element, but `{stem(density.name)}` of all elements together is not shown"
+        hint = "Write a loop with a `~` for each element."
+        raise SlicStanError(f"{cause} to be the sum of its overload for one.", density.span, hint=hint)
 
 
 @dataclass
@@ -145,7 +156,8 @@ class _Elaborator:
                     self._out.append(st.Perform(value, span=stmt.span))
             case st.If(test, then, otherwise):
                 test = self._expression(test)
-                self._out.append(st.If(test, self._body(then), self._body(otherwise), span=stmt.span))
+                if not _compares_one_size(test):
+                    self._out.append(st.If(test, self._body(then), self._body(otherwise), span=stmt.span))
             case st.Check():
                 pass  # The caller has made it.
             case st.Block():
@@ -392,3 +404,8 @@ class _Elaborator:
         result = self._scope(body, result)
         self._frame = caller
         return result or Expr(type=VOID)
+
+
+def _compares_one_size(test: Expr) -> bool:
+    """Whether this is the checker's test that two sizes differ, and they have turned out to be spelt alike."""
+    return test.span == NOWHERE and isinstance(test, ex.Binary) and test.op == "!=" and test.left == test.right

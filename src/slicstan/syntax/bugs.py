@@ -99,7 +99,7 @@ _LACKING = {
     "dnchisqr": f"Stan has no non-central chi-square distribution. {_OWN}",
     "dnt": f"Stan has no non-central t distribution. {_OWN}",
     "dflat": "A parameter with no `~` has a flat prior.",
-    "dinterval": "For a censored value, add its probability, as in `target += normal_lccdf(limit | mu, sigma);`.",
+    "dinterval": "For censored values, write `y ~ normal(mu, sigma) censored(side);`, with the limit in `y`.",
     "dround": "For a rounded value, add the probability of its interval, from the distribution's `_lcdf`.",
     "dsum": "To observe a sum, compute one of its terms from the total and the others.",
     "dnormmix": "Mix with an int parameter or `log_mix`. `normal` takes a standard deviation, not a precision.",
@@ -134,7 +134,7 @@ _FUNCTIONS = {
 _SUFFIXES = {"p": "_cdf", "r": "_rng"}
 _ARROW = re.compile(r"\s*<-")
 
-TRUNCATION = "Truncation reads `T[0, ]`. BUGS's `I(0, )` on an outcome means censoring, which needs an `_lccdf` term."
+TRUNCATION = "Truncation reads `T[0, ]`. BUGS's `I(0, )` on an outcome means censoring, which is `censored(side)`."
 PRODUCT = "The product of matrices is `*`, and that of their elements is `.*`."
 
 

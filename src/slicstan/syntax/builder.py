@@ -46,12 +46,12 @@ class _Distribution(NamedTuple):
     args: tuple[ex.Expr, ...]
     span: Span
     limits: tuple[ex.Expr | None, ex.Expr | None]
+    side: ex.Expr | None
 
     def on(self, left: ex.Expr, span: Span) -> st.Tilde:
         density = ex.Call(self.name.text, (left, *self.args), span=self.name.span.to(self.span))
-        return st.Tilde(
-            ex.Truncated(density, *self.limits, span=density.span) if any(self.limits) else density, span=span
-        )
+        term = ex.Truncated(density, *self.limits, span=density.span) if any(self.limits) else density
+        return st.Tilde(ex.Censored(term, self.side, span=density.span) if self.side else term, span=span)
 
 
 class TreeBuilder:
@@ -109,7 +109,10 @@ class TreeBuilder:
         return [st.Assign(place, value, op.text[:-1], span=place.span.to(end.span))]
 
     def distribution(self, parts: Parts) -> _Distribution:
-        return _Distribution(parts[1], parts[3] or (), parts[4].span, parts[5] or (None, None))
+        return _Distribution(parts[1], parts[3] or (), parts[4].span, parts[5] or (None, None), parts[6])
+
+    def censoring(self, parts: Parts) -> Any:
+        return parts[2]
 
     def truncation(self, parts: Parts) -> tuple[Any, Any]:
         if parts[0].text != "T":

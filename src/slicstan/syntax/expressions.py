@@ -241,6 +241,20 @@ class Truncated(Expr):
 
 
 @dataclass(frozen=True, slots=True)
+class Censored(Expr):
+    """`d(y, ...) censored(side)`. Only in parsed source: the checker spells it out."""
+
+    term: Expr
+    side: Expr
+
+    def children(self) -> tuple[Expr, ...]:
+        return self.term, self.side
+
+    def rebuilt(self, children: list[Expr]) -> Expr:
+        return Censored(children[0], children[1], span=self.span)
+
+
+@dataclass(frozen=True, slots=True)
 class Convert(Expr):
     """The same numbers as another type. The checker makes every promotion and conversion explicit."""
 

@@ -130,11 +130,26 @@ def token_of(text: str, span: Span) -> Token:
 
 
 def with_soft_keywords(tokens: list[Token]) -> list[Token]:
-    """Stan does not reserve these words, so they are keywords only where a declared name follows."""
-    return [
-        token._replace(type="NAME") if token.text in SOFT_KEYWORDS and not _is_declaring(tokens, at) else token
-        for at, token in enumerate(tokens)
-    ]
+    """Stan does not reserve these words, so they are keywords only before a declared name, or after a distribution."""
+    tokens = list(tokens)
+    for at, token in enumerate(tokens):
+        if token.text in SOFT_KEYWORDS and not _is_declaring(tokens, at):
+            tokens[at] = token._replace(type="NAME")
+        elif token.text == "censored" and _follows_distribution(tokens, at):
+            tokens[at] = token._replace(type="CENSORED")
+    return tokens
+
+
+def _follows_distribution(tokens: list[Token], at: int) -> bool:
+    """Whether `~ d(...)` comes just before it, perhaps with `T[...]`, and `(` after it."""
+    outer, depth = [], 0
+    for token in (tokens[before] for before in range(at - 1, -1, -1)):
+        depth -= _DEPTH_CHANGES.get(token.text, 0)
+        outer += [token.text] * (not depth)
+        if token.text in ("~", ";") or depth < 0:
+            break
+    is_called = [token.text for token in tokens[at + 1 : at + 2]] == ["("]
+    return is_called and outer[-1:] == ["~"] and outer[:-2] in (["("], ["[", "T", "("])
 
 
 def _is_declaring(tokens: list[Token], at: int) -> bool:

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import TypeGuard
 
 from slicstan.source import NOWHERE, Source, Span, commented
-from slicstan.syntax.expressions import Call, Expr, Literal, Rewrite, Var, root_variable, untruncated
+from slicstan.syntax.expressions import Call, Censored, Expr, Literal, Rewrite, Var, root_variable, untruncated
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import Level, Type
 
@@ -143,7 +143,7 @@ class Tilde(_OnValue):
 
     @property
     def density(self) -> Call:
-        density = untruncated(self.value)
+        density = untruncated(self.value.term if isinstance(self.value, Censored) else self.value)
         assert isinstance(density, Call)
         return density
 
@@ -360,6 +360,8 @@ class Program:
     imports: tuple[Import, ...] = ()
     sight: Mapping[Source, frozenset[Source]] = field(default_factory=dict, compare=False, repr=False)
     """For each imported file, the files whose functions it can call."""
+    split_densities: tuple[Call, ...] = field(default=(), compare=False, repr=False)
+    """The user's densities of vectors that the checker took element by element. Elaboration proves that right."""
 
     def statements(self) -> list[Stmt]:
         """All of them, with those of the functions."""

@@ -33,6 +33,8 @@ def explain(tokens: list[Token], at: int, accepted: set[str]) -> SlicStanError:
         return SlicStanError("SlicStan has no blocks.", block.span, hint=hint)
     if found and previous and (foreign := _from_bugs(tokens, at)):
         return foreign
+    if found and previous and (misplaced := _around_censoring(tokens, at)):
+        return misplaced
     opened = _unclosed(tokens[:at])
     ends_early = found is None or (found.text in ";)]}" and opened and found.text != CLOSERS[opened.text])
     if opened and ends_early and (found is None or opened.text != "{"):
@@ -55,6 +57,17 @@ def explain(tokens: list[Token], at: int, accepted: set[str]) -> SlicStanError:
         return _unknown_type(found)
     hint = "Write `==` to compare two values." if found.text == "=" and opened and opened.text == "(" else ""
     return SlicStanError(f"`{found.text}` cannot stand here.", found.span, hint=hint or _wanted(accepted))
+
+
+def _around_censoring(tokens: list[Token], at: int) -> SlicStanError | None:
+    start = next((start for start in range(at, 0, -1) if tokens[start - 1].text == ";"), 0)
+    previous, found = tokens[at - 1 : at + 1]
+    is_bare = previous.text == "censored" and at - start > 1 and tokens[at - 2].text == ")"
+    is_after = found.text in ("T", ",", ")") and any(token.type == "CENSORED" for token in tokens[start:at])
+    if not ((is_bare or is_after) and any(token.text == "~" for token in tokens[start:at])):
+        return None
+    hint = "Censoring reads `y ~ d(...) censored(side);`, after any `T[...]`. A side is 0, 1 (above) or -1 (at most)."
+    return SlicStanError(f"`{found.text}` cannot stand here.", found.span, hint=hint)
 
 
 def _from_bugs(tokens: list[Token], at: int) -> SlicStanError | None:

@@ -24,7 +24,7 @@ from slicstan.types.expression_checker import ExpressionChecker, expected
 from slicstan.types.overloads import Signature, type_binary, type_unary
 from slicstan.types.scopes import Scopes
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, DENSITY_SUFFIXES
-from slicstan.types.truncation import truncated_function
+from slicstan.types.tilde import Tilde
 
 _Functions = dict[str, dict[Signature, Function]]
 _MOST_ERRORS = 50
@@ -35,23 +35,27 @@ def check_types(program: Program, names: Names) -> Program:
     functions: _Functions = {}
     for function in program.functions:
         try:
-            _register(function, functions, names)
+            _register(function, functions.setdefault(function.name, {}), names)
         except SlicStanError as error:
             errors.append(error)
     declared = {stmt.name: stmt.span for stmt in list(st.walk(program.body))[::-1] if isinstance(stmt, Decl)}
-    body = _Checker(names, functions, declared, errors).statements(program.body)
+    main = _Checker(names, functions, declared, errors)
+    body, split = main.statements(program.body), main.split_densities
     checked: dict[str, Function] = {}
     in_sight = {source: _defined_in(seen, functions) for source, seen in program.sight.items()}
 
     def check(function: Function) -> Function:
         visible = in_sight.get(function.span.source)
-        return _Checker(names, functions, {} if visible else declared, errors, visible=visible).function(function)
+        checker = _Checker(names, functions, {} if visible else declared, errors, visible=visible)
+        function = checker.function(function)
+        split.extend(checker.split_densities)
+        return function
 
     # Checking can define more functions: see `_defined_call`.
     while waiting := [f for overloads in functions.values() for f in overloads.values() if f.name not in checked]:
         checked |= {f.name: check(f) for f in waiting}
     raise_all(sorted(errors, key=lambda error: (error.span.source.name, error.span.start)))
-    return replace(program, functions=tuple(checked.values()), body=body)
+    return replace(program, functions=tuple(checked.values()), body=body, split_densities=tuple(split))
 
 
 def _defined_in(sources: frozenset[Source], functions: _Functions) -> _Functions:
@@ -69,9 +73,8 @@ def check_fragment(body: Body, names: Names, given: Mapping[str, Type]) -> tuple
     return checked, {name: symbol.unique_name for name, symbol in checker.scopes.visible.items()}
 
 
-def _register(function: Function, functions: _Functions, names: Names) -> None:
+def _register(function: Function, overloads: dict[Signature, Function], names: Names) -> None:
     name, signature = function.name, tuple(argument.type for argument in function.arguments)
-    overloads = functions.setdefault(name, {})
     if signature in overloads:
         notes = [Note(overloads[signature].span, "it was defined here:")]
         raise SlicStanError(f"`{name}` is already defined for these arguments.", function.span, notes=notes)
@@ -115,6 +118,7 @@ class _Checker:
         self._errors = errors
         self._function: Function | None = None
         self._loop_depth = 0
+        self.split_densities: list[ex.Call] = []
 
     def function(self, function: Function) -> Function:
         self._function, self._expressions.in_function = function, True
@@ -179,13 +183,8 @@ class _Checker:
                 return [self._unpack(stmt)]
             case st.Assign():
                 return self._assignment(stmt)
-            case st.Tilde(value):
-                term = self._truncated(value) if isinstance(value, ex.Truncated) else expressions.density(stmt.density)
-                tilde = st.Tilde(term, span=span)
-                if modelled := ex.root_variable(tilde.density.args[0]):
-                    symbol = self.scopes.symbols[modelled.name]
-                    symbol.first_distribution = symbol.first_distribution or tilde.density.name
-                return [tilde]
+            case st.Tilde():
+                return self._tilde(stmt)
             case st.If(test, then, otherwise):
                 return [st.If(expressions.condition(test), self._scope(then), self._scope(otherwise), span=span)]
             case st.For() | st.ForEach() | st.While():
@@ -204,18 +203,23 @@ class _Checker:
                 return [st.Perform(performed, span=span)]
         return [stmt.map(expressions.check)]
 
-    def _truncated(self, parsed: ex.Truncated) -> ex.Expr:
-        """Truncating a distribution of the user's defines another one."""
-        term = self._expressions.truncated(parsed)
-        return (
-            self._defined_call(truncated_function(term), term.children(), term.span) if term.density.is_user else term
-        )
+    def _tilde(self, stmt: st.Tilde) -> list[Stmt]:
+        tilde = Tilde(stmt, self._expressions, self._names, self._defined_call)
+        body = tilde.checked()
+        self.split_densities += tilde.split
+        if modelled := ex.root_variable(tilde.density.args[0]):
+            symbol = self.scopes.symbols.get(modelled.name)
+            if symbol and not symbol.first_distribution:
+                symbol.first_distribution = tilde.density.name
+        return [*body]
 
     def _defined_call(self, function: Function, args: tuple[ex.Expr, ...], span: Span) -> ex.Call:
         signature = tuple(argument.type for argument in function.arguments)
-        if signature not in self._functions.get(function.name, {}):
-            _register(function, self._functions, self._names)
-        name, args = self._functions[function.name][signature].name, tuple(map(ex.converted, args, signature))
+        # Programs cannot call a tail that only censoring supplies, and a function of theirs cannot stand in for it.
+        key = "#" * function.name.endswith(("_lcdf", "_lccdf")) + function.name
+        if signature not in self._functions.get(key, {}):
+            _register(function, self._functions.setdefault(key, {}), self._names)
+        name, args = self._functions[key][signature].name, tuple(map(ex.converted, args, signature))
         return ex.Call(name, args, True, type=function.result, span=span)
 
     def _unpack(self, stmt: st.Assign) -> Stmt:

@@ -133,36 +133,48 @@ class ExpressionChecker:
             raise SlicStanError("This must be the name of one of the program's functions.", arg.span, hint=hint)
         return list(self._functions[name].values())
 
-    def truncated(self, parsed: ex.Truncated) -> ex.Truncated:
-        density = self.density(parsed.density)
+    def truncated(self, density: ex.Call, lower: Expr | None, upper: Expr | None) -> ex.Truncated:
+        """From checked parts."""
         wanted = INT if density.args[0].type.kind == "int" and stem(density.name).endswith("_lpmf") else REAL
-        lower, upper = (
-            end and self.expect(end, wanted, "A limit of truncation") for end in (parsed.lower, parsed.upper)
-        )
-        name = parsed.density.name
+        lower, upper = (end and expected(end, wanted, "A limit of truncation") for end in (lower, upper))
+        name, span = stem(density.name).rpartition("_")[0], density.span
         if density.args[0].type.axes > 1:
-            raise SlicStanError(f"`{name}` cannot be truncated: its outcome is `{density.args[0].type}`.", parsed.span)
+            raise SlicStanError(f"`{name}` cannot be truncated: its outcome is `{density.args[0].type}`.", span)
         for end, suffix in ((lower, "_lcdf" if upper else "_lccdf"), (upper, "_lcdf")):
             if end:
                 if not self._is_function(name + suffix):
-                    raise SlicStanError(
-                        f"`{name}` cannot be truncated without a function `{name}{suffix}`.", parsed.span
-                    )
+                    raise SlicStanError(f"`{name}` cannot be truncated without a function `{name}{suffix}`.", span)
                 self._resolve(name + suffix, replace(density, name=name + suffix), [end, *density.args[1:]], skip=0)
-        return ex.Truncated(density, lower, upper, type=REAL, span=parsed.span)
+        return ex.Truncated(density, lower, upper, type=REAL, span=span)
 
-    def density(self, call: ex.Call) -> ex.Call:
-        """The call that `y ~ d(...)` stands for."""
-        if is_laplace(name := call.name + "_lpmf") and name not in self._functions:
-            return check_laplace(name, call, self.check, self._named_function)
-        names = [call.name + suffix for suffix in DENSITY_SUFFIXES if self._is_function(call.name + suffix)]
-        if not names:
+    def tail(self, density: ex.Call, suffix: str) -> ex.Call | None:
+        """The `lcdf` or `lccdf` that goes with a checked density, if there is such a function."""
+        name = f"{stem(density.name).rpartition('_')[0]}_{suffix}"
+        if not (name in self._functions if density.is_user else self._is_function(name)):
+            return None
+        tail = self._resolve(name, replace(density, name=name), list(density.args), skip=0)
+        return tail if tail.is_user or not density.is_user else None
+
+    def laplace(self, call: ex.Call) -> ex.Call | None:
+        """What `y ~ d(...)` stands for, if `d` is one of Stan's embedded Laplace approximations."""
+        name = call.name + "_lpmf"
+        is_stans = is_laplace(name) and name not in self._functions
+        return check_laplace(name, call, self.check, self._named_function) if is_stans else None
+
+    def require_distribution(self, call: ex.Call) -> None:
+        if not any(self._is_function(call.name + suffix) for suffix in DENSITY_SUFFIXES):
             known = [name[:-5] for name in (*builtin_names(), *self._functions) if name.endswith(DENSITY_SUFFIXES)]
             span = call.span._replace(end=call.span.start + len(call.name))
             hint = bugs.distribution_hint(call.name) or _suggestion(call.name, known)
             hint = hint or f"To define it, write a function `{call.name}_lpdf`."
             raise SlicStanError(f"There is no distribution called `{call.name}`.", span, hint=hint)
-        args = [self.check(arg) for arg in call.args]
+
+    def own_densities(self, name: str) -> dict[Signature, Function]:
+        return {**self._functions.get(f"{name}_lpdf", {}), **self._functions.get(f"{name}_lpmf", {})}
+
+    def density(self, call: ex.Call, args: list[Expr]) -> ex.Call:
+        """The call that `y ~ d(...)` stands for, given its checked arguments."""
+        names = [call.name + suffix for suffix in DENSITY_SUFFIXES if self._is_function(call.name + suffix)]
         return self._resolve(names[-1] if args[0].type.kind == "int" else names[0], call, args, skip=1)
 
     def _is_function(self, name: str) -> bool:

@@ -15,6 +15,12 @@ LogMass = Callable[[list[str], str | None, str | None], str]
 """From the text of scalar arguments and of two limits, that of the log probability above one and up to the other."""
 
 
+def truncated_family(term: Truncated) -> str:
+    """Such as `normal_from`: how the names of the truncated distribution's functions start."""
+    limits = "between" if term.lower and term.upper else "from" if term.lower else "up_to"
+    return f"{stem(term.density.name).rpartition('_')[0]}_{limits}"
+
+
 def truncated_function(term: Truncated, log_mass: LogMass | None = None) -> Function:
     """Parsed, and not yet checked. It takes the term's children, and with `log_mass` the rows of any container."""
     name, _, suffix = stem(term.density.name).rpartition("_")
@@ -39,7 +45,7 @@ def truncated_function(term: Truncated, log_mass: LogMass | None = None) -> Func
     if log_mass:
         mass = f"({log_mass(each, below if term.lower else None, 'high' if term.upper else None)})"
     repeat = f"for (i in 1:{'count' if is_copied else f'size({containers[0]})'})" if is_looped else ""
-    title = f"{name}_{'between' if len(ends) == 2 else 'from' if term.lower else 'up_to'}_{suffix}"
+    title = f"{truncated_family(term)}_{suffix}"
     text = f"""real {title}({signature}{", int count" * is_copied}) {{
       {copies}
       real total = {name}_{suffix}({", ".join(["y", *[arg.removesuffix("[i]") for arg in each]])});
