@@ -47,7 +47,10 @@ def _live_versions(body: Body, context: Context) -> Body:
             is_single = nodes == [web] and web.whole_value is not None
             version = decl if web is last or (last not in members and decl.name not in in_place) else None
             in_place[name] += []
-            versions[web] = version = replace(version or _earlier(decl, context), is_constant=is_single)
+            version = version or _earlier(decl, context)
+            versions[web] = version = (
+                version if version.is_constant == is_single else replace(version, is_constant=is_single)
+            )
             if not is_single or (version.is_output and web.parent):
                 in_place[name].insert(0, version)
 

@@ -7,17 +7,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax.types import UNTYPED, Type
 
 Rewrite = Callable[["Expr"], "Expr"]
 _MOST_HASHED = 32
+_MOST_CACHED = 100
+
+
+class _CachesWalk:
+    """Room for a node's descendants, outside the fields: most trees pass unchanged through dozens of walks."""
+
+    __slots__ = ("_descendants",)
+    _descendants: tuple[Expr, ...] | None
+    """Unset before the first walk, and None for a large tree."""
 
 
 @dataclass(frozen=True, slots=True)
-class Expr:
+class Expr(_CachesWalk):
     type: Type = field(default=UNTYPED, kw_only=True, compare=False, repr=False)
     span: Span = field(default=NOWHERE, kw_only=True, compare=False, repr=False)
 
@@ -294,6 +303,22 @@ def is_lazy(expr: Expr) -> bool:
 
 def subexpressions(*roots: Expr) -> Iterator[Expr]:
     """Every node, parents first and from left to right."""
+    found: list[Expr] = []
+    for at, root in enumerate(roots):
+        try:
+            descendants = root._descendants
+        except AttributeError:
+            descendants = tuple(islice(_walk(root.children()), _MOST_CACHED))
+            descendants = descendants if len(descendants) < _MOST_CACHED else None
+            object.__setattr__(root, "_descendants", descendants)
+        if descendants is None:
+            return chain(found, _walk(roots[at:]))
+        found.append(root)
+        found += descendants
+    return iter(found)
+
+
+def _walk(roots: tuple[Expr, ...]) -> Iterator[Expr]:
     stack = list(reversed(roots))
     while stack:
         expr = stack.pop()

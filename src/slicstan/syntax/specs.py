@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate, pairwise
+from operator import is_
 from typing import TypeVar
 
 from slicstan.syntax.expressions import Expr, Rewrite
@@ -29,8 +31,9 @@ class TypeSpec:
 
     @property
     def type(self) -> Type:
-        members = tuple([member.type for member in self.members]) if self.members else ()
-        return Type(KEYWORDS[self.keyword].kind, len(self.array_sizes), members)
+        if not self.members:
+            return _plain_type(self.keyword, len(self.array_sizes))
+        return Type(KEYWORDS[self.keyword].kind, len(self.array_sizes), tuple([member.type for member in self.members]))
 
     @property
     def shape(self) -> tuple[Expr, ...]:
@@ -60,6 +63,8 @@ class TypeSpec:
         return TypeSpec.of(self.type, self.shape)
 
     def expressions(self) -> tuple[Expr, ...]:
+        if not (self.modifiers or self.members):
+            return self.array_sizes + self.sizes
         inner = [expr for member in self.members for expr in member.expressions()]
         return *self.array_sizes, *self.sizes, *self.limits, *inner
 
@@ -69,6 +74,8 @@ class TypeSpec:
             return self
         array_sizes = tuple([rewrite(size) for size in self.array_sizes])
         sizes = tuple([rewrite(size) for size in self.sizes])
+        if not (self.modifiers or self.members) and all(map(is_, array_sizes + sizes, self.array_sizes + self.sizes)):
+            return self
         modifiers = tuple([(name, (limit or rewrite)(value)) for name, value in self.modifiers])
         members = tuple([member.map(rewrite, limit) for member in self.members])
         return TypeSpec(self.keyword, sizes, array_sizes, modifiers, members, self.is_factor)
@@ -77,6 +84,11 @@ class TypeSpec:
     def of(base: Type, shape: tuple[Expr, ...] = ()) -> TypeSpec:
         members = tuple(map(TypeSpec.of, base.members, member_shapes(base, shape))) if base.members else ()
         return TypeSpec(base.kind, shape[base.rank : base.axes], shape[: base.rank], (), members)
+
+
+@cache
+def _plain_type(keyword: str, rank: int) -> Type:
+    return Type(KEYWORDS[keyword].kind, rank)
 
 
 def member_shapes(base: Type, shape: tuple[_Size, ...]) -> list[tuple[_Size, ...]]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from itertools import chain
+from operator import is_
 from typing import TypeGuard
 
 from slicstan.source import NOWHERE, Source, Span, commented
@@ -93,7 +94,7 @@ class Assign(Stmt):
 
     @property
     def variable(self) -> str:
-        root = root_variable(self.place)
+        root = self.place if type(self.place) is Var else root_variable(self.place)
         assert root is not None
         return root.name
 
@@ -227,7 +228,8 @@ class _WithBody(Stmt):
         return (self.body,)
 
     def with_bodies(self, bodies: list[Body]) -> Stmt:
-        return replace(self, body=bodies[0])
+        is_same = len(bodies[0]) == len(self.body) and all(map(is_, bodies[0], self.body))
+        return self if is_same else replace(self, body=bodies[0])
 
 
 @dataclass(frozen=True, slots=True)
@@ -377,8 +379,9 @@ def walk(body: Iterable[Stmt]) -> Iterator[Stmt]:
     while stack:
         stmt = stack.pop()
         yield stmt
-        for inner in stmt.bodies()[::-1]:
-            stack.extend(inner[::-1])
+        if bodies := stmt.bodies():
+            for inner in bodies[::-1]:
+                stack.extend(inner[::-1])
 
 
 def all_expressions(body: Iterable[Stmt]) -> list[Expr]:
