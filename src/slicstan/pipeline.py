@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol
 
+from slicstan.analysis.axes import Axes
 from slicstan.depth import with_deep_stack
 from slicstan.imports.call_sites import tracing_errors
 from slicstan.imports.linking import Loader, Module, link, load_bundled
@@ -91,6 +92,12 @@ class Compiled:
             return print_stan(self.stan, self.names, _comments(self.checked))
 
         return with_deep_stack(printed, len(self.source.text))()
+
+    @cached_property
+    def axes(self) -> Axes:
+        """Of the elaborated program."""
+        context = self.core[1]
+        return with_deep_stack(Axes, len(self.source.text))(self.elaborated, context.functions, context.effects)
 
     @cached_property
     def for_stanli(self) -> str:

@@ -87,7 +87,7 @@ class Axes:
         """For each axis of a public variable, the size that it is declared with, or else the axis's own, if named."""
         unique = self._public.get(name, "")
         own = [*self._found.leading.get(unique, ()), *self._found.variables.get(unique, Value()).dimensions]
-        return tuple([each and (each.name or each.root.name or None) for each in own])
+        return tuple([each.name or each.root.name or None if each else None for each in own])
 
     def of(self, expr: Expr) -> tuple[Axis | None, ...]:
         """Of an expression object of the program, or of any variable."""
@@ -124,14 +124,14 @@ class Axes:
         return found or (self._found.variables.get(expr.name) if isinstance(expr, ex.Var) else None)
 
     def _all(self, dimensions: Iterable[Dimension | None]) -> tuple[Axis | None, ...]:
-        return tuple([dimension and self._axes[dimension.root] for dimension in dimensions])
+        return tuple([self._axes[dimension.root] if dimension else None for dimension in dimensions])
 
     def _name_axes(self) -> None:
         found = self._found
         for dimension in found.dimensions:
             if dimension.name:
                 axis = self._axes[dimension.root]
-                axis.name = dimension.root.name
+                axis.name = dimension.root.name or dimension.name
                 axis.size_names.append(dimension.name)
         taken = {name for axis in self for name in axis.size_names}
 
@@ -165,7 +165,9 @@ class Axes:
             axis.part_of = next(iter(places)) if len(places) == 1 else None
             # As in `a[2:J] - a[1:J - 1]`.
             for part in own:
-                if part.span and any(p.span and p.whole.root is part.whole.root and p.offset < part.offset for p in own):
+                if part.span and any(
+                    p.span and p.whole.root is part.whole.root and p.offset < part.offset for p in own
+                ):
                     found.in_order.setdefault(part.whole, part.span)
         for dimension, span in found.in_order.items():
             axis = axes[dimension.root]

@@ -229,7 +229,11 @@ class _Inference:
     def _call(self, frame: _Frame, node: Node, call: ex.Call, args: list[Value]) -> Value:
         if call.is_user:
             return self._user_call(frame, node, call, call.name, args)
-        if call.args and isinstance(callback := call.args[0], ex.FunctionName) and (passed := arguments_passed_on(call)):
+        if (
+            call.args
+            and isinstance(callback := call.args[0], ex.FunctionName)
+            and (passed := arguments_passed_on(call))
+        ):
             own = [Value((None,) * argument.type.axes) for argument in self._functions[callback.name].arguments]
             given = [*own[: -len(passed)], *args[-len(passed) :]]
             if call.name.startswith("reduce_sum"):

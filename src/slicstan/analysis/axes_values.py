@@ -67,9 +67,10 @@ class Operations:
     def use(self, value: Value, kind: str, text: str, at: Expr, number: float | None = None) -> None:
         for code in _current(value) if not self.is_checking else ():
             if code.source:
-                is_pair = code.stride is not None
-                use = Use("number" if is_pair and kind != "index" else kind, text, at.span, code.shift, number)
-                self.found.uses.setdefault(code.source, {})[use._replace(shift=0) if is_pair else use] = None
+                use = Use(kind, text, at.span, code.shift, number)
+                if code.stride:
+                    use = use._replace(shift=0) if kind == "index" else use._replace(kind="number")
+                self.found.uses.setdefault(code.source, {})[use] = None
 
     def reach(self, index: Value, dimension: Dimension | None, at: Expr, kind: str = "index", text: str = "") -> None:
         self.use(index, kind, text or "an index", at)
@@ -139,17 +140,16 @@ class Operations:
     def _arithmetic(self, op: str, expr: Expr, left: Value, right: Value) -> frozenset[Code]:
         for own, other in ((left, right), (right, left))[: 1 if op == "-" else 2]:
             codes, step = _current(own), _whole(other.number)
-            if op in ("+", "-") and step is not None and all(c.shift == 0 and not c.stride for c in codes) and codes:
+            forms = {(code.shift, code.stride) for code in codes}
+            if op in ("+", "-") and step is not None and forms == {(0, None)}:
                 return frozenset(code._replace(shift=step if op == "+" else -step) for code in codes)
-            if op == "*" and codes and all(c.shift == -1 and not c.stride for c in codes) and expr.type.kind == "int":
-                if other.extent or step:
-                    stride = self.as_size(other._replace(codes=frozenset()), expr)
-                    return frozenset(code._replace(stride=stride) for code in codes)
-            strides = {code.stride if code.shift else None for code in codes}
+            if op == "*" and forms == {(-1, None)} and expr.type.kind == "int" and (other.extent or step):
+                stride = self.as_size(other._replace(codes=frozenset()), expr)
+                return frozenset(code._replace(stride=stride) for code in codes)
             inner = _current(other)
-            if op == "+" and len(strides) == 1 and None not in strides and inner:
-                if all(code.shift == 0 and not code.stride for code in inner):
-                    return frozenset([*codes, *[code._replace(stride=codes[0].stride) for code in inner]])
+            is_outer = len(forms) == 1 and codes[0].stride and codes[0].shift
+            if op == "+" and is_outer and {(code.shift, code.stride) for code in inner} == {(0, None)}:
+                return frozenset([*codes, *[code._replace(stride=codes[0].stride) for code in inner]])
         for operand in (left, right):
             self._as_number(operand, "a number in arithmetic", expr)
         return _summed(left, right) if op == "+" else frozenset()
@@ -170,8 +170,8 @@ class Operations:
         if (facts := drawn_by(name)) and facts.axes[:1] != (2,):
             found = self._distribution(facts, call, [Value(), *args])
             own = (found.event,) * sum(facts.axes[:1])
-            codes = [Code("", found.event)] if found.event and facts.name.startswith("categorical") else []
-            return Value((found.observations,) * (call.type.axes - len(own)) + own, frozenset(codes))
+            drawn = [Code("", found.event)] if found.event and facts.name.startswith("categorical") else []
+            return Value((found.observations,) * (call.type.axes - len(own)) + own, frozenset(drawn))
         if special := self._size(call, args) or self._places(call, args):
             return special
         kept = args[: 2 if name.startswith("append") else 1] if name in builtins.KEEPING else []
@@ -247,7 +247,7 @@ class Operations:
             sizes = {letter: self.sized(args[int(letter)], call, int(letter)) for letter in rule[1] if letter.isdigit()}
             return tuple([sizes.get(letter) or axes.get(letter) for letter in rule[1]])
         if name in ("head", "tail", "segment"):
-            count, size = args[-1].number, first[0] and first[0].size
+            count, size = args[-1].number, first[0].size if first[0] else None
             start = {"head": ONE, "segment": args[1].number}.get(name, size and count and count_from(count, size))
             return self.part(first[0], start, count, call, 0), *first[1:]
         if name in ("row", "col"):
@@ -273,7 +273,7 @@ class Operations:
             own = [*arg.dimensions]
             piece = own.pop(along) if len(own) == call.type.axes else None
             pieces.append(piece)
-            sizes.append(piece and piece.size if len(arg.dimensions) == call.type.axes else ONE)
+            sizes.append(ONE if len(arg.dimensions) < call.type.axes else piece.size if piece else None)
             others.append(Value(tuple(own)))
         whole = self.sized(sizes[0] and sizes[1] and total(sizes[0], sizes[1]), call)
         for piece, offset in zip(pieces, (0, _whole(sizes[0])), strict=True):
