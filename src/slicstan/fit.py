@@ -12,6 +12,7 @@ from slicstan.files import PathLike, write_text
 from slicstan.results import data_sets, saving
 from slicstan.results.fit_data import FitData
 from slicstan.results.stan_csv import is_csv, write_csv
+from slicstan.results.verification import Verification
 
 
 class Fit(FitData):
@@ -37,6 +38,12 @@ class Fit(FitData):
         from slicstan.workflow.likelihood import log_likelihood
 
         return log_likelihood(self)
+
+    def verify(self) -> Verification:
+        """Tests the draws against the program as it is written, with no rewrite. See `.passed` and `.summary()`."""
+        from slicstan.workflow.verifying import verify
+
+        return verify(self)
 
     def to_arviz(self, *, predictive: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x.

@@ -10,6 +10,7 @@ from slicstan.cli.editing import format_command, lsp
 from slicstan.cli.reporting import Commands
 from slicstan.cli.results import report_command
 from slicstan.cli.sampling import sample
+from slicstan.cli.verifying import verify
 from slicstan.cli.workflow import calibrate, compare, log_likelihood, predict, simulate
 
 
@@ -17,7 +18,7 @@ from slicstan.cli.workflow import calibrate, compare, log_likelihood, predict, s
     cls=Commands,
     commands=[
         *(compile_command, check, explain, sample, report_command),
-        *(simulate, predict, log_likelihood, compare, calibrate),
+        *(simulate, predict, log_likelihood, compare, calibrate, verify),
         *(from_stan_command, format_command, lsp),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
