@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from slicstan.analysis.axes import Axes
 from slicstan.depth import with_deep_stack
@@ -85,6 +85,10 @@ class Compiled:
     interface: Interface
     data_facts: DataFacts | None
     """What was known of the data when the rewrites were chosen. None before rewriting."""
+
+    def with_tables(self, inputs: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The inputs, and those that the rewrites computed from them."""
+        return {**inputs, **self.data_facts.tables} if self.data_facts and self.data_facts.tables else inputs
 
     @cached_property
     def listing(self) -> Listing:

@@ -68,6 +68,7 @@ class Preflight:
     """The checks of one program on one set of inputs."""
 
     def __init__(self, program: Compiled, inputs: Mapping[str, Value]) -> None:
+        inputs = program.with_tables(inputs)
         self._program, self._inputs = program, inputs
         self._body, self._central = program.stan.body, given_or_central(inputs)
         self._decls = {stmt.name: stmt for stmt in self._body if isinstance(stmt, Decl)}

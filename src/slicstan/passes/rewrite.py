@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from slicstan.lowering.context import Context
@@ -31,6 +31,8 @@ class DataFacts:
     centrings: dict[str, Centring] | None = None
     """Given if a pilot will run, for the rewrite to fill in."""
     is_for_stanli: bool = False
+    tables: dict[str, Any] = field(default_factory=dict)
+    """More inputs, which rewrites compute from the others and fill in. Each name has a dot, as no user's does."""
 
 
 class Rewrite(NamedTuple):

@@ -52,7 +52,7 @@ def audit(
 
     `may_overflow` is the finding of `Preflight` before the run. A tuned run has a `target`, which knows its cost.
     """
-    warnings = []
+    warnings, inputs = [], program.with_tables(inputs)
     try:
         warnings += Preflight(program, inputs).overflows_in(draws.variables) if may_overflow else []
         warnings += data_outside_support(program, inputs)
