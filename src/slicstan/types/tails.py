@@ -37,16 +37,21 @@ def truncated_tail(term: Truncated, suffix: str) -> Function:
     below = "low - 1" if kind == "lpmf" else "low"
     to_y, to_low, to_high = (f"{name}_lcdf({point}{given})" for point in ("y", below, "high"))
     is_upper = suffix == "lccdf"
+    ends = "".join(f", {end.type} {side}" for side, end in (("low", term.lower), ("high", term.upper)) if end)
+    title, real = f"{truncated_family(term)}_{suffix}", "f" * (kind == "lpdf")
+    if not (term.upper if is_upper else term.lower):  # Without a branch, these can be vectorised.
+        point, limit = (f"{real}max(y, {below})", below) if is_upper else (f"{real}min(y, high)", "high")
+        value = f"{name}_{suffix}({point}{given}) - {name}_{suffix}({limit}{given})"
+        return _function(title, term.density, value, ends)
     if term.lower and term.upper:
         part = f"{to_high}, {to_y}" if is_upper else f"{to_y}, {to_low}"
         value = f"log_diff_exp({part}) - log_diff_exp({to_high}, {to_low})"
     else:
         value = f"{to_y} - {to_high}" if term.upper else f"{name}_lccdf(y{given}) - {name}_lccdf({below}{given})"
-        value = value if is_upper == bool(term.lower) else f"log1m_exp({value})"
+        value = f"log1m_exp({value})"
     first, last = ("0.0", _NEVER) if is_upper else (_NEVER, "0.0")
     value = f"y <= {below} ? {first} : " * bool(term.lower) + f"y >= high ? {last} : " * bool(term.upper) + value
-    ends = "".join(f", {end.type} {side}" for side, end in (("low", term.lower), ("high", term.upper)) if end)
-    return _function(f"{truncated_family(term)}_{suffix}", term.density, value, ends)
+    return _function(title, term.density, value, ends)
 
 
 def _function(name: str, density: Call, value: str, more: str = "") -> Function:
