@@ -6,19 +6,22 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from slicstan.data.cells import MISSING_WORDS, Cells, from_distinct, from_items, read_number, tidied
-from slicstan.data.decimals import number_reader
-from slicstan.data.tables import HEAD_ROWS, Table, count_matches, find_header, is_headless, refuse_totals
+from slicstan.data.cells import MISSING_BUT_NA, MISSING_WORDS, Cells, from_distinct, from_items, read_number, tidied
+from slicstan.data.decimals import looks_numeric, number_reader, shown_marks
+from slicstan.data.margins import check_summaries, count_notes
+from slicstan.data.tables import HEAD_ROWS, Table, count_matches, find_header, is_headless
 from slicstan.errors import SlicStanError, counted
 
 LARGE = 2_000_000
 """From this many characters on, pandas saves more time than it takes to load."""
+_TAIL = 100_000
 _SEPARATORS = ",;\t| "
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
@@ -55,7 +58,9 @@ def read_delimited(text: str, source: str, wanted: Collection[str]) -> Table:
     if not layouts or (errors and not any(layout.rank[0] or layout.rank[2] for layout in layouts)):
         raise errors[0]
     layout = max(layouts, key=lambda layout: layout.rank)
-    return (_read_regular(text, source, layout) if len(text) >= LARGE else None) or _read_any(text, source, layout)
+    table = (_read_regular(text, source, layout) if len(text) >= LARGE else None) or _read_any(text, source, layout)
+    check_summaries(table, is_typed_in=True)
+    return table
 
 
 def _records(text: str, source: str, separator: str, skipped: int) -> Iterator[_Record]:
@@ -79,7 +84,8 @@ def _layout(text: str, source: str, wanted: Collection[str], separator: str, ski
         raise SlicStanError(f"{source} is empty.")
     rows = [[tidied(cell) for cell in record.cells] for record in head]
     at = find_header(rows, wanted)
-    headers, body = rows[at], [row for row in rows[at + 1 :] if any(row)]
+    notes = count_notes(rows[at + 1 :], len(rows[at]))
+    headers, body = rows[at], [row for row in rows[at + 1 : len(rows) - notes] if any(row)]
     if is_headless(headers, source):
         headers, at = [str(number) for number, _ in enumerate(headers, 1)], at - 1
     elif body and all(len(row) == len(headers) + 1 for row in body) and any(row[-1] for row in body):
@@ -106,7 +112,8 @@ def _read_any(text: str, source: str, layout: _Layout) -> Table:
     width = len(layout.headers)
     needed = max((at + 1 for at, header in enumerate(layout.headers) if header), default=0)
     rows, lines, blank = [], [], 0
-    for line, cells in _records(text, source, layout.separator, layout.skipped):
+    records = list(_records(text, source, layout.separator, layout.skipped))
+    for line, cells in records[: len(records) - count_notes([record.cells for record in records], width)]:
         if not "".join(cells).strip() and not (width == 1 and cells == [""]):
             blank = blank or line
             continue
@@ -121,10 +128,43 @@ def _read_any(text: str, source: str, layout: _Layout) -> Table:
             )
         rows.append(cells + [""] * (width - len(cells)))
         lines.append(line)
-    read = number_reader({cell.strip() for row in rows for cell in row}, layout.usual_mark)
-    table = Table(source, layout.headers, lambda at: from_items([row[at] for row in rows], read), lines)
-    refuse_totals(table, [cell.strip() for cell in rows[-1]] if rows else [])
-    return table
+    marks = cache(lambda: shown_marks({cell.strip() for row in rows for cell in row}))
+    quoted = cache(lambda: _quoted_na(text, layout, rows, lines))
+
+    def column(at: int) -> Cells:
+        items = [row[at] for row in rows]
+        read = number_reader({item.strip() for item in items}, marks(), layout.usual_mark)
+        if "NA" not in items or not quoted():
+            return from_items(items, read)
+        is_text = [(line, at) in quoted() for line in lines]
+        items = ["" if item.strip() == "NA" and not kept else item for item, kept in zip(items, is_text, strict=True)]
+        return from_items(items, read, MISSING_BUT_NA)
+
+    return Table(
+        source, layout.headers, column, lines, may_hold_numbers=lambda at: _has_number(r[at] for r in rows[-5:])
+    )
+
+
+def _quoted_na(text: str, layout: _Layout, rows: list[list[str]], lines: list[int]) -> set[tuple[int, int]]:
+    """The line and column of each `"NA"`, if the file has quotes only round text, as R writes it."""
+    if '"NA"' not in text:
+        return set()
+    raw, separator = _LINE.findall(text), re.escape(layout.separator)
+    field = re.compile(rf' *(?:(")(?:[^"]|"")*")?[^{separator}]*(?:{separator}|\Z)')
+    quoted, bare = set(), set()
+    for line, end, row in zip(lines, [*lines[1:], len(raw) + 1], rows, strict=True):
+        written = "".join(raw[line - 1 : end - 1])
+        if '"NA"' in written or line == lines[0]:
+            for at, (cell, quote) in enumerate(zip(row, field.findall(written), strict=False)):
+                if quote and cell == "NA":
+                    quoted.add((line, at))
+                elif not quote and cell:
+                    bare.add(at)
+    # Where numbers have quotes too, or a missing number has, quotes tell nothing.
+    words = [{row[at] for row in rows} - MISSING_WORDS for at in {at for _, at in quoted}]
+    is_text = all(any(read_number(word.replace(",", ".")) is None for word in column) for column in words)
+    is_all_text = all(read_number(cell.replace(",", ".")) is None for cell in rows[0])
+    return quoted if is_text and (bare or is_all_text) else set()
 
 
 def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
@@ -132,11 +172,12 @@ def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
     import pandas as pd
 
     width, words = len(layout.headers), [cell.strip() for record in layout.head for cell in record.cells]
-    has_commas = number_reader(words, layout.usual_mark)("0,5") is not None
-    if layout.separator == " " or (has_commas and layout.separator == ","):
+    marks = shown_marks(words)
+    has_commas = marks == {","} or (len(marks) != 1 and layout.usual_mark == ",")
+    if layout.separator == " " or (has_commas and layout.separator == ",") or '"NA"' in text:
         return None
     start = sum(len(match[0]) for match in islice(_LINE.finditer(text), layout.skipped))
-    content = text[start:].rstrip("\r\n").encode()
+    content = text[start : _end_of_data(text, layout)].rstrip("\r\n").encode()
     options: dict[str, Any] = {"na_values": list(MISSING_WORDS), "keep_default_na": False, "skip_blank_lines": False}
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
         options["float_precision"] = "round_trip"
@@ -146,11 +187,14 @@ def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
     options["dtype"] = {
         at: "category" for at, cell in enumerate(first) if cell[:1].isalpha() and cell not in MISSING_WORDS
     }
-    try:
+
+    def parsed(**changes: Any) -> Any:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
-                io.BytesIO(content), sep=layout.separator, decimal=mark, header=None, skipinitialspace=True, **options
-            )
+            layout_options = {"sep": layout.separator, "decimal": mark, "header": None, "skipinitialspace": True}
+            return pd.read_csv(io.BytesIO(content), **layout_options | options | changes)
+
+    try:
+        frame = parsed()
     except (ValueError, TypeError):
         return None
     if frame.shape != (content.count(b"\n") + 1, width):
@@ -158,18 +202,36 @@ def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
     if frame[width - 1].isna().any() and (frame.isna().all(axis=1).any() or not _is_even(content, layout, len(frame))):
         return None
 
-    def column(at: int) -> Cells:
-        if frame[at].dtype.kind in "biuf":
-            return Cells(frame[at].to_numpy(float))
-        codes, distinct = frame[at].factorize()
-        if len(set(map(type, distinct))) > 1:
-            # pandas reads in parts, and may have taken `007` for a number in one and for text in another.
-            return _read_any(text, source, layout).read(at)
-        return from_distinct(list(distinct), codes, number_reader((), mark))
+    def from_text(series: Any) -> Cells:
+        codes, distinct = series.factorize()
+        words = distinct.tolist()
+        return from_distinct(words, codes, number_reader(words, marks, mark))
 
-    table = Table(source, layout.headers, column, range(layout.skipped + 1, layout.skipped + 1 + len(frame)))
-    refuse_totals(table, [str(cell).strip() for cell in frame.iloc[-1]])
-    return table
+    def column(at: int) -> Cells:
+        def spelt() -> Cells:
+            return from_text(parsed(usecols=[at], dtype=object)[at])
+
+        if frame[at].dtype.kind in "biuf":
+            return Cells(frame[at].to_numpy(float), spelling=lambda: spelt().as_labels())
+        # pandas reads in parts, and may have taken `007` for a number in one and for text in another.
+        return spelt() if frame[at].dtype == object else from_text(frame[at])
+
+    lines = range(layout.skipped + 1, layout.skipped + 1 + len(frame))
+    return Table(source, layout.headers, column, lines, may_hold_numbers=lambda at: _has_number(frame[at].iloc[-1:]))
+
+
+def _has_number(cells: Iterable[object]) -> bool:
+    return any(looks_numeric(str(cell).strip()) or read_number(str(cell)) is not None for cell in cells)
+
+
+def _end_of_data(text: str, layout: _Layout) -> int:
+    """Where the notes under a large table start."""
+    lines = _LINE.findall(text[-_TAIL:])[1:][-HEAD_ROWS:]
+    try:
+        rows = [next(csv.reader([line], delimiter=layout.separator, skipinitialspace=True)) for line in lines]
+    except csv.Error:
+        return len(text)
+    return len(text) - sum(map(len, lines[len(lines) - count_notes(rows, len(layout.headers)) :]))
 
 
 def _is_even(content: bytes, layout: _Layout, rows: int) -> bool:

@@ -6,9 +6,8 @@ import math
 import re
 from typing import Any
 
-import numpy as np
-
-from slicstan.data.cells import Cells, Ragged, from_categories, from_value
+from slicstan.data.cells import Ragged
+from slicstan.data.r_objects import Contents, RObject, contents
 from slicstan.errors import SlicStanError
 from slicstan.limits import R_DEPTH, R_RANGES
 from slicstan.source import Source, Span
@@ -16,7 +15,7 @@ from slicstan.source import Source, Span
 STARTS_LIKE_R = re.compile(r"""(?:\s|#[^\n]*\n)*["'`]?[\w.]+["'`]?\s*<-""")
 _TOKEN = re.compile(
     r"""(?:\s|\#[^\n]*)*(?:
-    (?P<number>[-+]?\s*(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?|Inf(?:inity)?\b|inf\b))
+    (?P<number>[-+]?\s*(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?[Ll]?|(?i:inf(?:inity)?)(?![\w.]|\s*(?:<-|=))))
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`)
     |(?P<name>[A-Za-z.][\w.]*)
     |(?P<mark><-|\S|\Z))""",
@@ -26,25 +25,32 @@ _CONSTANTS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "NULL": []} | dict.
     ("NA", "NA_integer_", "NA_real_", "NA_character_", "NaN")
 )
 _ZEROS = ("integer", "double", "numeric", "logical", "character")
+_OLD_NAMES = {
+    ".Label": "levels",
+    ".Names": "names",
+    ".Dimnames": "dimnames",
+    ".Dim": "dim",
+    ".dim": "dim",
+    "Dim": "dim",
+}
+_ESCAPE = re.compile(r"\\(?:[uU]\{([\da-fA-F]{1,5})\}|u([\da-fA-F]{1,4})|U(000[\da-fA-F]{5})|(.))", re.DOTALL)
 
 
-def read_rdump(text: str, name: str) -> dict[str, object]:
-    """A list or a data frame gives each of its elements under its own name."""
+def read_rdump(text: str, name: str) -> Contents:
     reader = _Reader(Source(text, name))
-    values: dict[str, object] = {}
+    objects = []
     while reader.token:
         if reader.kind not in ("name", "text"):
             raise reader.error("expected a name")
         key = reader.take().strip("\"'`")
         reader.expect("<-", "=")
-        value = reader.value()
-        for inner, item in (value if isinstance(value, dict) else {key: value}).items():
-            if inner in values:
-                raise SlicStanError(f"`{name}` gives `{inner}` twice.")
-            values[inner] = item
+        objects.append((key, reader.value()))
         if reader.token == ";":
             reader.take()
-    return values
+    try:
+        return contents(objects, f"`{name}`", has_column_labels=False)
+    except (ValueError, TypeError, IndexError, OverflowError, Ragged):
+        raise SlicStanError(f"`{name}` is not a valid R dump: a value does not fit its attributes.") from None
 
 
 class _Reader:
@@ -89,7 +95,7 @@ class _Reader:
         if self.kind == "number":
             return self._numbers()
         if self.kind == "text":
-            return re.sub(r"\\(.)", r"\1", self.take()[1:-1])
+            return _ESCAPE.sub(_unescaped, self.take()[1:-1])
         if self.token in _CONSTANTS:
             return _CONSTANTS[self.take()]
         if self.token not in ("c", "list", "structure", *_ZEROS):
@@ -106,7 +112,7 @@ class _Reader:
             raise error from None
 
     def _numbers(self) -> float | list[float]:
-        first = float("".join(self.take().split()).removesuffix("L"))
+        first = float("".join(self.take().split()).rstrip("Ll"))
         if self.token != ":":
             return first
         self.take()
@@ -132,20 +138,24 @@ class _Reader:
 
 
 def _called(function: str, arguments: list[tuple[str, Any]]) -> Any:
-    items = [item for _, item in arguments]
-    if function == "c":
-        return [part for item in items for part in _listed(item)]
+    keys, items = [key for key, _ in arguments], [item for _, item in arguments]
+    if function == "structure":
+        value = items[0] if isinstance(items[0], RObject) else RObject(_listed(items[0]), {})
+        attributes = value.attributes | {_OLD_NAMES.get(key, key): item for key, item in arguments[1:]}
+        if "dim" in attributes and math.prod(_listed(attributes["dim"])) != len(value.items):
+            raise ValueError
+        return value._replace(attributes=attributes)
     if function == "list":
-        return dict(arguments) if arguments and all(key for key, _ in arguments) else items
-    value, attributes = items[0], {key.lstrip(".").lower(): _listed(item) for key, item in arguments[1:]}
-    if levels := attributes.get("levels", attributes.get("label")):
-        return from_categories(levels, np.array([-1 if code is None else int(code) - 1 for code in _listed(value)]))
-    if "dim" in attributes:
-        shape = [int(size) for size in attributes["dim"]]
-        cells: Cells = from_value(_listed(value))
-        return cells.mapped(lambda flat: flat.reshape(shape, order="F"))
-    return value
+        return RObject(items, {"names": keys} if any(keys) else {}, is_list=True)
+    parts = [part for item in items for part in _listed(item)]
+    return RObject(parts, {"names": keys}) if all(keys) and len(parts) == len(keys) > 0 else parts
 
 
 def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+    return list(value.items) if isinstance(value, RObject) else value if isinstance(value, list) else [value]
+
+
+def _unescaped(match: re.Match[str]) -> str:
+    if match[4] is None:
+        return chr(int(match[1] or match[2] or match[3], 16))
+    return {"n": "\n", "t": "\t", "r": "\r"}.get(match[4], match[4])

@@ -7,11 +7,15 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from slicstan.data.cells import from_value
 from slicstan.data.delimited import read_delimited
+from slicstan.data.formats import binary_format, unpacked
+from slicstan.data.margins import check_summaries
+from slicstan.data.r_objects import Contents
 from slicstan.data.rdump import STARTS_LIKE_R, read_rdump
 from slicstan.data.tables import Table, from_frame, is_frame
 from slicstan.data.workbooks import read_workbook
@@ -51,6 +55,7 @@ def gather(data: Data, wanted: Collection[str]) -> Sources:
             sources.entries += [Entry(str(name), value, "") for name, value in source.items()]
         elif is_frame(source):
             sources.tables.append(from_frame(source))
+            check_summaries(sources.tables[-1])
         elif isinstance(source, (str, os.PathLike)):
             _read_file(source, wanted, sources)
         elif names := getattr(getattr(source, "dtype", None), "names", None):
@@ -64,6 +69,9 @@ def gather(data: Data, wanted: Collection[str]) -> Sources:
 def read_table(path: PathLike) -> Table:
     """A file that is the value of one input."""
     sources = gather(path, ())
+    if not sources.tables and len(sources.entries) == 1:
+        _, value, source = sources.entries[0]
+        return Table(source, [], lambda at: from_value(()), value=replace(from_value(value), source=source))
     if len(sources.tables) != 1:
         raise SlicStanError(f"`{path}` must hold one table, since it is given as the value of one input.")
     return sources.tables[0]
@@ -71,24 +79,32 @@ def read_table(path: PathLike) -> Table:
 
 def _read_file(path: PathLike, wanted: Collection[str], sources: Sources) -> None:
     name = "<stdin>" if path == "-" else os.fspath(path)
-    content, source, suffix = read_bytes(path, DATA_FILE_SIZE), f"`{name}`", Path(name).suffix.lower()
+    values, tables = _contents(path, name, wanted)
+    sources.entries += [Entry(key, value, f"`{name}`") for key, value in values.items()]
+    sources.tables += tables
+
+
+def _contents(path: PathLike, name: str, wanted: Collection[str]) -> Contents:
+    source, inner = f"`{name}`", Path(re.sub(r"\.(gz|bz2|xz)$", "", name, flags=re.IGNORECASE))
+    content, suffix = unpacked(read_bytes(path, DATA_FILE_SIZE), source), inner.suffix.lower()
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise SlicStanError(f"{source} is an old or an encrypted Excel workbook.", hint="Save it as xlsx or CSV.")
+    if found := binary_format(content, suffix, source):
+        return found.read(content, source, inner.stem)
     if content.startswith(b"PK\x03\x04") or suffix == ".xlsx":
         tables = read_workbook(content, source, wanted)
     else:
         text = _decoded(content, name)
-        is_table = suffix in (".csv", ".tsv")
-        is_json = suffix == ".json" or (not is_table and re.match(r"\s*[{\[]", text))
-        if is_json or suffix in (".r", ".rdump") or (not is_table and STARTS_LIKE_R.match(text)):
-            values = (read_json if is_json else read_rdump)(text, name)
-            sources.entries += [Entry(key, value, source) for key, value in values.items()]
-            return
         del content
+        is_table = suffix in (".csv", ".tsv")
+        if suffix == ".json" or (not is_table and re.match(r"\s*[{\[]", text)):
+            return read_json(text, name), []
+        if suffix in (".r", ".rdump") or (not is_table and STARTS_LIKE_R.match(text)):
+            return read_rdump(text, name)
         tables = [read_delimited(text, source, wanted)]
     if len(tables) == 1:
-        tables[0].stem = Path(name).stem
-    sources.tables += tables
+        tables[0].stem = inner.stem
+    return {}, tables
 
 
 def _decoded(content: bytes, name: str) -> str:

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from slicstan.data.cells import Cells, Ragged, from_value, read_number, tidied
-from slicstan.errors import SlicStanError
+from slicstan.data.cells import Cells, Ragged, from_value, read_number, shown, tidied
+from slicstan.errors import SlicStanError, warn
 
 HEAD_ROWS = 60
 """How many rows are searched for the header."""
 _UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")
-_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+_GAP = re.compile(r"[-?.:*_/\u2013\u2014\u2026]+|#[A-Z/0]+[!?]|\.[a-z]|(?i:n\.a\.?|n/a)")
+"""What people and spreadsheets write for a missing value, and sometimes for a group."""
 
 
 @dataclass
@@ -28,9 +29,22 @@ class Table:
     """Columns are converted only when an input needs them."""
     lines: Sequence[int] = ()
     stem: str = ""
+    may_hold_numbers: Callable[[int], bool] = lambda at: True
+    """False for a column that need not be converted to know that it holds none."""
+    value: Cells | None = None
+    """What `whole` gives, for a file that holds one array and no columns."""
     _columns: dict[int, Cells] = field(default_factory=dict)
 
     def column(self, at: int) -> Cells:
+        """For an input."""
+        cells = self.converted(at)
+        gaps = [] if cells.is_ordered else [word for word in cells.words if len(word) < 9 and _GAP.fullmatch(word)]
+        if gaps and all(word[0].isalnum() for word in cells.words if word not in gaps) and _has_words(cells, gaps):
+            place = cells.place((int(np.argmax(cells.codes == cells.words.index(gaps[0]))),))
+            warn(f"'{shown(gaps[0])}'{place} counts as a label. If it marks a missing value, write `NA`.")
+        return cells
+
+    def converted(self, at: int) -> Cells:
         if at not in self._columns:
             self._columns[at] = replace(
                 self.read(at),
@@ -42,11 +56,17 @@ class Table:
         return self._columns[at]
 
     def matrix(self, places: list[int], labels: Sequence[str] = ()) -> Cells:
+        def stacked(columns: list[Cells]) -> Cells:
+            return from_value(np.stack([column.items() for column in columns], axis=1))
+
         parts = [self.column(at) for at in places]
-        if len(parts) == 1 or any(part.is_text.any() for part in parts):
-            cells = from_value(np.stack([part.items() for part in parts], axis=1))
+        if any(part.is_text.any() for part in parts) and not all(part.is_text.any() for part in parts):
+            parts = [part.as_numbers() for part in parts]
+        if any(part.is_text.any() for part in parts):
+            cells = stacked(parts)
         else:
-            cells = Cells(np.stack([part.numbers for part in parts], axis=1))
+            numbers = np.stack([part.numbers for part in parts], axis=1)
+            cells = Cells(numbers, spelling=lambda: stacked([part.as_labels() for part in parts]).as_labels())
         return replace(
             cells,
             source=self.source,
@@ -58,6 +78,8 @@ class Table:
 
     def whole(self, axes: int) -> Cells:
         """All of it as one input, less a first column that names the rows."""
+        if self.value:
+            return self.value
         places = list(range(len(self.headers)))
         if not places:
             return Cells(np.empty((0,) * axes), source=self.source)
@@ -70,15 +92,20 @@ class Table:
         return self.matrix(places, headers if is_named else ())
 
     def _starts_with_names(self) -> bool:
-        first = self.column(0)
-        return bool(first.is_text.all()) and len(first.words) == first.shape[0] and not self.column(1).is_text.any()
+        first = self.converted(0)
+        return bool(first.is_text.all()) and len(first.words) == first.shape[0] and not self.converted(1).is_text.any()
 
     def _others(self, places: list[int]) -> list[Cells]:
         others = []
         for at in range(len(self.headers)):
             with suppress(SlicStanError, Ragged):
-                others += [] if at in places else [self.column(at)]
+                others += [] if at in places else [self.converted(at)]
         return others
+
+
+def _has_words(cells: Cells, gaps: list[str]) -> bool:
+    """Among numbers, a mark is an error of its own."""
+    return any(word not in gaps and read_number(word) is None for word in cells.words)
 
 
 def is_frame(value: object) -> bool:
@@ -97,7 +124,13 @@ def from_frame(frame: Any) -> Table:
     else:
         frame = frame.collect() if type(frame).__name__ == "LazyFrame" else frame
         columns = [(series.name, series) for series in frame.get_columns()]
-    return Table("the data frame", [tidied(name) for name, _ in columns], lambda at: from_value(columns[at][1]))
+
+    def is_numeric(at: int) -> bool:
+        kind = columns[at][1].dtype
+        return bool(kind.is_numeric() if hasattr(kind, "is_numeric") else kind.kind in "iuf")
+
+    headers = [tidied(name) for name, _ in columns]
+    return Table("the data frame", headers, lambda at: from_value(columns[at][1]), may_hold_numbers=is_numeric)
 
 
 def frame_cells(frame: Any, axes: int) -> Cells:
@@ -154,13 +187,3 @@ def is_headless(row: Sequence[str], source: str) -> bool:
         hint = "Give the columns names that are not numbers."
         raise SlicStanError(f"The first row of {source} counts upwards, so it may be a header or data.", hint=hint)
     return True
-
-
-def refuse_totals(table: Table, last_row: Sequence[str]) -> None:
-    """A row of totals would otherwise be read as one more observation."""
-    if not any(_TOTAL.fullmatch(cell) for cell in last_row) or len(table.lines) < 3:
-        return
-    for column in table._others([]):
-        if column.numbers[-1] and np.isclose(np.nansum(column.numbers[:-1]), column.numbers[-1], rtol=1e-3):
-            cause = f"The last row of {table.source}, at line {table.lines[-1]}, holds totals, not data."
-            raise SlicStanError(cause, hint="Remove it.")

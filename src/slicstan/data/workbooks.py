@@ -12,8 +12,9 @@ from functools import cache
 from typing import Any
 
 from slicstan.data.cells import Cells, from_items, tidied
-from slicstan.data.decimals import number_reader
-from slicstan.data.tables import HEAD_ROWS, Table, find_header, is_headless, refuse_totals
+from slicstan.data.decimals import number_reader, shown_marks
+from slicstan.data.margins import check_summaries, count_notes
+from slicstan.data.tables import HEAD_ROWS, Table, find_header, is_headless
 from slicstan.errors import SlicStanError
 from slicstan.limits import DATA_FILE_SIZE
 
@@ -32,11 +33,14 @@ def read_workbook(content: bytes, source: str, wanted: Collection[str]) -> list[
         headers = head[top]
         if is_headless(headers, name):
             headers, top = [str(number) for number, _ in enumerate(headers, 1)], top - 1
-        lines = [line for line, row in enumerate(rows, 1) if line > top + 1 and any(map(_text, row))]
+        notes = count_notes([[_text(row[at]) for at in used] for row in rows[top + 1 :]], len(used))
+        lines = [
+            line for line, row in enumerate(rows[: len(rows) - notes], 1) if line > top + 1 and any(map(_text, row))
+        ]
         if len(used) == 1 and lines and (blank := set(range(top + 2, lines[-1])).difference(lines)):
             cause = f"Row {min(blank)} of {name} is blank. With only one column, it may be a missing value or a spacer."
             raise SlicStanError(cause, hint="Write `NA` there, or remove the row.")
-        read = number_reader((cell.strip() for row in rows for cell in row if isinstance(cell, str)), ".")
+        marks = shown_marks(cell.strip() for row in rows for cell in row if isinstance(cell, str))
 
         def column(at: int) -> Cells:
             items = [rows[line - 1][used[at]] for line in lines]
@@ -44,10 +48,10 @@ def read_workbook(content: bytes, source: str, wanted: Collection[str]) -> list[
                 if item is None and formulas()[title][line - 1][used[at]] is not None:
                     cause = f"In {name}, the formula in row {line}, column `{headers[at]}` has no stored value."
                     raise SlicStanError(cause, hint="Open the file in a spreadsheet and save it, or write `NA` there.")
-            return from_items([_text(item) if isinstance(item, datetime.date) else item for item in items], read)
+            return from_items(items, number_reader({*map(_text, items)}, marks, "."))
 
         found = Table(name, headers, column, lines, title)
-        refuse_totals(found, [_text(cell) for cell in rows[lines[-1] - 1]] if lines else [])
+        check_summaries(found, is_typed_in=True)
         return found
 
     return [table(title, rows) for title, rows in sheets.items() if any(_text(cell) for row in rows for cell in row)]

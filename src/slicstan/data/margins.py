@@ -1,0 +1,150 @@
+"""Rows at the edge of a table that are no data: notes, and sums or averages."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from slicstan.data.cells import MISSING_WORDS, Cells, Ragged, shown
+from slicstan.data.decimals import looks_numeric
+from slicstan.data.tables import HEAD_ROWS, Table
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError, warn
+
+_NOTE = re.compile(r"[^\W\d][^:\uff1a]*(?::\s|:$|\uff1a)|[#*\u2020\u00a9(\[]\S* |\d\) ")
+"""Such as `Source: ...` or `* provisional`."""
+_SENTENCE_WORDS = 5
+_LAST_ROWS = 5
+"""A sum may be followed by an average, a deviation and so on."""
+_MOST_COLUMNS = 100
+_UNLIKELY, _NO_CHANCE = 0.02, 1e-3
+
+
+def count_notes(rows: Sequence[Sequence[str]], width: int) -> int:
+    """How many of the last rows are notes under the table, or blank rows among those.
+
+    A note is text in the first column, unlike any that is above it. A name with only empty cells beside it is data.
+    """
+    tail = [[cell.strip() for cell in row] for row in rows[-2 * HEAD_ROWS :]]
+    start = len(tail)
+    for at in reversed(range(1, len(tail))):
+        row, above = tail[at], [other[0] for other in tail[:at] if other and _is_full(other, width)]
+        if not any(row):
+            continue
+        is_apart = not any(tail[at - 1])
+        is_marked = bool(_NOTE.match(row[0])) and not (above and _NOTE.match(above[0]))
+        if not above or looks_numeric(row[0]) or (_is_full(row, width) and not (is_marked and (is_apart or width < 2))):
+            break
+        spaces = max(other.count(" ") for other in above)
+        is_sentence = " ".join(row).strip().count(" ") + 1 >= max(_SENTENCE_WORDS, spaces + 3)
+        is_under_numbers = all(map(looks_numeric, above)) and " " in row[0] and is_apart
+        has_values = len(row) == width and any(cell in MISSING_WORDS or looks_numeric(cell) for cell in row[1:] if cell)
+        if (is_marked or is_sentence or is_under_numbers) and (is_apart or not has_values):
+            if width > 1 or is_apart or looks_numeric(above[0]):
+                start = at
+        elif any(map(looks_numeric, row[1:])) or row[0] in above:
+            break
+    return len(tail) - start
+
+
+def _is_full(row: Sequence[str], width: int) -> bool:
+    return len(row) >= width and any(row[1:width] if width > 1 else row)
+
+
+class _Match(NamedTuple):
+    kind: str
+    chance: float
+    """Roughly, that a value of the column would come as close."""
+    is_exact: bool
+
+
+def check_summaries(table: Table, *, is_typed_in: bool = False) -> None:
+    """A row of sums or averages would be read as one more observation. Its numbers give it away, in any language.
+
+    It gets a warning. In a file that `is_typed_in`, one that can be nothing else is an error.
+    """
+    columns = []
+    for at in range(min(len(table.headers), _MOST_COLUMNS)):
+        with suppress(SlicStanError, Ragged):
+            columns += [table.converted(at)] if table.may_hold_numbers(at) else []
+    columns = [column for column in columns if len(column.shape) == 1 and not column.is_ordered]
+    count = columns[0].shape[0] if columns else 0
+    candidates = [(row, slice(row)) for row in range(max(count - _LAST_ROWS, 2), count)]
+    for row, others in [*candidates, *[(0, slice(1, None))] * (count > 3)]:
+        values = [column.numbers for column in columns if np.isfinite(column.numbers[row])]
+        found = [_match(numbers[row], numbers[others]) for numbers in values]
+        matches = [match for match in found if match and match.chance < 1]
+        if not matches:
+            continue
+        chance, is_all = float(np.prod([match.chance for match in matches])), all(found)
+        is_named, is_odd = _standing(table, row)
+        is_inner = row != count - 1
+        if (row == 2 and not is_named) or (is_inner and not (is_odd or (is_named and is_all and chance < _UNLIKELY))):
+            continue
+        has_sum, is_exact = any(m.kind == "sums" for m in matches), all(m.is_exact for m in matches)
+        is_telling = is_all and (len(matches) > 1 or (row > 2 and is_exact))
+        if not (
+            chance < _NO_CHANCE or (is_named and is_telling) or (is_odd and (is_all or has_sum or chance < _UNLIKELY))
+        ):
+            continue
+        where = f"Line {table.lines[row]} of" if len(table.lines) else f"Row {row + 1} of"
+        is_sure = row != 2 and is_all and has_sum and chance < _UNLIKELY and (len(matches) > 1 or is_odd)
+        if is_typed_in and is_named and is_sure:
+            raise SlicStanError(f"{where} {table.source} holds totals, not data.", hint="Remove it.")
+        kind = "sums" if has_sum else "averages"
+        name = f", '{shown(_name(table, row))}'," if _name(table, row) else ""
+        warn(f"{where} {table.source}{name} holds the {kind} of the other rows. It is read as data: if not, remove it.")
+        return
+
+
+def _match(value: float, others: Array) -> _Match | None:
+    """Whether a value is the sum or the mean of others, to the digits that it has."""
+    is_known = np.isfinite(others)
+    others = others if is_known.all() else others[is_known]
+    if len(others) < 2:
+        return None
+    total = float(others.sum())
+    places = next((places for places in range(12) if abs(round(value, places) - value) <= 1e-13 * abs(value)), 12)
+    unit = 10.0**-places
+    for kind, expected in (("sums", total), ("averages", total / len(others))):
+        # The sum may be of values that had more digits than they show.
+        slack = unit * (0.5 + (kind == "sums" and places > 0) * min(len(others) ** 0.5, 10) / 2)
+        if abs(value - expected) <= slack + 1e-9 * abs(expected):
+            low, high = others.min(), others.max()
+            spread = max(high, value) - min(low, value)
+            if kind == "sums" and np.count_nonzero(others) < 2:
+                return _Match(kind, 1, is_exact=False)
+            is_exact = abs(value - expected) <= 1e-9 * max(abs(expected), 1)
+            # A symmetric design has its mean, and at zero its sum, among its own values.
+            is_usual = low <= value <= high and np.count_nonzero(others == value) > max(1, len(others) / 10)
+            step = max(2 * slack, *[10**zeros * (value % 10**zeros == 0) for zeros in range(1, 16)] if value else [0])
+            return _Match(kind, 1 if is_usual or not spread else min(step / spread, 0.99), is_exact)
+    return None
+
+
+def _standing(table: Table, row: int) -> tuple[bool, bool]:
+    """Whether the row has a name of its own or lacks one, and whether that sets it apart from the other rows."""
+    is_named = is_odd = False
+    for cells in _texts(table):
+        assert cells.codes is not None
+        if np.count_nonzero(cells.codes == cells.codes[row]) == 1:
+            is_named = True
+            is_among_numbers = np.count_nonzero(np.isnan(cells.numbers)) <= min(_LAST_ROWS, len(cells.codes) / 2)
+            is_odd |= bool(cells.codes[row] < 0 or is_among_numbers or len(cells.words) <= (len(cells.codes) + 1) / 2)
+    return is_named, is_odd
+
+
+def _name(table: Table, row: int) -> str:
+    return next((word for cells in _texts(table) if (word := cells.mapped(lambda v: v[row]).items().item())), "")
+
+
+def _texts(table: Table) -> list[Cells]:
+    columns = []
+    for at in range(min(len(table.headers), _MOST_COLUMNS)):
+        with suppress(SlicStanError, Ragged):
+            columns.append(table.converted(at))
+    return [cells for cells in columns if cells.words and len(cells.shape) == 1]
