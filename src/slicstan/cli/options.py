@@ -80,7 +80,7 @@ def data_options(command: _Command) -> _Command:
         "files",
         multiple=True,
         metavar="FILE...",
-        help="JSON, R dump, CSV, TSV or xlsx files. NAME=FILE makes a table one input.",
+        help="CSV, JSON, xlsx, Parquet, Feather, Stata, SPSS or R files. NAME=FILE makes a table one input.",
     )(command)
 
 
