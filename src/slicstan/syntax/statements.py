@@ -66,6 +66,8 @@ class Decl(Stmt):
     is_constant: bool = False
     """Its value never changes once the declaration, with its `= value`, has run."""
     is_output: bool = False
+    numbers: object = field(default=None, compare=False, repr=False)
+    """Of an input that a rewrite computed from the data: its value, which no user gives."""
 
     @property
     def var(self) -> Var:
@@ -81,7 +83,7 @@ class Decl(Stmt):
         return self.changed(self.name, spec, self.value and rewrite(self.value))
 
     def changed(self, name: str, spec: TypeSpec, value: Expr | None = None) -> Decl:
-        facts = self.role, self.scope, self.pin, self.is_constant, self.is_output
+        facts = self.role, self.scope, self.pin, self.is_constant, self.is_output, self.numbers
         return Decl(name, spec, value, *facts, span=self.span)
 
 
