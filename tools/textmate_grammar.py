@@ -3,7 +3,18 @@
 import json
 from pathlib import Path
 
-from slicstan.editor.vocabulary import CONSTANTS, CONTROL, FACTOR, LEVELS, MODIFIERS, NAME, NUMBER, OPERATOR, TYPES
+from slicstan.editor.vocabulary import (
+    CENSORED,
+    CONSTANTS,
+    CONTROL,
+    FACTOR,
+    LEVELS,
+    MODIFIERS,
+    NAME,
+    NUMBER,
+    OPERATOR,
+    TYPES,
+)
 from slicstan.files import write_text
 
 GRAMMAR = Path(__file__).parent.parent / "editors" / "vscode" / "slicstan.tmLanguage.json"
@@ -30,6 +41,7 @@ def grammar():
         token("keyword.control.import", r'\bimport(?=\s*")'),
         token("storage.type", any_of(TYPES)),
         token("storage.type", FACTOR),
+        {"match": CENSORED, "captures": {2: {"name": "keyword.control.slicstan"}}},
         token("storage.modifier", any_of(LEVELS)),
         token("keyword.control", any_of(CONTROL)),
         token("constant.language", any_of(CONSTANTS)),

@@ -208,3 +208,14 @@ def test_the_bounds_listed_are_those_applied(source, declared, reasons):
     assert f"  {declared} a;" in model.stan
     listed = [each["text"] for each in json.loads(as_json(model._compiled))["bounds"]]
     assert len(listed) == len(reasons) and all(reason in text for reason, text in zip(reasons, listed, strict=True))
+
+
+def test_each_variable_has_its_axes():
+    source = """data int N; data int[N] g; data vector[N] x; real s ~ exponential(1);
+        for (k in 1:2) { real z ~ normal(0, 1); }
+        vector[4] a ~ normal(0, 1); data vector[N] y ~ logistic(a[g] + x, s) censored(1);"""
+    found = by_name(source)
+    assert [found[name]["axes"] for name in ("s", "g", "a", "z")] == [[], ["N"], ["4"], ["2"]]
+    assert (found["g"]["values_in"], found["N"]["values_in"]) == ("4", None)
+    assert re.search(r"Axes\n.*lies on +points into\n +1 +g +N +4\n", Model(source).explain())
+    assert account(source)["terms"][-1]["reads"] == ["a", "g", "s", "x"]

@@ -145,12 +145,19 @@ def test_bad_sides_in_the_data(sides, message):
         model.sample({"y": REALS[:4], "side": sides})
 
 
+def test_an_argument_that_is_too_long_is_refused():
+    source = program("y ~ logistic(f(x, b), 1) censored(side);", before="vector f(vector x, real b) { return b * x; }")
+    model = slicstan.Model(source.replace("data vector[N] x", "data vector[7] x"))
+    with pytest.raises(slicstan.SlicStanError, match="sizes in this statement differ"):
+        model.sample({"x": X, "y": REALS[:4], "side": SIDES[:4]})
+
+
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
         ("y ~ normal(b, 1) censored(2);", "must be 0 .observed."),
         ("y ~ normal(b, 1) censored(x);", r"must be `array\[\] int`"),
-        ("y ~ normal(b, 1) censored({side});", "take 2 indices"),
+        ("y ~ normal(b, 1) censored({side});", "take 1 index"),
         ("y ~ von_mises(b, 1) censored(side);", "an angle"),
         ("x ~ multi_normal(x, identity_matrix(N)) censored(side);", "no distribution of one number"),
         ("side ~ hypergeometric(2, 3, 4) censored(side);", "without its tails"),

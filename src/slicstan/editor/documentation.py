@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import takewhile
 
 from slicstan.stan.comments import Comments
@@ -31,6 +32,9 @@ def argument_type(argument: Argument) -> str:
 
 
 def written_spec(spec: TypeSpec) -> str:
+    if spec.is_factor:
+        spec = replace(spec, keyword="factor", modifiers=(("levels", spec.limits[-1]),), is_factor=False)
+        return written_spec(spec).replace("<levels=", "<", 1)
     printer = Printer(lambda name: name, Comments((), ()), lambda stmt: stmt)
     return " ".join(printer.spec(spec).replace("\0", " ").split())
 

@@ -21,6 +21,13 @@ from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names, overloads
 _MOST_SIGNATURES = 6
 _IMPORT = re.compile(r"(?:^|[;}])\s*import\s+\w*$")
 
+_AFTER_DISTRIBUTION = re.compile(r"~\s*\w+\s*\([^;~]*[)\]]\s+(?!T$)\w*$")
+_KEYWORDS = {
+    "censored": "`y ~ d(...) censored(side);` Where `side` is 0, `y` is observed. Where it is 1, the true value is"
+    " above `y`, and where it is -1, it is at most `y`.",
+    "factor": "`data factor<J>[N] group;` An input of ints from 1 to `J`, whose cells are always read as labels.",
+}
+
 
 class Completion(NamedTuple):
     label: str
@@ -65,7 +72,7 @@ def hover(document: Document, offset: int) -> str | None:
         every = [each for each in document.functions if each.span.source.name == functions[0].span.source.name]
         comments = [comment for comment, group in documented(every) if any(each is functions[0] for each in group)]
         return "\n\n".join([_code(list(map(signature, functions))), *comments]).replace("\nSource:", "\n\nSource:")
-    return _builtin(document, word)
+    return _KEYWORDS.get(word.text) or _builtin(document, word)
 
 
 def definitions(document: Document, offset: int) -> list[Span]:
@@ -89,9 +96,11 @@ def completions(document: Document, offset: int) -> list[Completion]:
     if re.search(r"~\s*\w*$", before):
         densities = [each for name, each in functions.items() if name.endswith(DENSITY_SUFFIXES)]
         return [each._replace(label=each.label.rpartition("_")[0]) for each in densities]
+    if (statement := _AFTER_DISTRIBUTION.search(before)) and statement[0].count("(") == statement[0].count(")"):
+        return [Completion("censored", "Keyword", "censored(side)", _KEYWORDS["censored"])]
     symbols = document.symbols.visible(offset).values()
     variables = [Completion(symbol.name, "Variable", symbol.declaration) for symbol in symbols]
-    keywords = [Completion(word, "Keyword") for word in (*TYPES, *LEVELS, *CONTROL, *CONSTANTS, "import")]
+    keywords = [Completion(word, "Keyword") for word in (*TYPES, "factor", *LEVELS, *CONTROL, *CONSTANTS, "import")]
     return [*variables, *keywords, *functions.values()]
 
 
@@ -102,6 +111,8 @@ def _variables(document: Document) -> dict[tuple[int, str], Variable]:
 def _facts(variable: Variable) -> str:
     place = f"in {' and '.join(variable.blocks)}" if variable.blocks else "in no block"
     facts = f"{variable.role.capitalize()}, at level `{variable.level}`, {place}."
+    facts += f" Its axes are `[{', '.join(axis or '?' for axis in variable.axes)}]`." * bool(variable.axes)
+    facts += f" Its values are places on `{variable.values_in}`." * bool(variable.values_in)
     return f"{facts} {variable.reason.text}" if variable.reason else facts
 
 

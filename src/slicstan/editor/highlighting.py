@@ -8,10 +8,23 @@ from typing import Any, ClassVar
 from pygments.lexer import RegexLexer, bygroups, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
-from slicstan.editor.vocabulary import CONSTANTS, CONTROL, FACTOR, LEVELS, MODIFIERS, NAME, NUMBER, OPERATOR, TYPES
+from slicstan.editor.vocabulary import (
+    CENSORED,
+    CONSTANTS,
+    CONTROL,
+    FACTOR,
+    LEVELS,
+    MODIFIERS,
+    NAME,
+    NUMBER,
+    OPERATOR,
+    TYPES,
+)
 from slicstan.types.signatures import DENSITY_SUFFIXES, builtin_names
 
 _IMPORT = bygroups(Keyword.Namespace, Whitespace, Name.Namespace)  # type: ignore[no-untyped-call]
+
+_CENSORED = bygroups(Whitespace, Keyword)  # type: ignore[no-untyped-call]
 
 
 class SlicStanLexer(RegexLexer):
@@ -22,6 +35,7 @@ class SlicStanLexer(RegexLexer):
 
     tokens: ClassVar[dict[str, list[Any]]] = {
         "root": [
+            (CENSORED, _CENSORED),
             (r"\s+", Whitespace),
             (r"//.*", Comment.Single),
             (r"/\*[\s\S]*?(?:\*/|\Z)", Comment.Multiline),

@@ -9,7 +9,7 @@ from slicstan.syntax.operators import CONDITIONAL, POSTFIX, PRECEDENCE
 
 OPENERS, CLOSERS = ("(", "[", "{"), (")", "]", "}")
 _OPERAND_ENDS = ("NAME", "NUMBER", "MEMBER", "TARGET", "QUOTE", "RPAR", "RSQB", "RBRACE")
-_TAKE_BRACKETS = (*_OPERAND_ENDS, "TYPE", "TUPLE", "ARRAY", "MESSAGE")
+_TAKE_BRACKETS = (*_OPERAND_ENDS, "TYPE", "TUPLE", "ARRAY", "MESSAGE", "CENSORED")
 
 
 class Word:
@@ -63,7 +63,7 @@ def _joint(previous: Word, word: Word, is_prefix: bool) -> tuple[int, int] | Non
     """A line ends after a comma, and starts with an operator. A break at `=` or `~` is as bad as one in brackets."""
     if previous.text in (",", "|") and word.text not in ",]":
         return 0, 0
-    if previous.text == "=" or previous.kind == "COMPOUND" or word.text == "~":
+    if previous.text == "=" or previous.kind == "COMPOUND" or word.text == "~" or word.kind == "CENSORED":
         return 1, POSTFIX
     if word.text in ("?", ":"):
         return 0, CONDITIONAL

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from slicstan.analysis.dataflow import Flow
+from slicstan.analysis.axes import Axes, Axis
+from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.levels import levelled_flow
 from slicstan.analysis.terms import Term, Terms
 from slicstan.explain.placement import EVERY_GRADIENT, Placement, in_order
@@ -37,6 +38,10 @@ class Variable(NamedTuple):
     """In the main file, where a call from there declares it."""
     reason: Reason | None
     """If it is computed for every gradient."""
+    axes: tuple[str | None, ...] = ()
+    """One for each dimension. None if it is not known, or differs between the calls of a function."""
+    values_in: str | None = None
+    """The axis whose places an int holds."""
 
 
 class TermRow(NamedTuple):
@@ -117,7 +122,21 @@ def _variables(compiled: Compiled, flow: Flow, terms: Terms, placement: Placemen
         reason = None
         if blocks & EVERY_GRADIENT and first.role != Role.PARAMETER:
             reason = reasons.of(max(decls, key=lambda decl: _BY_COST.index(_level_of(decl, flow, reasons))))
-        yield Variable(name, str(first.spec.type), role, level, in_order(blocks), users_place(span), reason)
+        base, axes = str(first.spec.type), _axes(compiled.axes, decls)
+        yield Variable(name, base, role, level, in_order(blocks), users_place(span), reason, *axes)
+
+
+def _axes(axes: Axes, copies: list[Decl]) -> tuple[tuple[str | None, ...], str | None]:
+    """Those that all copies of a declaration lie on, and the one that their values point into."""
+
+    def common(found: Iterable[Axis | None]) -> str | None:
+        names = {str(axis) if axis else None for axis in found}
+        return names.pop() if len(names) == 1 else None
+
+    first = copies[0]
+    names = [decl.name for decl in copies] if first.role == Role.ASSIGNED else [stem(first.name)]
+    dimensions = zip(*map(axes.of_variable, names), strict=False)
+    return tuple(map(common, dimensions)), common(map(axes.values_in, names))
 
 
 def _of_kept_functions(compiled: Compiled, flow: Flow, placement: Placement) -> Iterator[Variable]:
@@ -129,18 +148,27 @@ def _of_kept_functions(compiled: Compiled, flow: Flow, placement: Placement) -> 
             if is_own and isinstance(decl, Decl) and (blocks := placement.of_variable(decl)):
                 level, text = _level_in(blocks), f"The model calls its function, `{stem(function.name)}`."
                 reason = Reason(text, []) if level == Level.MODEL else None
-                yield Variable(
-                    stem(decl.name), str(decl.spec.type), "assigned", level, in_order(blocks), decl.span, reason
-                )
+                name, base, unknown = stem(decl.name), decl.spec.type, (None,) * decl.spec.type.axes
+                yield Variable(name, str(base), "assigned", level, in_order(blocks), decl.span, reason, unknown)
 
 
 def _term_row(flow: Flow, term: Term) -> TermRow:
     left = term.place.expr if term.place else term.call.args[0] if term.call else None
     own = ex.variables(term.call.args[0]) if term.call else ()
-    reads = [stem(name) for name in ex.variables(term.value) if name in flow.decls and name not in own]
+    reads = [stem(name) for name in _mentioned(flow, term.value, term.node) if name not in own]
     of, weight = (shown(expr, stem) if expr else None for expr in (left, term.weight))
     span, is_truncated = users_place(term.node.span), term.truncated is not None
     return TermRow(span, term.form.value, of, term.family or None, is_truncated, weight, tuple(sorted({*reads})))
+
+
+def _mentioned(flow: Flow, expr: ex.Expr, at: Node) -> Iterator[str]:
+    """A variable that the compiler made for a part of this very statement stands for what that part mentions."""
+    for name in filter(flow.decls.__contains__, ex.variables(expr)):
+        value = at.values.get(name)
+        if value and value.whole_value and value.span == at.span and flow.decls[name].scope == Scope.COMPILER:
+            yield from _mentioned(flow, value.whole_value, value)
+        else:
+            yield name
 
 
 def _level_in(blocks: set[str]) -> Level:

@@ -32,13 +32,14 @@ def as_json(compiled: Compiled) -> str:
 
 
 def _variable(variable: Variable) -> dict[str, Any]:
-    name, base, role, level, blocks, span, reason = variable
+    name, base, role, level, blocks, span, reason, axes, values_in = variable
     why = reason and {
         "text": reason.text,
         "chain": reason.chain,
         "statement": reason.statement and _place(users_place(reason.statement)),
     }
-    return {"name": name, "type": base, "role": role, "level": str(level), "blocks": blocks, **_place(span), "why": why}
+    described = {"name": name, "type": base, "role": role, "level": str(level), "blocks": blocks}
+    return {**described, "axes": axes, "values_in": values_in, **_place(span), "why": why}
 
 
 def _term(term: TermRow) -> dict[str, Any]:

@@ -25,6 +25,7 @@ def explanation(compiled: Compiled) -> str:
     sections = {
         "Where each line runs": _listing(account),
         "Variables": _variables(account),
+        "Axes": _axes(account),
         "Terms of the density": _terms(account),
         "Computed for every gradient": [line for each in account.variables for line in _reason(account, each)],
         "Inferred bounds": _decisions(account, account.bounds),
@@ -58,6 +59,16 @@ def _variables(account: Account) -> list[str]:
         for each in account.variables
     ]
     return _table([("line", "name", "role", "level", "block"), *rows]) if rows else []
+
+
+def _axes(account: Account) -> list[str]:
+    rows = [
+        (str(each.span.line), each.name, ", ".join(axis or "?" for axis in each.axes), each.values_in or "")
+        for each in account.variables
+        if any(each.axes) or each.values_in
+    ]
+    heads = ("line", "name", "lies on", "points into" * any(row[-1] for row in rows))
+    return _table([heads, *rows]) if rows else []
 
 
 def _terms(account: Account) -> list[str]:

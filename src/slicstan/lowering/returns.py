@@ -95,16 +95,15 @@ def exact_shape(function: Function, functions: Functions, data: Set[str]) -> Sha
     return of_body(function.body)
 
 
-def size_check(assignment: st.Assign, shapes: ShapeFinder, function: str) -> Body:
-    """Stops the run if a returned value lacks the result's shape, which the compiler may already have relied on."""
+def size_check(assignment: st.Assign, shapes: ShapeFinder, message: str) -> Body:
+    """Stops the run if a value lacks its variable's shape, which the compiler may already have relied on."""
     declared, actual = shapes.shape(assignment.place), shapes.shape(assignment.value)
     tests = []
     for axis, sizes in enumerate(zip(declared, actual, strict=True)):
         if not are_equal(*sizes):
             outer = declared[: min(axis, assignment.place.type.rank)]  # An empty array has no inner sizes.
             tests.append(joined("&&", [*[binary(">", size, ZERO) for size in outer], binary("!=", *sizes)]))
-    text = Text(f"{function} is inlined, so all its results must have one size.")
-    stop = st.Message("fatal_error", (text,), span=assignment.span)
+    stop = st.Message("fatal_error", (Text(message),), span=assignment.span)
     return (st.If(joined("||", tests), (stop,), span=assignment.span),) if tests else ()
 
 

@@ -83,6 +83,8 @@ class _Elaborator:
         self._constants: set[str] = set()
         self._inputs: set[str] = set()
         self._data_pinned: set[str] = set()
+        self._statement_parts: set[str] = set()
+        """The checker's own variables. stanli does not check the size of every assignment."""
         self._owner = ""
         self._is_per_run = False
 
@@ -140,7 +142,10 @@ class _Elaborator:
                     place = self._expression(stmt.place)
                 assignment = st.Assign(place, value, span=stmt.span)
                 if stmt.place == self._frame.assumed:
-                    self._out += size_check(assignment, self._finder, self._frame.function)
+                    message = f"{self._frame.function} is inlined, so all its results must have one size."
+                    self._out += size_check(assignment, self._finder, message)
+                elif stmt.variable in self._statement_parts:
+                    self._out += size_check(assignment, self._finder, "The sizes in this statement differ.")
                 self._out.append(assignment)
             case st.Unpack(value, name, assignments):
                 self._frame.values[name] = self._temporary("unpacked", self._expression(value))
@@ -156,7 +161,7 @@ class _Elaborator:
                     self._out.append(st.Perform(value, span=stmt.span))
             case st.If(test, then, otherwise):
                 test = self._expression(test)
-                if not _compares_one_size(test):
+                if not (_is_needless_size_check(stmt, test) and self._is_repeatable(test)):
                     self._out.append(st.If(test, self._body(then), self._body(otherwise), span=stmt.span))
             case st.Check():
                 pass  # The caller has made it.
@@ -186,6 +191,8 @@ class _Elaborator:
 
     def _declaration(self, decl: Decl) -> None:
         frame = self._frame
+        if decl.scope == Scope.COMPILER:
+            self._statement_parts.add(decl.name)
         spec = decl.spec.map(self._expression)
         spec = spec.map(self._fixed_size, lambda limit: limit)
         name = self._names.fresh(decl.name) if frame.path else decl.name
@@ -406,6 +413,9 @@ class _Elaborator:
         return result or Expr(type=VOID)
 
 
-def _compares_one_size(test: Expr) -> bool:
-    """Whether this is the checker's test that two sizes differ, and they have turned out to be spelt alike."""
-    return test.span == NOWHERE and isinstance(test, ex.Binary) and test.op == "!=" and test.left == test.right
+def _is_needless_size_check(stmt: st.If, test: Expr) -> bool:
+    """Whether it only rejects two sizes that differ, and in `test` they have turned out to be spelt alike."""
+    match stmt, test:
+        case st.If(ex.Binary("!="), (st.Message(),), ()), ex.Binary(_, first, second):
+            return first == second and first.type == INT
+    return False

@@ -160,9 +160,14 @@ class _Checker:
             try:
                 checked.extend(self._statement(stmt))
             except SlicStanError as error:
-                self._errors.append(error)
+                self._report(error)
         # Only now are all the uses of this scope's variables known.
         return tuple([self._with_role(stmt) if isinstance(stmt, Decl) else stmt for stmt in checked])
+
+    def _report(self, error: SlicStanError) -> None:
+        hint = self._expressions.crossing_hint(error.span)
+        is_plain = type(error) is SlicStanError
+        self._errors.append(SlicStanError(error.cause, error.span, hint=hint) if hint and is_plain else error)
 
     def _scope(self, body: Body) -> Body:
         self.scopes.open()
@@ -252,7 +257,7 @@ class _Checker:
             value = decl.value and self._expressions.expect(decl.value, spec.type, f"The value of `{decl.name}`")
         except SlicStanError as error:
             # Declare it all the same, or each later use would be another error.
-            self._errors.append(error)
+            self._report(error)
             spec, value = decl.spec, None
         symbol = self.scopes.declare(decl.name, spec.type, decl.span)
         scope = Scope.FUNCTION if self._function else Scope.TOP if self.scopes.is_outermost else Scope.LOCAL

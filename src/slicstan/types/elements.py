@@ -12,7 +12,7 @@ from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import Names
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Stmt
-from slicstan.syntax.types import INT, MATRIX
+from slicstan.syntax.types import MATRIX
 from slicstan.types.build import ONE, binary, call, constant, indexed, int_var, integer, is_alias
 
 
@@ -39,12 +39,12 @@ class Elements:
 
     def varying(self, part: Expr, name: str) -> Expr:
         """A container of the common shape, which `element` can index at no cost."""
-        if not _is_selection(part):
+        if not _is_selection(part):  # Elaboration checks its size.
             return self._stored(part, name, (*self._shape, *self._own_shape(part, len(self._shape))))
-        for axis, size in enumerate(self._shape if part is not self._like else ()):
+        for axis, size in enumerate(() if part is self._like else self._shape):
             own = _size(part, axis)
             words = ex.Text("The sizes in this statement differ: "), size, ex.Text(" and "), own
-            differ = ex.Binary("!=", size, own, type=INT)
+            differ = binary("!=", size, own)
             self.before.append(st.If(differ, (st.Message("reject", words, span=self._span),), span=self._span))
         return part
 
@@ -79,7 +79,8 @@ def _has_effects(expr: Expr) -> bool:
 def _size(whole: Expr, axis: int) -> Expr:
     if whole.type == MATRIX:
         return call(("rows", "cols")[axis], whole)
-    return indexed(call("dims", whole), integer(axis + 1)) if axis else call("size", whole)
+    is_row = whole.type.kind == "row_vector" and axis == whole.type.rank  # `dims` counts it as a matrix of one row.
+    return indexed(call("dims", whole), integer(axis + 1 + is_row)) if axis else call("size", whole)
 
 
 def _is_selection(expr: Expr) -> bool:

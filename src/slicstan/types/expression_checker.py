@@ -62,6 +62,8 @@ class ExpressionChecker:
         self._functions = functions
         self._elsewhere = elsewhere
         self.in_function = False
+        self.crossed: list[ex.Index] = []
+        """Each indexing so far by several arrays, such as `effect[a, b]`."""
 
     def check(self, expr: Expr) -> Expr:
         match expr:
@@ -205,7 +207,18 @@ class ExpressionChecker:
             cause = f"`{expr.base.span.text}` is `{base.type}` and {has}, but here it has"
             raise SlicStanError(f"{cause} {len(indices)} {'indices' if indices[1:] else 'index'}.", expr.span)
         result = indexed_type(base.type, [index.type.is_scalar for index in indices])
+        if sum(index.type.axes and not isinstance(index, ex.Range) for index in indices) > 1:
+            self.crossed.append(expr)
         return ex.Index(base, (), type=result, span=expr.span).rebuilt([base, *indices])
+
+    def crossing_hint(self, span: Span) -> str:
+        """For a fault in an expression that has `effect[a, b]`, where most likely one element for each row is meant."""
+        for expr in self.crossed:
+            if expr.span.source is span.source and span.start <= expr.span.start and expr.span.end <= span.end:
+                args = ", ".join(part.span.text or ":" for part in expr.children())
+                meant = f"For one element in each row, write `import factors;` and `interaction({args})`."
+                return f"`{expr.span.text}` pairs every element of one index with every element of the other. {meant}"
+        return ""
 
     def _one_index(self, index: Expr) -> Expr:
         if isinstance(index, ex.Range):

@@ -86,6 +86,8 @@ class Tilde:
         axes, containers = args[0].type.axes, [arg for arg in args if arg.type.axes]
         self._require_axes(containers, axes)
         elements = Elements(self._names, self._span, containers, axes)
+        if args[0].type.kind != "int" and DISTRIBUTIONS[self._call.name].is_discrete:
+            self._term(args, limits)  # This fails, and names the type as it is written.
         are_matrices = all(arg.type.element == MATRIX for arg in containers)
         depth = axes - 1 - are_matrices
 
@@ -104,7 +106,7 @@ class Tilde:
         extras = [part for part in (*limits, side) if part]
         counts = [arg.type.axes - own for arg, own in zip(args, own_axes, strict=True)]
         varying = [arg for arg, count in zip(args, counts, strict=True) if count]
-        axes = max(*counts, *[part.type.axes for part in extras])
+        axes = counts[0] or max(*counts, *[part.type.axes for part in extras])
         self._require_axes([*[arg for arg, own in zip(args, own_axes, strict=True) if not own], *extras], axes)
         elements = Elements(self._names, self._span, [*varying, *[part for part in extras if part.type.axes]], axes)
 
@@ -134,8 +136,11 @@ class Tilde:
 
     def _require_axes(self, parts: Sequence[Expr], axes: int) -> None:
         for part in parts:
+            if part.type.axes > 1 and self._expressions.crossing_hint(part.span):
+                raise SlicStanError(f"This is `{part.type}`, and no list of elements.", part.span)
             if part.type.axes not in (0, axes):
-                cause = f"This `~` goes element by element, so this must be one number or take {axes} indices"
+                indices = "1 index" if axes == 1 else f"{axes} indices"
+                cause = f"This `~` goes element by element, so this must be one number or take {indices}"
                 hint = "Repeat it with `rep_matrix` or `rep_array`, or write a loop."
                 raise SlicStanError(f"{cause}, but it is `{part.type}`.", part.span, hint=hint)
 
