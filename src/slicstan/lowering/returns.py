@@ -95,8 +95,12 @@ def exact_shape(function: Function, functions: Functions, data: Set[str]) -> Sha
     return of_body(function.body)
 
 
-def size_check(assignment: st.Assign, shapes: ShapeFinder, message: str) -> Body:
-    """Stops the run if a value lacks its variable's shape, which the compiler may already have relied on."""
+def size_check(assignment: st.Assign, shapes: ShapeFinder, function: str) -> Body:
+    """Stops the run if a returned value lacks the result's shape, which the compiler may already have relied on."""
+    return shape_check(assignment, shapes, f"{function} is inlined, so all its results must have one size.")
+
+
+def shape_check(assignment: st.Assign, shapes: ShapeFinder, message: str) -> Body:
     declared, actual = shapes.shape(assignment.place), shapes.shape(assignment.value)
     tests = []
     for axis, sizes in enumerate(zip(declared, actual, strict=True)):

@@ -19,7 +19,7 @@ from slicstan.errors import SlicStanError
 from slicstan.imports.call_sites import as_called
 from slicstan.lowering.argument_checks import at_call, own_checks, with_sizes
 from slicstan.lowering.context import Context, call_of
-from slicstan.lowering.returns import exact_shape, returns_early, size_check, with_one_exit
+from slicstan.lowering.returns import exact_shape, returns_early, shape_check, size_check, with_one_exit
 from slicstan.paper.functions import KeptFunctions, is_inlined
 from slicstan.paper.public_names import PublicNames
 from slicstan.source import NOWHERE, Span
@@ -142,10 +142,9 @@ class _Elaborator:
                     place = self._expression(stmt.place)
                 assignment = st.Assign(place, value, span=stmt.span)
                 if stmt.place == self._frame.assumed:
-                    message = f"{self._frame.function} is inlined, so all its results must have one size."
-                    self._out += size_check(assignment, self._finder, message)
+                    self._out += size_check(assignment, self._finder, self._frame.function)
                 elif stmt.variable in self._statement_parts:
-                    self._out += size_check(assignment, self._finder, "The sizes in this statement differ.")
+                    self._out += shape_check(assignment, self._finder, "The sizes in this statement differ.")
                 self._out.append(assignment)
             case st.Unpack(value, name, assignments):
                 self._frame.values[name] = self._temporary("unpacked", self._expression(value))
