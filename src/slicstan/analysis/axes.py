@@ -84,10 +84,10 @@ class Axes:
         return self._all([*leading, *self._found.variables.get(unique, Value()).dimensions])
 
     def size_names(self, name: str) -> tuple[str | None, ...]:
-        """For each axis of a public variable, the size that it is declared with, or else the axis's own, if named."""
+        """For each axis of a public variable, the name of the size that it is declared with."""
         unique = self._public.get(name, "")
         own = [*self._found.leading.get(unique, ()), *self._found.variables.get(unique, Value()).dimensions]
-        return tuple([each.name or each.root.name or None if each else None for each in own])
+        return tuple([each.name or None if each else None for each in own])
 
     def of(self, expr: Expr) -> tuple[Axis | None, ...]:
         """Of an expression object of the program, or of any variable."""

@@ -37,7 +37,7 @@ def report_command(fit: str, output: str | None) -> None:
 
 def _explanation(fit: FitData) -> str:
     """A fit whose program no longer compiles still has a report."""
-    from slicstan.data.inputs import read_inputs
+    from slicstan.data.inputs import saved_inputs
     from slicstan.explain.text import explanation
     from slicstan.sampling.fitting import as_sampled, recompiled
 
@@ -46,7 +46,7 @@ def _explanation(fit: FitData) -> str:
         if not origin.form:
             return explanation(recompiled(origin))
         draft = recompiled(origin, is_draft=True)
-        return explanation(as_sampled(draft, read_inputs(draft, origin.inputs), origin.form))
+        return explanation(as_sampled(draft, saved_inputs(draft, origin.inputs), origin.form))
     except SlicStanError:
         return ""
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from slicstan.analysis.axes import Use
 from slicstan.data.cells import Cells, shown
-from slicstan.data.counts import Use
 from slicstan.data.decimals import EITHER, looks_numeric
 from slicstan.data.lookup import Slot
 from slicstan.engines.base import Array
@@ -68,6 +68,8 @@ def declared_type(slot: Slot) -> str:
     spec = slot.spec
     limits = ", ".join(f"{side}={spelt(limit)}" for side, limit in spec.modifiers)
     array, own = (", ".join(map(spelt, sizes)) for sizes in (spec.array_sizes, spec.sizes))
+    if spec.is_factor:
+        return f"factor<{spelt(spec.limits[-1])}>" + (array and f"[{array}]")
     return (array and f"array[{array}] ") + spec.keyword + (limits and f"<{limits}>") + (own and f"[{own}]")
 
 
@@ -95,8 +97,12 @@ def _text_hint(word: str, limits: Mapping[str, Value], use: Use | None, *, is_in
     if is_int and np.all(limits.get("lower") == 0) and np.all(limits.get("upper") == 1):
         return "Text would be coded from 1. Write 0 and 1, or TRUE and FALSE."
     if use:
-        advice = "0 and 1, or TRUE and FALSE" if use.kind in ("flag", "test") else "numbers, and `NA` for a missing one"
+        advice = (
+            "0 and 1, or TRUE and FALSE"
+            if use.kind in ("flag", "test", "constant")
+            else "numbers, and `NA` for a missing one"
+        )
         return f"Text would be coded from 1, but this input is {use.text}. Write {advice}."
     if is_int:
-        return "Numbers and text are mixed here. For a missing value write `NA`; for labels, put a letter in each."
+        return "Numbers and text are mixed here. For a missing value write `NA`; for labels, declare it as a `factor`."
     return "For a missing value write `NA`. Text becomes codes only in an `int` input."

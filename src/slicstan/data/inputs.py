@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from math import prod
 
 import numpy as np
 
-from slicstan.analysis.linear import linear
-from slicstan.data import labels as text
+from slicstan.analysis.axes import Axis
+from slicstan.data.alignment import Alignment
 from slicstan.data.cells import Cells
-from slicstan.data.counts import Use, quantities
-from slicstan.data.dimensions import Dimensions
+from slicstan.data.codes import refusing_use
 from slicstan.data.faults import cell_faults, missing_fault, shape_fault
+from slicstan.data.labelling import Labelled, Labelling, restored
 from slicstan.data.labels import Labels
-from slicstan.data.lookup import Slot, find, not_found, slots
+from slicstan.data.lookup import Slot, find, holder_of, not_found, slots
+from slicstan.data.sizes import Sizes
 from slicstan.data.sources import Data, gather
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, raise_all
@@ -30,8 +30,7 @@ from slicstan.syntax.expressions import Expr, Var, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import INT
-from slicstan.types.build import constant
-from slicstan.variants.outcomes import is_ordinal, outcomes_of
+from slicstan.variants.outcomes import outcomes_of
 
 
 @dataclass
@@ -44,7 +43,11 @@ class Inputs:
     """Which elements are missing, for the inputs that have any."""
     labels: Labels = field(default_factory=dict)
     coded: dict[str, str] = field(default_factory=dict)
-    """For each input that was text, the axis whose labels it uses."""
+    """For each input that held labels, the axis whose labels it uses."""
+    new_labels: Labels = field(default_factory=dict)
+    """For each input, the labels in its cells that the fit did not have."""
+    dates: set[str] = field(default_factory=set)
+    """The inputs that were given as dates."""
     cells: dict[str, tuple[Slot, Cells]] = field(default_factory=dict)
     """As they were read, for errors that name the row."""
     defaulted: set[str] = field(default_factory=set)
@@ -64,17 +67,30 @@ class Leeway:
     """Inputs that count as wholly missing if they are absent."""
     defaults: Mapping[str, Array] = field(default_factory=dict)
     """For inputs that are absent, and that nothing else decides."""
-    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """These keep their codes, and new labels come after them."""
     rows: Collection[str] = ()
     """Sizes along which defaults count only if the data say nothing else of that axis."""
     columns: Collection[str] = ()
     """Sizes whose labels may not change."""
+    coded: Mapping[str, str] | None = None
+    """For new data, the inputs that held labels in the fit, each with the name of its axis there."""
+    are_codes: bool = False
+    """Whether the data are inputs that were read before, so that a factor holds its codes."""
 
 
 def read_inputs(compiled: Compiled, data: Data, leeway: Leeway | None = None) -> Inputs:
     """Reports all faults together. Values that the program does not declare are ignored."""
     return _Reading(compiled, data, leeway or Leeway()).inputs()
+
+
+def saved_inputs(compiled: Compiled, arrays: Mapping[str, Array]) -> Inputs:
+    """From `Inputs.arrays`, as a fit keeps them. They have no labels."""
+    return read_inputs(compiled, arrays, Leeway(are_codes=True))
+
+
+def labels_by_name(labels: Mapping[Axis, tuple[str, ...]]) -> Labels:
+    return {name: own for axis, own in labels.items() for name in (axis.name, *axis.size_names) if name}
 
 
 class _Reading:
@@ -84,9 +100,9 @@ class _Reading:
         self._names = {variable.name for variable in self._variables}
         self._slots = [slot for variable in self._variables for slot in slots(variable)]
         self._sources = gather(data, self._names)
-        self._dimensions = Dimensions(compiled)
+        self._axes = compiled.axes
         self._interpreter = Interpreter(compiled.stan.functions, lambda request: None)
-        self._result = Inputs(labels=dict(leeway.labels))
+        self._result = Inputs()
         self._cells: dict[str, Cells] = {}
         self._faults: dict[str, list[SlicStanError]] = defaultdict(list)
         self._inferred: dict[str, str] = {}
@@ -95,11 +111,11 @@ class _Reading:
     def inputs(self) -> Inputs:
         for slot in self._slots:
             with self._noting(slot):
-                if cells := find(slot, self._sources, self._names):
+                if cells := find(slot, self._sources, self._names, self._keyed(slot), self._has_labels(slot)):
                     self._cells[slot.name] = cells
-        self._code_text()
+        labelled = Labelled() if self._leeway.are_codes else self._match_labels()
         self._take_defaults(lambda slot: bool(slot.sizes))
-        self._infer_sizes()
+        self._infer_sizes(labelled)
         self._take_defaults(lambda slot: not slot.sizes)
         for variable in self._variables:
             parts = [self._checked(slot) for slot in slots(variable)]
@@ -120,9 +136,13 @@ class _Reading:
             self._faults[slot.name].append(error)
 
     def _take_defaults(self, is_due: Callable[[Slot], bool]) -> None:
-        told = {axis for slot, _ in self._found() for axis in (slot.name, *self._dimensions.of(slot.variable))}
+        def names(slot: Slot) -> list[str]:
+            axes = [axis for axis in self._axes.of_variable(slot.variable.name) if axis]
+            return [name for axis in axes for name in (axis.name, *axis.size_names)]
+
+        told = {name for slot, _ in self._found() for name in (slot.name, *names(slot))}
         for slot in filter(is_due, self._slots):
-            is_stale = not told.intersection(self._leeway.rows).isdisjoint(self._dimensions.of(slot.variable))
+            is_stale = not told.intersection(self._leeway.rows).isdisjoint(names(slot))
             if slot.name in self._leeway.defaults and not is_stale and self._is_absent(slot.name):
                 self._cells[slot.name] = Cells(np.asarray(self._leeway.defaults[slot.name], float))
                 self._result.defaulted.add(slot.name)
@@ -133,109 +153,45 @@ class _Reading:
     def _found(self) -> list[tuple[Slot, Cells]]:
         return [(slot, self._cells[slot.name]) for slot in self._slots if slot.name in self._cells]
 
-    @cached_property
-    def _quantities(self) -> dict[str, Use]:
-        return quantities(self._compiled)
+    def _keyed(self, slot: Slot) -> list[str]:
+        """The inputs with a row for each group that the slot points to."""
+        axis = self._axes.values_in(slot.name) if slot.spec.type.kind == "int" else None
+        return [name for name in self._names if axis and self._axes.of_variable(name)[:1] == (axis,)]
 
-    def _as_quantity(self, slot: Slot, cells: Cells) -> Use | None:
-        """The use that rules out labels, for an int input that is given as words."""
-        use = self._quantities.get(slot.name) if cells.words and slot.spec.type.kind == "int" else None
-        return None if use is None or text.is_scale(slot, cells, use) else use
+    def _has_labels(self, slot: Slot) -> bool:
+        return slot.spec.is_factor or slot.name in (self._leeway.coded or ())
 
-    def _code_text(self) -> None:
-        labels, groups, unbounded = self._result.labels, defaultdict(list), []
-        for slot, cells in self._found():
-            axis = self._dimensions.of_values(slot.variable)
-            if text.is_labelled(slot, cells, axis is not None) and not self._as_quantity(slot, cells):
-                axis = axis or self._dimensions.indexed_by(slot.variable)
-                groups[axis or f"{slot.name}_level"].append((slot, cells))
-                unbounded += [] if axis else [(slot, cells)]
-        for error in text.clashes(unbounded):
-            self._faults[unbounded[-1][0].name].append(error)
-        for axis, group in groups.items():
-            with self._noting(group[-1][0]):
-                found = [self._cells.pop(slot.name) for slot, _ in group]
-                own = text.shared_labels(group)
-                lists = [pair for pair in group if self._dimensions.of(pair[0].variable) == (axis,)]
-                labels[axis] = tuple(dict.fromkeys((*labels.get(axis, ()), *(text.roll_call(lists, own) or own))))
-                for (slot, _), cells in zip(group, found, strict=True):
-                    self._cells[slot.name] = text.coded(cells, labels[axis])
-                    self._result.coded[slot.name] = axis
-                    if not cells.is_ordered and is_ordinal(self._compiled, slot.name):
-                        text.warn_of_order(slot, labels[axis])
-        for slot, cells in self._found():
-            axes = () if slot.path else self._dimensions.of(slot.variable)
-            if cells.column_labels and len(axes) == 2 and axes[1] and axes[1] != axes[0]:
-                known = labels.setdefault(axes[1], cells.column_labels)
-                if axes[1] in self._leeway.columns and set(known) != set(cells.column_labels):
-                    cause = f"The columns of `{slot.name}` are not those of the fit, which are {', '.join(known)}."
-                    self._faults[slot.name].append(SlicStanError(cause, slot.span))
+    def _match_labels(self) -> Labelled:
+        leeway, result, cells = self._leeway, self._result, self._cells
+        found = [slot for slot, _ in self._found()]
+        holders = {slot.name: holder_of(slot, cells[slot.name], self._sources) for slot in found}
+        known = restored(self._axes, leeway.labels, leeway.coded or {})
+        labelled = Labelling(self._axes, found, cells, self._noting, known, leeway.coded).code()
+        for slot in [slot for slot in found if not self._faults[slot.name]]:
             with self._noting(slot):
-                self._cells[slot.name] = text.aligned(slot, cells, axes, labels)
+                cells[slot.name] = cells[slot.name].as_numbers(is_whole=slot.spec.type.kind == "int")
+                result.dates.update([slot.name] * cells[slot.name].is_date)
+        # A table on an axis of rows is new as a whole.
+        rows = [slot.name for slot in found if self._lies_with_outcome(slot)]
+        earlier = {name: values for name, values in leeway.defaults.items() if name not in rows}
+        alignment = Alignment(self._axes, labelled, cells, self._noting, known, earlier, leeway.columns)
+        alignment.align([slot for slot in found if not (slot.path or self._faults[slot.name])], holders)
+        result.labels, result.new_labels = labels_by_name(labelled.labels), labelled.new
+        result.coded = {name: self._axes.value_axis(name).name for name in (*(leeway.coded or ()), *labelled.coded)}
+        return labelled
 
-    def _infer_sizes(self) -> None:
-        """From the count of labels, then from shapes, and last from the largest index."""
-        sizes = {slot.name: slot for slot in self._slots if slot.spec.type == INT and not slot.path}
-        unknown = {name for name in sizes if self._is_absent(name)}
+    def _lies_with_outcome(self, slot: Slot) -> bool:
+        own = self._axes.of_variable(slot.name)[:1]
+        return any(own == self._axes.of_variable(name)[:1] for name in self._leeway.optional)
 
-        def infer(name: str, value: int, reason: str) -> None:
-            unknown.remove(name)
-            self._cells[name], self._inferred[name] = Cells(np.array(float(value))), reason
-
-        for name, axis in self._result.coded.items():
-            if axis in unknown:
-                infer(axis, len(self._result.labels[axis]), f"the labels in `{name}`")
-        found = sorted(self._found(), key=lambda pair: (pair[0].name in self._result.defaulted, not pair[1].shape))
-        shapes = [
-            (slot, size, length)
-            for slot, cells in found
-            for size, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
-        ]
-        used, indices = self._dimensions.sizes(), defaultdict(list)
-        for slot, cells in self._found():
-            lower, upper = slot.spec.modifier("lower"), slot.spec.modifier("upper")
-            # The bound on a count, such as the number of trials, is not the largest count seen.
-            is_index = slot.spec.type.kind == "int" and slot.sizes and (lower is None or constant(lower) == 1)
-            if is_index and isinstance(upper, Var) and stem(upper.name) in used:
-                largest = np.max(cells.numbers, where=np.isfinite(cells.numbers), initial=0)
-                indices[stem(upper.name)].append((largest, slot))
-        while unknown:
-            count = len(unknown)
-            for slot, size, length in shapes:
-                if solution := self._solved(size, length, unknown):
-                    infer(*solution, f"the shape of `{slot.name}`")
-            if len(unknown) == count:
-                if (name := min(unknown & indices.keys(), default="")) == "":
-                    break
-                largest, slot = max(indices[name], key=lambda pair: pair[0])
-                value = int(max(largest, self._leeway.defaults.get(name, 0)))
-                infer(name, value, f"the largest value in `{slot.name}`")
-
-    def _solved(self, size: Expr, length: int, unknown: set[str]) -> tuple[str, int] | None:
-        """The value of the one unknown in a size such as `N`, `N - 1` or `J * K`."""
-        given = {
-            slot.variable.decl.name: int(cells.numbers.item())
-            for slot, cells in self._found()
-            if slot.spec.type == INT and not slot.path and cells.numbers.size == 1 and np.isfinite(cells.numbers).all()
-        }
-        free = set(variables(size)) - given.keys()
-        if len(free) != 1 or stem(name := free.pop()) not in unknown:
-            return None
-        if sum(variables(term).count(name) for term in linear(size).terms) != 1:
-            return None
-        interpreter = Interpreter(self._compiled.stan.functions, lambda request: None)
-
-        def at(value: int) -> int:
-            interpreter.state.update(given | {name: value})
-            return int(interpreter.value(size))
-
-        try:
-            step = at(length + 2) - at(length + 1)
-            value = length + 1 + (length - at(length + 1)) // step if step else -1
-            is_unique = value >= 0 and at(value) == length != at(value + 1) and (not value or at(value - 1) != length)
-        except SlicStanError:
-            return None
-        return (stem(name), value) if is_unique else None
+    def _infer_sizes(self, labelled: Labelled) -> None:
+        scalars = [slot.name for slot in self._slots if slot.spec.type == INT and not slot.path]
+        sizes = Sizes(self._compiled, self._slots, self._cells, set(filter(self._is_absent, scalars)))
+        counts = {name: self._axes.value_axis(name) for name in self._result.coded}
+        sizes.infer(replace(labelled, coded=counts), self._leeway.defaults, self._result.defaulted, self._noting)
+        self._inferred = sizes.reasons
+        if not (self._leeway.are_codes or self._leeway.defaults):
+            sizes.warn_of_empty_groups(labelled.labels)
 
     def _is_known(self, *expressions: Expr) -> bool:
         names = variables(*expressions)
@@ -291,14 +247,12 @@ class _Reading:
             if self._is_known(limit) and (is_shaped or limit.type.is_scalar)
         }
         axis = self._result.coded.get(slot.name)
-        bound = (
-            limits.get("upper") if self._dimensions.of_values(slot.variable) else self._result.values.get(axis or "")
-        )
-        if axis and bound is not None and bound != len(labels[axis]):
-            cause = f"`{axis}` is {bound}, but `{slot.name}` has {counted(len(labels[axis]), 'label')}."
+        size = self._result.values.get(axis or "")
+        if axis and size is not None and size != len(labels[axis]):
+            cause = f"`{axis}` is {size}, but `{slot.name}` has {counted(len(labels[axis]), 'label')}."
             hint = f"Leave `{axis}` out of the data, or give a Categorical that lists every label."
             raise SlicStanError(cause, slot.span, hint=hint)
-        found = list(cell_faults(slot, cells, limits, self._as_quantity(slot, cells), is_shaped=is_shaped))
+        found = list(cell_faults(slot, cells, limits, refusing_use(slot, cells, self._axes), is_shaped=is_shaped))
         for error in found if slot.name in self._inferred else ():
             error.hint = f"`{slot.name}` comes from {self._inferred[slot.name]}."
         faults += found
@@ -313,7 +267,7 @@ class _Reading:
 
     def _kept(self, slot: Slot, cells: Cells) -> Array:
         values, missing, result = cells.numbers, cells.is_missing, self._result
-        result.cells[slot.name] = slot, replace(cells, row_names=list)
+        result.cells[slot.name] = slot, replace(cells, row_names=list, spelling=None)
         if missing.any():
             result.missing[slot.name], result.arrays[slot.name] = missing, values
             return np.where(missing, 0, values)
@@ -321,16 +275,6 @@ class _Reading:
             values = np.ascontiguousarray(values).view(complex)[..., 0]
         result.arrays[slot.name] = values = values.astype(int) if slot.spec.type.kind == "int" else values
         return values
-
-
-def _lengths(slot: Slot, cells: Cells) -> tuple[int, ...]:
-    """What the cells show of the declared sizes."""
-    shape, axes = cells.shape, len(slot.sizes)
-    if len(shape) == axes or (len(shape) < axes and 0 in shape):
-        return shape
-    if axes == 1 and (not shape or shape[1:] == (1,)):
-        return (cells.numbers.size,)
-    return (*shape, 1) if axes == 2 and len(shape) == 1 and cells.columns else ()
 
 
 def _fitted(cells: Cells, shape: tuple[int, ...]) -> Cells | None:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slicstan.data.cells import Cells, Ragged, from_value, shown
+from slicstan.data.matching import from_mapping, has_default_index
 from slicstan.data.sources import Entry, Sources, read_table
 from slicstan.data.tables import Table, column_suffix, folded, frame_cells, is_frame
-from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.errors import SlicStanError, did_you_mean, warn
 from slicstan.lowering.interface import Variable
 from slicstan.source import Span
 from slicstan.syntax.expressions import Expr
@@ -55,25 +56,44 @@ def slots(variable: Variable) -> list[Slot]:
     return list(inside(variable.decl.spec, (), ()))
 
 
-def find(slot: Slot, sources: Sources, inputs: Collection[str]) -> Cells | None:
-    """What the sources give for a slot, on which they must agree."""
+def find(
+    slot: Slot, sources: Sources, inputs: Collection[str], keyed: Collection[str] = (), has_labels: bool = False
+) -> Cells | None:
+    """What the sources give for a slot, on which they must agree.
+
+    `keyed` are the inputs with a row for each group that the slot points to. Beside one, its column names the rows.
+    """
     try:
         found = [_from_entry(slot, entry) for entry in sources.entries if entry.name == slot.variable.name]
-        if not slot.path:
-            found += [cells for table in sources.tables for cells in _exact(slot, table)]
+        columns = [] if slot.path else [(t, cells) for t in sources.tables for cells in _exact(slot, t, inputs)]
+        if not (slot.path or found or columns):
             # A name in another case counts only where no source has the very name.
-            found = found or [cells for table in sources.tables for cells in _loose(slot, table, inputs)]
+            columns = [(table, cells) for table in sources.tables for cells in _loose(slot, table, inputs)]
     except Ragged:
         cause = f"The input `{slot.name}` is not a rectangular array: its rows differ in length, or are not numbers."
         raise SlicStanError(cause, slot.span) from None
-    found = _without_keys(found) if slot.spec.type.kind == "int" else found
+    has_labels = has_labels or any(cells.words for cells in (*found, *[cells for _, cells in columns]))
+    values = [cells for table, cells in columns if not _is_key(table, cells, keyed, has_labels)]
+    found = [*found, *values] or [cells for _, cells in columns[:1]]
+    if slot.spec.type.kind == "int" and has_labels and found[1:]:
+        found = _without_keys([cells.as_labels() for cells in found])
     for other in found[1:]:
         if not found[0].equals(other):
             places = dict.fromkeys(cells.source for cells in (found[0], other) if cells.source)
             where = f" (in {' and '.join(places)})" if places else ""
             cause = f"`{slot.name}` is given twice, with different values{where}."
-            raise SlicStanError(cause, slot.span, hint="Remove or rename one of them.")
+            advice = " If one names the rows of a table of groups, declare it as a `factor`." * (
+                bool(keyed) and not has_labels
+            )
+            raise SlicStanError(cause, slot.span, hint="Remove or rename one of them." + advice)
     return found[0] if found else None
+
+
+def holder_of(slot: Slot, cells: Cells, sources: Sources) -> object:
+    """The table that gave the cells, or else something that no other slot has."""
+    is_entry = any(entry.name == slot.variable.name for entry in sources.entries)
+    tables = [at for at, table in enumerate(sources.tables) if set(cells.columns[:1]) & set(table.headers)]
+    return slot.name if is_entry or not tables else tables[0]
 
 
 def not_found(slot: Slot, sources: Sources, inputs: Collection[str]) -> SlicStanError:
@@ -96,11 +116,21 @@ def _from_entry(slot: Slot, entry: Entry) -> Cells:
     if isinstance(value, os.PathLike):
         return read_table(value).whole(len(slot.sizes))
     if is_frame(value):
-        return frame_cells(value, len(slot.sizes))
+        cells = frame_cells(value, len(slot.sizes))
+        is_counted = hasattr(value, "iloc") and has_default_index(value)
+        return replace(
+            cells, row_names=lambda: [names for names in cells.row_names() if names.columns or not is_counted]
+        )
     if slot.spec.type.is_complex:
         value = _pairs(value, len(slot.spec.shape))
+    if isinstance(value, Mapping) and slot.sizes and not slot.path:
+        return replace(from_mapping(value), source=entry.source)
     cells = replace(from_value(value), source=entry.source)
-    return replace(cells, row_names=lambda: [from_value(value.index)]) if hasattr(value, "iloc") else cells
+    return replace(cells, row_names=lambda: _index(value)) if hasattr(value, "iloc") else cells
+
+
+def _index(value: Any) -> list[Cells]:
+    return [] if has_default_index(value) else [from_value(value.index)]
 
 
 def _member(slot: Slot, value: Any, path: tuple[tuple[int, int], ...]) -> Any:
@@ -127,11 +157,44 @@ def _pairs(value: Any, axes: int) -> Any:
     return np.stack([values.real, values.imag], axis=-1) if is_whole else value
 
 
-def _exact(slot: Slot, table: Table) -> Iterator[Cells]:
+def _exact(slot: Slot, table: Table, inputs: Collection[str]) -> Iterator[Cells]:
     for at, header in enumerate(table.headers):
         if header == slot.name:
             cells = table.column(at)
+            if len(slot.sizes) == 2:
+                cells = _matrix_or_column(slot, table, at, inputs)
             yield cells if slot.sizes else _single(cells) or cells
+
+
+def _matrix_or_column(slot: Slot, table: Table, at: int, inputs: Collection[str]) -> Cells:
+    """R calls a first column of row numbers `X`, which is also what people call a matrix."""
+    column = table.column(at)
+    others = [header for header in table.headers if column_suffix(header, slot.name) and header not in inputs]
+    is_numbering = _counts_rows(column) or (at == 0 and _could_number_rows(column))
+    if others[1:] and is_numbering and (matrix := _by_prefix(slot, table, inputs)):
+        warn(f"The column `{slot.name}` of {table.source} is taken for row numbers, and left out of the matrix.")
+        return matrix
+    if others:
+        cause = f"The matrix `{slot.name}` is taken to be the one column of that name in {table.source}"
+        warn(f"{cause}, without `{shown(others[0])}`. If that is wrong, remove or rename the column `{slot.name}`.")
+    elif at == 0 and _counts_rows(column):
+        _warn_of_row_numbers(slot, table, column)
+    return column
+
+
+def _could_number_rows(column: Cells) -> bool:
+    values = column.numbers
+    return bool(column.is_text.all() or (np.all(values == np.floor(values)) and len(np.unique(values)) == len(values)))
+
+
+def _counts_rows(column: Cells) -> bool:
+    return column.shape[0] > 1 and np.array_equal(column.numbers, np.arange(1, column.shape[0] + 1))
+
+
+def _warn_of_row_numbers(slot: Slot, table: Table, column: Cells) -> None:
+    warn(
+        f"`{slot.name}` is taken from the column `{column.columns[0]}` of {table.source}, which only numbers the rows."
+    )
 
 
 def _loose(slot: Slot, table: Table, inputs: Collection[str]) -> Iterator[Cells]:
@@ -140,6 +203,8 @@ def _loose(slot: Slot, table: Table, inputs: Collection[str]) -> Iterator[Cells]
     places = [at for at, header in enumerate(table.headers) if folded(header) == name and header not in inputs]
     if places and not has_twin and len(slot.sizes) < 2:
         columns = [table.column(at) for at in places]
+        if slot.sizes and columns[0].columns == ("X",) == (table.headers[0],) and _counts_rows(columns[0]):
+            _warn_of_row_numbers(slot, table, columns[0])
         yield from columns if slot.sizes else filter(None, map(_single, columns))
     elif len(slot.sizes) == 2 and (cells := _by_prefix(slot, table, inputs)):
         yield cells
@@ -149,7 +214,7 @@ def _loose(slot: Slot, table: Table, inputs: Collection[str]) -> Iterator[Cells]
 
 def _single(column: Cells) -> Cells | None:
     """The one value of a column that repeats it, or has it only in the first row."""
-    values = column.numbers
+    values = column.numbers if column.codes is None else column.codes
     if len(values) and (np.all(values == values[0]) or column.is_missing[1:].all()):
         return column.mapped(lambda array: array[0])
     return None
@@ -175,6 +240,14 @@ def _by_prefix(slot: Slot, table: Table, inputs: Collection[str]) -> Cells | Non
         cause = f"The columns of `{slot.name}` in {table.source} are {listed}."
         raise SlicStanError(cause, slot.span, hint="Number them in sequence, or give each a name of its own.")
     return table.matrix(list(suffixes), list(suffixes.values()))
+
+
+def _is_key(table: Table, cells: Cells, keyed: Collection[str], has_labels: bool) -> bool:
+    """Plain numbers name the rows of a table of groups only if they are in their order already."""
+    headers = [header for header in table.headers if header not in cells.columns]
+    is_of_groups = any(folded(h) == folded(name) or column_suffix(h, name) for name in keyed for h in headers)
+    is_distinct = is_of_groups and len(cells.shape) == 1 and len(cells.as_labels().words) >= cells.shape[0]
+    return is_distinct and (has_labels or _counts_rows(cells))
 
 
 def _without_keys(found: list[Cells]) -> list[Cells]:

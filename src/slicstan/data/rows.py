@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from slicstan.data.cells import shown
-from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.pipeline import Compiled
 from slicstan.semantics.constraints import element_name
@@ -29,7 +28,7 @@ def _whereabouts(compiled: Compiled, inputs: Inputs, name: str, position: tuple[
     if name not in inputs.cells or not position:
         return ""
     slot, cells = inputs.cells[name]
-    axes = [inputs.labels.get(axis or "", ()) for axis in Dimensions(compiled).of(slot.variable)]
+    axes = [inputs.labels.get(axis.name if axis else "", ()) for axis in compiled.axes.of_variable(slot.variable.name)]
     labels = [f"'{shown(axis[at])}'" for axis, at in zip(axes, position, strict=False) if at < len(axis)]
     # Rows that carry labels may have been put in another order than the table's.
     return f" (for {', '.join(labels)})" if labels else cells.place(position) if cells.columns else ""

@@ -9,7 +9,6 @@ from dataclasses import asdict, fields, replace
 
 import numpy as np
 
-from slicstan.data.dimensions import Dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.data.rows import naming_rows
 from slicstan.engines.base import Progress, Settings
@@ -17,6 +16,7 @@ from slicstan.errors import Note, SlicStanError, did_you_mean
 from slicstan.imports.call_sites import tracing_errors
 from slicstan.imports.linking import saved_loader
 from slicstan.lowering.context import Context
+from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled, Options, compile_source
 from slicstan.results.fit_data import FitData
 from slicstan.results.origin import Origin
@@ -121,14 +121,18 @@ def _free_parameters(compiled: Compiled) -> list[str]:
     return [stem(decl.name) for decl in reals if decl.is_output and not decl.spec.is_structured]
 
 
+def _axis_names(compiled: Compiled, variable: Variable, inputs: Inputs) -> list[str | None]:
+    """Each axis goes by the size that the variable is declared with, or else by its own name if it has labels."""
+    axes, count = compiled.axes.of_variable(variable.name), len(variable.decl.spec.shape)
+    if variable.is_flat or len(axes) != count:
+        return [None] * (1 if variable.is_flat else count)
+    labelled = [axis.name if axis and axis.name in inputs.labels else None for axis in axes]
+    return [size or name for size, name in zip(compiled.axes.size_names(variable.name), labelled, strict=True)]
+
+
 def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: Settings) -> Origin:
-    of_outputs, of_inputs = Dimensions(program), Dimensions(compiled)
-    axes = {variable.name: list(of_outputs.of(variable)) for variable in program.interface.outputs}
-    axes |= {
-        variable.name: list(of_inputs.of(variable))
-        for variable in compiled.interface.inputs
-        if variable.name not in axes or variable.name in inputs.missing
-    }
+    variables = [*compiled.interface.inputs, *program.interface.outputs]
+    axes = {variable.name: _axis_names(compiled, variable, inputs) for variable in variables}
     sources = compiled.source.with_imported()
     versions = {name: getattr(sys.modules.get(name), "__version__", "") for name in ("slicstan", "stanli")}
     return Origin(

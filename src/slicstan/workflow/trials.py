@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slicstan.data.inputs import read_inputs
+from slicstan.data.inputs import saved_inputs
 from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled
@@ -41,7 +41,7 @@ def run(trial: Trial) -> Result:
     try:
         with warnings.catch_warnings(action="ignore"):
             compiled = _compiled(trial.program)
-            fit = fitting.fit(compiled, read_inputs(compiled, trial.data), trial.settings, None, None)
+            fit = fitting.fit(compiled, saved_inputs(compiled, trial.data), trial.settings, None, None)
     except SlicStanError as error:
         return Result({}, error.message + f" (line {error.line})" * bool(error.line))
     rng = np.random.default_rng(trial.settings.seed)

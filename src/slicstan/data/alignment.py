@@ -1,0 +1,167 @@
+"""Puts the rows and columns of every input that lies on a labelled axis in the order of the codes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from slicstan.analysis.axes import Axes, Axis
+from slicstan.analysis.linear import distance
+from slicstan.data.cells import Cells, shown
+from slicstan.data.labelling import Labelled, Noting
+from slicstan.data.labels import coding, listed
+from slicstan.data.lookup import Slot
+from slicstan.data.matching import Names, column_names, index_numbers, own_row_names, places_of, row_names, taken
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError, warn
+
+_KINDS = ("row", "column")
+
+
+class Alignment:
+    """Changes `cells` in place.
+
+    For new data, the `known` axes have a fit's labels, and those that `fixed` names must keep them. A group that a
+    table leaves out keeps the fit's value, from `earlier`.
+    """
+
+    def __init__(
+        self,
+        axes: Axes,
+        labelled: Labelled,
+        cells: dict[str, Cells],
+        noting: Noting,
+        known: Collection[Axis],
+        earlier: Mapping[str, Array],
+        fixed: Collection[str],
+    ) -> None:
+        self._axes, self._labelled, self._cells, self._noting = axes, labelled, cells, noting
+        self._known, self._earlier, self._fixed = known, earlier, fixed
+        self._labels = labelled.labels
+        self._pointed = {*labelled.coded.values(), *[axis for axis in known if axis.indices]}
+
+    def align(self, slots: Sequence[Slot], holders: Mapping[str, object]) -> None:
+        """`holders` has the table or the entry that gives each input."""
+        self._label_tails()
+        unlabelled: dict[Axis, list[tuple[Slot, int]]] = defaultdict(list)
+        given = {slot.name: self._cells[slot.name] for slot in slots}
+        for slot in slots:
+            axes = self._axes.of_variable(slot.name)
+            for at, axis in enumerate(axes if len(axes) == len(given[slot.name].shape) else axes[:1]):
+                if axis in self._labels and at < len(given[slot.name].shape):
+                    with self._noting(slot):
+                        self._align(slot, given[slot.name], at, axes)
+                elif axis and at < min(2, len(given[slot.name].shape)):
+                    unlabelled[axis].append((slot, at))
+        for axis, lying in unlabelled.items():
+            with self._noting(lying[-1][0]):
+                self._align_with_each_other(axis, lying, given, holders)
+
+    def _label_tails(self) -> None:
+        """The `J - 1` contrasts against a first level have the other labels."""
+        for axis in self._axes:
+            whole, offset = axis.part_of or (axis, 0)
+            is_tail = offset and whole.size and axis.size and distance(whole.size, axis.size) == offset
+            if is_tail and whole in self._labels and not axis.indices and (whole.indices or axis not in self._labels):
+                self._labels[axis] = self._labels[whole][offset:]
+
+    def _names(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> Names | None:
+        labels, roll = self._labels[axis], self._labelled.rolls.get(axis)
+        keys = [name for name in axis.indices if axis not in self._axes.of_variable(name)]
+        found = None if at > 1 else column_names(cells, labels) if at else row_names(slot.name, cells, labels, keys)
+        if found is None and roll and cells.shape[at] == len(labels):
+            return Names(roll[1], True)
+        return found
+
+    def _align(self, slot: Slot, cells: Cells, at: int, axes: Sequence[Axis | None]) -> None:
+        axis = axes[at]
+        assert axis
+        labels, names, kind = self._labels[axis], self._names(slot, cells, at, axis), _KINDS[min(at, 1)]
+        if names is None and at < 2 and axes[:2] == (axis, axis) and len(set(cells.shape[:2])) == 1:
+            names = self._names(slot, cells, 1 - at, axis)  # One side of a square table names both.
+        if names is None:
+            self._warn_if_unnamed(slot, cells, at, axis)
+            return
+        known, earlier = set(labels), self._earlier.get(slot.name) if at == 0 and axis in self._pointed else None
+        if axis.name in self._fixed and at and set(names.words) != known:
+            cause = f"The columns of `{slot.name}` are not those of the fit, which are {', '.join(labels)}."
+            raise SlicStanError(cause, slot.span)
+        are_other_columns = at == 1 and axis not in {*self._pointed, *self._known} and set(names.words) != known
+        if (known.isdisjoint(names.words) or are_other_columns) and len(names.words) == len(labels):
+            cause = (
+                f"The {kind}s of `{slot.name}` are named {listed(names.words)}, which are not the labels of `{axis}`."
+            )
+            warn(f"{cause} They are taken in their order, as {listed(labels)}.")
+            return
+        places = places_of(labels, names.words, slot.name, kind)
+        can_fill = earlier is not None and earlier.shape[1:] == cells.shape[1:] and axis not in axes[1:]
+        kept = len(earlier) if earlier is not None and can_fill else 0
+        if absent := [label for label, place in zip(labels[kept:], places[kept:], strict=True) if place < 0]:
+            cause = f"The {kind}s of `{slot.name}` are named, but none is named {shown(absent[0])!r}."
+            raise SlicStanError(cause, slot.span, hint=f"Give each label one {kind}.")
+        if odd := [word for word in names.words if word not in known]:
+            cause = f"`{slot.name}` has a {kind} named {shown(odd[0])!r}, which is no label of `{axis}`."
+            raise SlicStanError(cause, slot.span, hint=f"The labels are {listed(labels)}.")
+        moved = taken(self._cells[slot.name], at, places)
+        if earlier is not None and min(places, default=0) < 0:
+            lacking, numbers = np.flatnonzero(np.array(places) < 0), moved.as_numbers().numbers.copy()
+            numbers[lacking] = earlier[lacking]
+            moved = Cells(numbers, source=moved.source)
+        self._cells[slot.name] = moved
+        if (
+            axis in self._known
+            and (slot.name, at) == (self._labelled.rolls.get(axis, ("",))[0], 0)
+            and names.words != labels
+        ):
+            warn(f"The results along `{axis}` are in the fit's order, {listed(labels)}, not that of `{slot.name}`.")
+
+    def _warn_if_unnamed(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
+        """Nobody can be expected to know how text sorts."""
+        labels, values = self._labels[axis], np.moveaxis(cells.numbers, at, 0)
+        is_sorted = axis in self._labelled.sorted_text and len(values) > 1
+        if is_sorted and not np.array_equal(values[1:], values[:-1], equal_nan=True) and len(values) >= len(labels):
+            cause = f"`{slot.name}` has no names along `{axis}`, so it is taken in the order of the codes"
+            warn(f"{cause}: {coding(labels, ', ')}. To be sure, give a Series, a dict, or a table with the labels.")
+
+    def _align_with_each_other(
+        self, axis: Axis, lying: list[tuple[Slot, int]], given: Mapping[str, Cells], holders: Mapping[str, object]
+    ) -> None:
+        """On an axis with no labels, inputs that carry the same names go in the order of the first."""
+        carried = {self._labelled.coded.get(slot.name) for slot, _ in lying}
+        lengths = {given[slot.name].shape[at] for slot, at in lying}
+        others = [other for other, labels in self._labels.items() if len(labels) in lengths and other not in carried]
+        if axis.indices:
+            for slot, at in lying:
+                self._warn_if_numbered(slot, given[slot.name], at, axis)
+        if not others and len({(holders[slot.name], at) for slot, at in lying}) < 2:
+            return
+        named = []
+        for slot, at in lying:
+            cells = given[slot.name]
+            headers = [cells.column_labels] * bool(cells.column_labels)
+            rows = own_row_names(cells)
+            is_square = (slot, 1 - at) in lying and len(set(cells.shape[:2])) == 1
+            named.append((slot, at, (headers or rows * is_square) if at else (rows or headers * is_square)))
+        orders = {frozenset(self._labels[other]): self._labels[other] for other in others if other in axis.beside}
+        foreign = {frozenset(self._labels[other]): other for other in others if other not in axis.beside}
+        for slot, at, found in named:
+            shared = [words for words in found if frozenset(words) in orders]
+            if shared and not any(words == orders[frozenset(words)] for words in shared):
+                places = places_of(orders[frozenset(shared[0])], shared[0], slot.name, _KINDS[at])
+                self._cells[slot.name] = taken(self._cells[slot.name], at, places)
+                found = [tuple(words[place] for place in places) for words in found]
+            for words in found:
+                orders.setdefault(frozenset(words), words)
+                if (other := foreign.get(frozenset(words))) and words != self._labels[other]:
+                    cause = f"The {_KINDS[at]}s of `{slot.name}` have the labels of `{other}` in another order"
+                    warn(f"{cause}, but the program does not show that they lie on it. They stay in their order.")
+
+    def _warn_if_numbered(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
+        numbers = index_numbers(cells) if at == 0 else []
+        if numbers != sorted(numbers) and sorted(numbers) == list(range(1, len(numbers) + 1)):
+            cause = (
+                f"`{slot.name}` is taken in the order of its rows, not of its index, as `{axis.indices[0]}` is plain"
+            )
+            warn(f"{cause} numbers. To match by label, declare `{axis.indices[0]}` as a `factor`.")

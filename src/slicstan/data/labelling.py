@@ -1,0 +1,250 @@
+"""Gives each axis its labels, and the inputs that point into it their codes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+
+from slicstan.analysis.axes import Axes, Axis
+from slicstan.data import labels as text
+from slicstan.data.cells import Cells, shown
+from slicstan.data.codes import check_uses, holds_labels
+from slicstan.data.lookup import Slot
+from slicstan.data.matching import column_names, row_names
+from slicstan.errors import SlicStanError, counted, warn
+
+Noting = Callable[[Slot], AbstractContextManager[None]]
+"""Keeps an error as a fault of the slot."""
+
+
+@dataclass
+class Labelled:
+    labels: dict[Axis, tuple[str, ...]] = field(default_factory=dict)
+    coded: dict[str, Axis] = field(default_factory=dict)
+    """The inputs whose cells were labels."""
+    rolls: dict[Axis, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
+    """The input that lists the groups of an axis, and their order there. Rows without names are in that order."""
+    sorted_text: set[Axis] = field(default_factory=set)
+    """The axes whose order is neither one that the data gave, nor that of numbers or dates."""
+    new: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """For each input, the labels in its cells that the fit did not have."""
+
+
+def restored(axes: Axes, labels: Mapping[str, Sequence[str]], coded: Mapping[str, str]) -> dict[Axis, tuple[str, ...]]:
+    """A fit's labels, which an earlier release may have saved under other names."""
+    found = {axis: tuple(labels[name]) for axis in axes for name in (*axis.size_names, axis.name) if name in labels}
+    for name, saved in coded.items():
+        axis = axes.value_axis(name)
+        if found.setdefault(axis, tuple(labels[saved])) != tuple(labels[saved]):
+            cause = f"In this fit `{name}` was coded apart from another input that points into the same axis."
+            raise SlicStanError(cause, hint="Sample again, which codes them together.")
+    return found
+
+
+class Labelling:
+    """Changes `cells` in place. `was_coded` is None unless the data are new for a fit, whose labels are `known`."""
+
+    def __init__(
+        self,
+        axes: Axes,
+        slots: Sequence[Slot],
+        cells: dict[str, Cells],
+        noting: Noting,
+        known: Mapping[Axis, tuple[str, ...]],
+        was_coded: Mapping[str, str] | None,
+    ) -> None:
+        self._axes, self._cells, self._noting, self._known, self._was_coded = axes, cells, noting, known, was_coded
+        self._slots = [slot for slot in slots if slot.name in cells]
+        self.result = Labelled(dict(known))
+
+    def code(self) -> Labelled:
+        groups: dict[Axis, list[Slot]] = defaultdict(list)
+        for slot in [slot for slot in self._slots if slot.spec.type.kind == "int"]:
+            with self._noting(slot):
+                if self._holds_labels(slot):
+                    self._cells[slot.name] = self._cells[slot.name].as_labels()
+                    groups[self._axes.value_axis(slot.name)].append(slot)
+        self._refuse_separate_codes([slot for axis, group in groups.items() if not axis.size for slot in group])
+        for axis, group in groups.items():
+            with self._noting(group[-1]):
+                self._label(axis, [slot for slot in group if slot.sizes])
+        for slot in self._slots:
+            self._label_columns(slot)
+        for slot in [slot for slot in self._slots if slot.spec.type.kind == "int"]:
+            axis = self._axes.value_axis(slot.name)
+            if axis in self.result.labels and (slot in groups.get(axis, ()) or slot.name in axis.indices):
+                with self._noting(slot):
+                    self._code(slot, axis, groups.get(axis, []))
+        return self.result
+
+    def _holds_labels(self, slot: Slot) -> bool:
+        cells, axis = self._cells[slot.name], self._axes.value_axis(slot.name)
+        if self._was_coded is not None and slot.name in self._was_coded:
+            return True
+        is_lowered = any(use.shift == -1 for use in self._axes.uses(slot.name)) and len(cells.words) == 2
+        if self._axes.values_in(slot.name) is None and not (slot.spec.is_factor or is_lowered):
+            cells = cells.as_numbers(is_whole=True)
+        holds = holds_labels(slot, cells, self._axes)
+        if holds and self._was_coded is not None and axis not in self._known:
+            if not cells.is_text.any():
+                return False
+            hint = "Give the numbers that the fit was given."
+            raise SlicStanError(f"`{slot.name}` is text here, but was numbers in the fit.", hint=hint)
+        return holds
+
+    def _label(self, axis: Axis, group: list[Slot]) -> None:
+        known, result = self._known.get(axis, ()), self.result
+        for slot in group:
+            cells = self._cells[slot.name]
+            self._cells[slot.name] = replace(cells, words=text.respelt(cells.words, known))
+        # Where no label is a number, an input of numbers alone holds codes that someone typed, and no new labels.
+        if known and not text.has_numbers(known):
+            group = [slot for slot in group if self._has_text(slot)]
+        if not group:
+            return
+        own = self._shared_order(group)
+        own = self._with_table_rows(axis, tuple(dict.fromkeys((*known, *own))), group)
+        lists = [slot for slot in group if self._axes.of_variable(slot.name) == (axis,)]
+        for slot in lists:
+            names = tuple(self._cells[slot.name].items().tolist())
+            if len(names) == len(own) and set(names) == set(own):
+                result.rolls.setdefault(axis, (slot.name, names))
+        if known:
+            result.labels[axis] = own
+        elif axis in result.rolls:
+            result.labels[axis] = result.rolls[axis][1]
+        else:
+            result.labels[axis] = self._numbered(axis, own, group) or own
+            if not any(self._cells[slot.name].is_ordered for slot in group) and not text.have_natural_order(own):
+                result.sorted_text.add(axis)
+                self._warn_of_order(axis, group[0])
+
+    def _has_text(self, slot: Slot) -> bool:
+        return not text.are_numbers(self._cells[slot.name].words)
+
+    def _shared_order(self, group: list[Slot]) -> tuple[str, ...]:
+        """Of all the inputs that point into one axis: a Categorical's own order, or else sorted."""
+        found = [self._cells[slot.name] for slot in group]
+        words = {word for cells in found for word in cells.words}
+        orders = sorted((cells.words for cells in found if cells.is_ordered), key=len)
+        if not orders:
+            text.warn_of_twins(group[0].name, words)
+            return text.in_order(words)
+        longest = orders[-1]
+        is_one = all(order == tuple(filter(set(order).__contains__, longest)) for order in orders)
+        if self._was_coded is None and (words.difference(longest) or not is_one):
+            names = " and ".join(f"`{slot.name}`" for slot in group)
+            cause = f"{names} point into one axis, but their categories differ."
+            raise SlicStanError(cause, group[-1].span, hint="Give them the same categories, in the same order.")
+        return (*longest, *text.in_order(words.difference(longest)))
+
+    def _with_table_rows(self, axis: Axis, labels: tuple[str, ...], group: list[Slot]) -> tuple[str, ...]:
+        """A table that names every label and some more has groups with no rows."""
+        more: set[str] = set()
+        for slot, at in self._lying_on(axis):
+            cells = self._cells[slot.name]
+            if cells.shape[at] > len(labels):
+                with self._noting(slot):
+                    names = column_names(cells, labels) if at else row_names(slot.name, cells, labels, axis.indices)
+                    more.update(names.words if names and set(names.words).issuperset(labels) else ())
+        more -= {*labels, ""}
+        is_ordered = axis in self._known or any(self._cells[slot.name].is_ordered for slot in group)
+        return (*labels, *text.in_order(more)) if is_ordered or not more else text.in_order({*labels, *more})
+
+    def _numbered(self, axis: Axis, labels: tuple[str, ...], group: list[Slot]) -> tuple[str, ...]:
+        """Ratings of 1, 2, 4 and 5 on an axis that is known to have five places keep their places."""
+        given = [self._cells[name].numbers for name in axis.size_names if name in self._cells]
+        sizes = [int(size.item()) for size in given if size.size == 1 and np.isfinite(size).all()]
+        sizes += [self._cells[slot.name].shape[at] for slot, at in self._lying_on(axis)]
+        size = axis.literal_size or next(iter(sizes), 0)
+        if size <= len(labels) or size > len(labels) + text.MOST_EMPTY_GROUPS:
+            return ()
+        found = [str(code) for code in range(1, size + 1)]
+        for cells in [self._cells[slot.name] for slot in group]:
+            assert cells.codes is not None
+            codes, first = np.unique(cells.codes, return_index=True)
+            for code, number in zip(codes[codes >= 0], cells.numbers.ravel()[first[codes >= 0]], strict=True):
+                if not (1 <= number <= size and number == int(number)):
+                    return ()
+                found[int(number) - 1] = cells.words[code]
+        used = {word for slot in group for word in text.words_in(self._cells[slot.name])}
+        return tuple(found) if len(set(found)) == size and used.issubset(found) else ()
+
+    def _lying_on(self, axis: Axis) -> list[tuple[Slot, int]]:
+        """The inputs whose rows or columns are on the axis."""
+        return [
+            (slot, at)
+            for slot in self._slots
+            for at, own in enumerate(self._axes.of_variable(slot.name)[:2])
+            if own is axis and at < len(self._cells[slot.name].shape)
+        ]
+
+    def _warn_of_order(self, axis: Axis, slot: Slot) -> None:
+        labels = self.result.labels[axis]
+        if axis.order_matters_at and len(labels) > 2:
+            cause = f"Line {axis.order_matters_at.line} takes the groups of `{slot.name}` in their order"
+            advice = "If that is wrong, give numbers or a Categorical."
+            warn(f"{cause}, and its labels are sorted: {text.coding(labels, ', ')}. {advice}")
+
+    def _label_columns(self, slot: Slot) -> None:
+        cells, axes = self._cells[slot.name], self._axes.of_variable(slot.name)
+        if cells.column_labels and len(axes) == 2 and axes[1] and axes[1] is not axes[0]:
+            self.result.labels.setdefault(axes[1], cells.column_labels)
+
+    def _code(self, slot: Slot, axis: Axis, group: list[Slot]) -> None:
+        cells, labels = self._cells[slot.name], self.result.labels[axis]
+        was_plain = self._was_coded is not None and slot.name not in self._was_coded
+        if slot not in group and (was_plain or not group):
+            # Only the headers of some columns label the axis, so a plain index keeps its meaning.
+            if self._was_coded is None and cells.numbers.size and not cells.words:
+                cause = f"`{slot.name}` is numbers, and points into columns that have names."
+                warn(f"{cause} It counts them: {text.coding(labels)}. If that is wrong, give the names.")
+            return
+        cells = cells.as_labels()
+        cells = replace(cells, words=text.respelt(cells.words, labels))
+        used, known = text.words_in(cells), set(labels)
+        if odd := [word for word in used if word not in known]:
+            raise self._unmatched(slot, cells, odd, labels)
+        self._cells[slot.name], self.result.coded[slot.name] = text.coded(cells, labels), axis
+        old = set(self._known.get(axis, labels))
+        if new := tuple(word for word in used if word not in old):
+            self.result.new[slot.name] = new
+        if new or axis not in self._known:
+            check_uses(slot, cells, labels, self._axes, is_ordered=axis not in self.result.sorted_text)
+        self._check_count(slot, axis, labels)
+
+    def _unmatched(self, slot: Slot, cells: Cells, odd: list[str], labels: tuple[str, ...]) -> SlicStanError:
+        index = tuple(map(int, np.argwhere(cells.items() == odd[0])[0])) if cells.shape else ()
+        cause = f"`{slot.name}`{cells.place(index)} holds '{shown(odd[0])}', which is no label of its axis."
+        hint = f"The labels are {text.listed(labels)}."
+        if text.are_numbers(odd):
+            hint += " A number there is a label, never a code."
+        if slot.sizes and text.has_numbers(labels):
+            hint += f" If these are further groups, declare `{slot.name}` as a `factor`."
+        return SlicStanError(cause, slot.span, hint=hint)
+
+    def _check_count(self, slot: Slot, axis: Axis, labels: tuple[str, ...]) -> None:
+        """Of a size that no input gives."""
+        size, has = axis.literal_size, f"`{slot.name}` has {counted(len(labels), 'label')}"
+        if size is not None and size < len(labels):
+            raise SlicStanError(f"{has}, but its axis has {counted(size, 'place')}: {text.listed(labels)}.", slot.span)
+        is_scale = any(use.kind in ("ordinal", "score") for use in self._axes.uses(slot.name))
+        if size is not None and size > len(labels) and is_scale and axis not in self._known:
+            warn(f"{has} for {size} places: {text.coding(labels)}. If that is wrong, give a Categorical of all {size}.")
+
+    def _refuse_separate_codes(self, slots: list[Slot]) -> None:
+        """With no axis to join them, two columns of teams would give one team two codes."""
+        for first, second in combinations(slots, 2):
+            ours, theirs = (set(self._cells[slot.name].words) for slot in (first, second))
+            is_apart = self._axes.value_axis(first.name) is not self._axes.value_axis(second.name)
+            with self._noting(second):
+                if is_apart and ours & theirs and ours != theirs:
+                    common = shown(min(ours & theirs))
+                    cause = f"`{first.name}` and `{second.name}` both hold {common!r}, but would code it separately."
+                    hint = "Declare each as a `factor<K>`: with the same `K` if they share labels."
+                    raise SlicStanError(cause, second.span, hint=hint)

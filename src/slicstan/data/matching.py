@@ -1,0 +1,190 @@
+"""Finds the names that the rows and columns of a value carry, and matches them to the labels of an axis."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slicstan.data.cells import Cells, Ragged, from_items, from_value, shown
+from slicstan.data.labels import are_numbers, has_numbers, listed, respelt
+from slicstan.data.tables import folded
+from slicstan.errors import SlicStanError
+
+
+class Names(NamedTuple):
+    """Of the rows or the columns of a value, in their order."""
+
+    words: tuple[str, ...]
+    is_meant: bool
+    """Whether they are certainly names: an index, a header, or a column that is called as the labels' input is."""
+
+
+def row_names(name: str, cells: Cells, labels: Sequence[str], keys: Collection[str]) -> Names | None:
+    """From the index, or from the column beside the cells that holds most of the labels.
+
+    `keys` are the inputs that point into the axis. A column of numbers with any other header must hold every label.
+    """
+    known, wanted = set(labels), set(map(folded, keys))
+    found: list[tuple[tuple[bool, bool, int], Names, str]] = []
+    for column in _beside(cells):
+        header = column.columns[0] if column.columns else ""
+        is_text, is_keyed = bool(column.words and column.is_text.any()), folded(header) in wanted
+        if not (is_text or is_keyed or has_numbers(labels)):
+            continue
+        words = spelt_as(_words(column), labels)
+        shared, is_distinct = len(known.intersection(words)), len(set(words)) == len(words)
+        is_meant = is_keyed or (not header and (is_text or shared > 0))
+        if is_meant or (shared == len(known) and is_distinct) or (is_text and shared):
+            found.append(((is_meant and shared > 0, is_distinct, shared), Names(words, is_meant), header))
+    if not found:
+        return None
+    rank, best, header = max(found, key=lambda each: each[0])
+    if best.words != tuple(labels) or len(found) > 1:
+        _require_one_reading(name, cells, best, [names for other, names, _ in found if other == rank and rank[2]])
+    if not best.is_meant and best.words != tuple(labels) and _count_places(labels):
+        cause = f"The column `{shown(header)}` of {cells.source} may or may not name the rows of `{name}`."
+        raise SlicStanError(cause, hint=f"If it does, call it `{min(keys, default='')}`. If not, remove it.")
+    return best
+
+
+def _require_one_reading(name: str, cells: Cells, best: Names, rivals: list[Names]) -> None:
+    if any(names.words != best.words for names in rivals):
+        cause = f"Two columns of {cells.source or 'the data'} could name the rows of `{name}`."
+        raise SlicStanError(cause, hint="Give it a table with only one of them.")
+
+
+def _count_places(labels: Sequence[str]) -> bool:
+    """Labels that count from 0 or 1 can be in any column by chance, as in one of ranks."""
+    return any(set(labels) == set(map(str, range(first, first + len(labels)))) for first in (0, 1))
+
+
+def own_row_names(cells: Cells) -> list[tuple[str, ...]]:
+    """Where there are no labels to look for: each index or column of text that has no word twice."""
+    columns = [column for column in _beside(cells) if len(column.words) == column.shape[0] and column.is_text.all()]
+    return [words for words in map(_words, columns) if len(set(words)) == len(words)]
+
+
+def index_numbers(cells: Cells) -> list[float]:
+    """Of an index of numbers."""
+    indices = [] if cells.columns else [column for column in _beside(cells) if not column.words]
+    return [float(number) for index in indices[:1] for number in index.numbers]
+
+
+def column_names(cells: Cells, labels: Sequence[str]) -> Names | None:
+    """Headers that are numbers are names only if the labels are such numbers too."""
+    if cells.column_labels:
+        return Names(spelt_as(cells.column_labels, labels), True)
+    words = respelt(cells.columns, labels)
+    is_counting = list(words) == [str(at) for at in range(len(words))]
+    are_names = len(cells.shape) == 2 and not is_counting and are_numbers(words) and not set(words).isdisjoint(labels)
+    return Names(words, True) if are_names and len(words) == cells.shape[1] else None
+
+
+def spelt_as(words: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
+    """R writes `New York` in a header as `New.York`, and `7` as `X7`. That counts if it makes every label match."""
+    words = respelt(words, labels)
+    if set(words).issuperset(labels) or len(words) != len(labels):
+        return words
+    forms = {"x" * label[:1].isdigit() + folded(label).casefold(): label for label in labels}
+    loose = [forms.get("x" * word[:1].isdigit() + folded(word), "") for word in words]
+    is_case_alone = any(
+        word != label and word.lower() == label.lower() for word, label in zip(words, loose, strict=True)
+    )
+    return tuple(loose) if sorted(loose) == sorted(labels) and not is_case_alone else words
+
+
+def places_of(labels: Sequence[str], words: Sequence[str], name: str, kind: str) -> list[int]:
+    """Where each label is among the words, or -1. `kind` is `row` or `column`."""
+    places = {word: at for at, word in enumerate(words)}
+    if len(places) < len(words):
+        twice = next(word for word, count in Counter(words).items() if count > 1)
+        raise SlicStanError(f"Two {kind}s of `{name}` are named '{shown(twice)}'.", hint=f"Give each label one {kind}.")
+    return [places.get(label, -1) for label in labels]
+
+
+def taken(cells: Cells, at: int, places: Sequence[int]) -> Cells:
+    """The cells with these rows, or with these columns if `at` is 1."""
+    moved = cells.mapped(lambda values: np.take(values, places, axis=at))
+    if at:
+        return replace(moved, columns=tuple(cells.columns[place] for place in places if cells.columns))
+    return replace(moved, lines=[cells.lines[place] for place in places] if len(cells.lines) else ())
+
+
+def _beside(cells: Cells) -> list[Cells]:
+    with suppress(Ragged):
+        return [column for column in cells.row_names() if column.shape == cells.shape[:1]]
+    return []
+
+
+def _words(column: Cells) -> tuple[str, ...]:
+    try:
+        return tuple(word or "" for word in column.as_labels().items().tolist())
+    except SlicStanError:
+        return ("",) * column.shape[0]
+
+
+def has_default_index(value: Any) -> bool:
+    """Whether the index of a series or a frame only counts its rows from 0."""
+    index = value.index
+    return index.name is None and index.dtype.kind == "i" and np.array_equal(index, np.arange(len(index)))
+
+
+def from_mapping(value: Mapping[Any, Any]) -> Cells:
+    """A dict with a value for each label. Each value may be such a dict too, for a matrix."""
+    rows = list(value.values())
+    headers: tuple[str, ...] = ()
+    if rows and all(isinstance(row, Mapping) and row.keys() == rows[0].keys() for row in rows):
+        rows, headers = [[row[key] for key in rows[0]] for row in rows], _keys(list(rows[0]))
+    if not rows:
+        raise Ragged
+    return replace(from_value(rows), column_labels=headers, row_names=lambda: [from_items(list(value))])
+
+
+def _keys(keys: list[Any]) -> tuple[str, ...]:
+    return _words(from_items(keys)) if keys else ()
+
+
+def by_label(name: str, value: Any, labels: Sequence[Sequence[str] | None]) -> Any:
+    """A user's value for a variable, as nested lists in the order of the codes. `labels` has an entry for each axis.
+
+    A dict, a Series, a frame or an xarray is matched by label on every axis. A list or an array stays as it is.
+    """
+    if hasattr(value, "coords") and labels:
+        value = value.to_series()
+    if isinstance(value, (list, tuple)) and labels:
+        return [by_label(name, item, labels[1:]) for item in value]
+    if not (isinstance(value, Mapping) or hasattr(value, "iloc")):
+        return value
+    keys, items = _items(value)
+    own = (labels[0] if labels else None) or ()
+    words = spelt_as(_keys(keys), own)
+    is_counting = not isinstance(value, Mapping) and are_numbers(words) and not has_numbers(own)
+    if sorted(words) == sorted(own) and own:
+        items = [items[at] for at in places_of(own, words, name, "value")]
+    elif not (is_counting or (hasattr(value, "iloc") and has_default_index(value))):
+        hint = f"Its labels are {listed(own)}." if own else "That axis has no labels: give a list."
+        odd = sorted(set(words) - set(own))
+        absent = [label for label in own if label not in words]
+        cause = f"It has no label {listed(odd)}" if odd else f"There is none for {listed(absent)}" if absent else ""
+        raise SlicStanError(f"The labels given for `{name}` are not its own. {cause or 'One comes twice'}.", hint=hint)
+    return [by_label(name, item, labels[1:]) for item in items]
+
+
+def _items(value: Any) -> tuple[list[Any], list[Any]]:
+    """The keys of the first axis, and what each holds."""
+    if isinstance(value, Mapping):
+        if not (value and all(isinstance(key, tuple) and len(key) > 1 for key in value)):
+            return list(value), list(value.values())
+        nested: dict[Any, dict[Any, Any]] = {}
+        for (first, *rest), item in value.items():
+            nested.setdefault(first, {})[tuple(rest) if rest[1:] else rest[0]] = item
+        return list(nested), list(nested.values())
+    if value.index.nlevels > 1:
+        keys = list(value.index.unique(0))
+        return keys, [value.xs(key, level=0) for key in keys]
+    return list(value.index), [value.iloc[at] for at in range(len(value))]
