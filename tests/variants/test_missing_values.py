@@ -121,8 +121,8 @@ def test_integer_outcomes(source, given, expected):
     [
         ("data vector[3] y; real mu ~ normal(sum(y), 1);", r"`y\[2\]` is missing.* not on the left"),
         ("data vector[3] y; log(y) ~ normal(0, 1);", "not on the left"),
-        ("data vector[3] y; for (n in 3:3) y[n] ~ normal(0, 1);", r"`y\[2\]` is missing.* No `~`"),
-        ("data vector[3] y; for (n in 1:3) if (n != 2) y[n] ~ normal(0, 1);", "No `~`"),
+        ("data vector[3] y; for (n in 3:3) y[n] ~ normal(y[n - 1], 1);", r"`y\[2\]` is missing.* No `~`"),
+        ("data vector[3] y; for (n in 1:3) if (n != 2) y[n] ~ normal(y[2], 1);", "No `~`"),
         ("data vector[3] y; for (n in 1:3) if (y[n] > 0) y[n] ~ normal(0, 1);", "No `~`"),
         ("data vector[3] y ~ normal(0, 1); real data m = mean(y);", "cannot be imputed.* `m` is `data`"),
         ("data vector[3] y ~ normal(0, 1); data real<lower=y[1]> z;", "input `z` depends on `y`"),

@@ -40,6 +40,10 @@ class Origin:
     """By the name of a size."""
     coded: dict[str, str] = field(default_factory=dict)
     """For each input that was text, the size whose labels it uses."""
+    dates: list[str] = field(default_factory=list)
+    """The inputs that were dates, and are days since 1970-01-01."""
+    unread: dict[str, list[int]] = field(default_factory=dict)
+    """For a filled input, the places in its flattened value that stay missing, since the program never reads them."""
 
     kind: str = "posterior"
     """Or `prior`, from `simulate`; `predictive`, from `predict`; or `terms`, those of the log likelihood."""
@@ -69,5 +73,5 @@ class Origin:
         """Of a filled input, only the elements that were missing."""
         given = self.inputs.get(name)
         if given is not None and given.shape == shape and np.isnan(given).any():
-            return np.flatnonzero(np.isnan(given))
+            return np.setdiff1d(np.flatnonzero(np.isnan(given)), self.unread.get(name, [])).astype(int)
         return np.arange(int(np.prod(shape)))

@@ -9,8 +9,11 @@ import numpy as np
 
 from slicstan.analysis.coverage import decided_by_data, reaches_all, reaches_each_once
 from slicstan.analysis.dataflow import Flow, Node, needed_by
+from slicstan.analysis.effects import is_repeatable
 from slicstan.analysis.elements import are_exclusive
+from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.places import Place
+from slicstan.analysis.ranges import is_data
 from slicstan.engines.base import Array
 from slicstan.lowering.context import Context
 from slicstan.semantics.faults import Unsupported
@@ -22,6 +25,7 @@ from slicstan.syntax.expressions import Binary, Expr, Range, Var
 from slicstan.syntax.statements import Stmt
 from slicstan.syntax.types import INT
 from slicstan.types.build import ONE, indexed
+from slicstan.types.distributions import Argument, distribution_of
 
 _COUNTS = "#counts"
 
@@ -71,6 +75,37 @@ def distribution_counts(
     except Unsupported:
         return np.full(shape, int(reaches_all(flow, name, places)) * len(places))
     return np.asarray(interpreter.state[_COUNTS], int)
+
+
+def count_limits(flow: Flow, context: Context, name: str, inputs: Mapping[str, Value]) -> tuple[set[int], int]:
+    """The statements whose distribution has an upper limit that the data fix, by position, and the largest of those.
+
+    That is the number of trials, however it is computed or indexed.
+    """
+    limits: dict[Node, Expr] = {}
+    for node, term in context.terms(flow).statements(name, in_any_order=True).items():
+        facts = distribution_of(term.call.name)
+        if facts and isinstance(upper := facts.support.upper, Argument) and is_data_controlled(node):
+            limit = term.call.args[upper.position]
+            if is_data(limit, node) and is_repeatable(limit, flow.effects):
+                limits[node] = limit
+    needed = needed_by([value for node, limit in limits.items() for value in (*node.reads(limit), *node.controls)])
+    largest = Var(_COUNTS, type=INT)
+
+    def skeleton(node: Node, stmt: Stmt) -> Iterable[Stmt]:
+        if node not in limits:
+            return (stmt,) * (node in needed)
+        code = context.writer(node.span)
+        most = "n" if limits[node].type.is_scalar else "size(n) ? max(n) : 0"
+        return (st.Assign(largest, code.expression(f"max(most, {most})", most=largest, n=limits[node])),)
+
+    interpreter = Interpreter(context.functions.values(), Given(inputs, {}, {}))
+    interpreter.state[_COUNTS] = 0
+    try:
+        interpreter.run(flow.rewritten(skeleton))
+    except Unsupported:
+        return set(), 0
+    return {node.position for node in limits}, int(interpreter.state[_COUNTS])
 
 
 def has_undecided_statements(flow: Flow, context: Context, name: str) -> bool:

@@ -14,7 +14,6 @@ import numpy as np
 
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import Effect, call_effect, is_repeatable
-from slicstan.analysis.elements import is_written_from
 from slicstan.analysis.elementwise import element_indices, repeated_arguments, without_glm
 from slicstan.analysis.levels import is_data_controlled
 from slicstan.analysis.linear import are_equal
@@ -44,9 +43,10 @@ from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import INT, Level
-from slicstan.types.build import indexed
+from slicstan.types.build import indexed, integer
 from slicstan.types.writer import Writer
-from slicstan.variants.counting import distribution_counts
+from slicstan.variants.arranging import with_tails_as_slices, with_unread_values_last, with_uses_after_density
+from slicstan.variants.counting import count_limits, distribution_counts
 
 Refusal = Callable[[str, Array, str, str], SlicStanError]
 """Words the error about some elements of an input, given the reason and a hint."""
@@ -55,8 +55,17 @@ Refusal = Callable[[str, Array, str, str], SlicStanError]
 class Imputation:
     """A `Variant`. Once it has run, `inputs` are those of the new program."""
 
-    def __init__(self, inputs: Mapping[str, Value], missing: Mapping[str, Array], refusal: Refusal) -> None:
-        self._given, self._missing, self._refusal = inputs, missing, refusal
+    def __init__(
+        self,
+        inputs: Mapping[str, Value],
+        missing: Mapping[str, Array],
+        refusal: Refusal,
+        unread: Mapping[str, Array] | None = None,
+    ) -> None:
+        """The `unread` elements are missing too, and stay so."""
+        self._given, self._missing, self._refusal, self._unread = inputs, missing, refusal, unread or {}
+        self._with_nan = {name for name in self._unread if np.isnan(inputs[name]).any()}
+        self.is_needed = bool(missing or self._with_nan)
         self.inputs = dict(inputs)
         self.is_done = False
         self._unknowns: dict[str, list[str]] = {}
@@ -66,6 +75,9 @@ class Imputation:
             if isinstance(stmt, Decl) and stmt.role == Role.INPUT and stem(stmt.name) in self._missing:
                 names.append(stmt.name)
                 return (replace(stmt, role=Role.PARAMETER, pin=None),)
+            if isinstance(stmt, Decl) and stmt.role == Role.INPUT and stem(stmt.name) in self._with_nan:
+                # The values that it has were checked, and Stan's bounds refuse NaN.
+                return (replace(stmt, spec=stmt.spec.unconstrained()),)
             return (stmt,)
 
         def reaches_missing(name: str, positions: set[int]) -> bool:
@@ -76,8 +88,13 @@ class Imputation:
 
         # With these inputs as parameters, the usual analyses tell what depends on them, and what bounds they need.
         names: list[str] = []
-        probe = with_direct_terms(st.rewrite_statements(body, as_parameter), context)
-        probe = _with_unread_values_last(probe, context, names)
+        probe = st.rewrite_statements(body, as_parameter)
+        if not names:
+            return probe
+        probe = with_direct_terms(with_tails_as_slices(probe, context), context)
+        probe = with_unread_values_last(probe, context, names)
+        for name in [name for name in names if context.flow(probe).decls[name].spec.type.kind == "int"]:
+            probe = with_uses_after_density(probe, context, name)
         flow = context.flow(probe)
         bounded = st.walk(infer_bounds(probe, replace(context, decisions=[]), reach=reaches_missing))
         specs = {stmt.name: stmt.spec for stmt in bounded if isinstance(stmt, Decl)}
@@ -90,6 +107,10 @@ class Imputation:
             if (uncovered := missing & (counts == 0)).any():
                 hint = "Fill it in, or model it in a statement whose indices and conditions the data fix."
                 raise self._refusal(stem(name), uncovered, "No `~` is sure to give it a distribution", hint)
+            if specs[name].type.kind == "int" and not specs[name].modifier("upper"):
+                positions, most = count_limits(flow, context, name, self._given)
+                if positions and reaches_missing(name, positions):
+                    specs[name] = replace(specs[name], modifiers=(*specs[name].modifiers, ("upper", integer(most))))
             filling = _Filling(flow, context, flow.decls[name], specs[name], taken)
             replaced |= filling.statements(is_once=bool(np.all(counts[missing] == 1)))
             self.inputs[stem(filling.observed.name)] = self.inputs.pop(stem(name))
@@ -111,28 +132,9 @@ class Imputation:
             if name not in outputs and len(parts) == 1 and parts[0][0, 0].size == missing.sum():
                 outputs[name] = np.broadcast_to(self._given[name], parts[0].shape[:2] + missing.shape).copy()
                 outputs[name][:, :, missing] = parts[0].reshape(*parts[0].shape[:2], -1)
+            if name in outputs and name in self._unread:
+                outputs[name] = np.where(self._unread[name], np.nan, outputs[name])
         return outputs
-
-
-def _with_unread_values_last(body: Body, context: Context, inputs: list[str]) -> Body:
-    """A copy of an input that nothing reads need not be made before the missing elements have their values."""
-    flow = context.flow(body)
-    unread = {
-        node.variable: node
-        for node in [node for name in inputs for node in flow.readers[name] if node.whole_value and not node.effect]
-        if flow.writes[node.variable or ""] == [node] and not flow.readers[node.variable or ""]
-        if flow.decls[node.variable or ""].pin is None
-        if not (node.parent and flow.decls[node.variable or ""].scope == Scope.TOP)
-        if not any(is_written_from(flow, name, node.position) for name in node.values)
-    }
-
-    def without(node: Node, stmt: Stmt) -> Body:
-        if node.variable not in unread:
-            return (stmt,)
-        return (replace(stmt, is_constant=False),) if isinstance(stmt, Decl) else ()
-
-    last = [node.stmt for node in unread.values() if node.stmt and not node.parent]
-    return (*flow.rewritten(without), *last) if unread else body
 
 
 class _Filling:
