@@ -214,6 +214,10 @@ class Model:
         inputs = read_inputs(self._compiled, data)
         reason, hint = "Only sampling imputes missing values", "Use `Model.sample`, or fill it in."
         raise_all(inputs.missing_error(name, missing, reason, hint) for name, missing in inputs.missing.items())
+        reason = "The program never reads it, but in Stan only a real without bounds can be NaN"
+        specs = {name: inputs.cells[name][0].spec for name in inputs.unread}
+        refused = [name for name, spec in specs.items() if spec.type.kind == "int" or spec.is_constrained]
+        raise_all(inputs.missing_error(name, inputs.unread[name], reason, hint) for name in refused)
         return inputs.values
 
 

@@ -113,6 +113,7 @@ def test_sorted_labels_of_an_ordinal_outcome_get_a_warning():
 
 def test_all_faults_come_together():
     source = GROUPS + "data real<lower=0>[N] weight; data int[N] count; data vector[N] height; data real[N] age;"
+    source += "real older ~ normal(max(age), 1);"
     table = pd.DataFrame(
         {"g": [0, 1, 2], "weight": [1, -2, -3], "count": [1, 2, 3.5], "hieght": 1, "age": [1, None, 3]}
     )

@@ -79,8 +79,9 @@ class Alignment:
         axis = axes[at]
         assert axis
         labels, names, kind = self._labels[axis], self._names(slot, cells, at, axis), _KINDS[min(at, 1)]
-        if names is None and at < 2 and axes[:2] == (axis, axis) and len(set(cells.shape[:2])) == 1:
-            names = self._names(slot, cells, 1 - at, axis)  # One side of a square table names both.
+        across = axes[1 - at] if at < 2 <= len(axes) and len(set(cells.shape[:2])) == 1 else None
+        if names is None and across and set(self._labels.get(across, ())) == set(labels):
+            names = self._names(slot, cells, 1 - at, across)  # One side of a square table names both.
         if names is None:
             self._warn_if_unnamed(slot, cells, at, axis)
             return

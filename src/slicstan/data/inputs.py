@@ -18,6 +18,7 @@ from slicstan.data.faults import cell_faults, missing_fault, shape_fault
 from slicstan.data.labelling import Labelled, Labelling, restored
 from slicstan.data.labels import Labels
 from slicstan.data.lookup import Slot, find, holder_of, not_found, slots
+from slicstan.data.missing_cells import settle_missing
 from slicstan.data.sizes import Sizes
 from slicstan.data.sources import Data, gather
 from slicstan.engines.base import Array
@@ -30,7 +31,6 @@ from slicstan.syntax.expressions import Expr, Var, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.types import INT
-from slicstan.variants.outcomes import outcomes_of
 
 
 @dataclass
@@ -40,7 +40,9 @@ class Inputs:
     arrays: dict[str, Array] = field(default_factory=dict)
     """The same for people: a missing value is NaN, and a tuple's members are `t.1`, `t.2`."""
     missing: dict[str, Array] = field(default_factory=dict)
-    """Which elements are missing, for the inputs that have any."""
+    """Which elements are missing and are read, for the inputs that have any."""
+    unread: dict[str, Array] = field(default_factory=dict)
+    """The missing elements that the program never reads. In `values` they are NaN, or a stand-in."""
     labels: Labels = field(default_factory=dict)
     coded: dict[str, str] = field(default_factory=dict)
     """For each input that held labels, the axis whose labels it uses."""
@@ -125,6 +127,8 @@ class _Reading:
         taken = {column for _, cells in self._found() for column in cells.columns}
         self._result.spare_names = {entry.name for entry in self._sources.entries} - self._names
         self._result.spare_columns = {header for table in self._sources.tables for header in table.headers} - taken
+        for name, fault in settle_missing(self._compiled, self._result, self._leeway.optional).items():
+            self._faults[name].append(fault)
         raise_all(error for slot in self._slots for error in self._faults[slot.name])
         return self._result
 
@@ -257,11 +261,7 @@ class _Reading:
             error.hint = f"`{slot.name}` comes from {self._inferred[slot.name]}."
         faults += found
         missing = cells.is_missing
-        if missing.any() and slot.name not in outcomes_of(self._compiled):
-            reason = f"`{slot.name}` is not on the left of a `~`, so it cannot be imputed"
-            hint = "Fill it in, drop the row, or give it a distribution."
-            faults.append(missing_fault(slot, cells, missing, reason, hint))
-        elif missing.any() and (slot.spec.is_structured or slot.spec.type.is_complex):
+        if missing.any() and (slot.spec.is_structured or slot.spec.type.is_complex):
             reason = f"Part of a `{slot.spec.keyword}` cannot be imputed"
             faults.append(missing_fault(slot, cells, missing, reason, "Fill it in, or drop it."))
 

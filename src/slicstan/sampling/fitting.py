@@ -34,8 +34,8 @@ from slicstan.variants.restricted import is_wanted, restricted
 def fit(
     compiled: Compiled, inputs: Inputs, settings: Settings, only: Collection[str] | None, progress: Progress | None
 ) -> FitData:
-    imputation = Imputation(inputs.values, inputs.missing, inputs.missing_error)
-    program = _variant(compiled, inputs, imputation) if inputs.missing else compiled
+    imputation = Imputation(inputs.values, inputs.missing, inputs.missing_error, inputs.unread)
+    program = _variant(compiled, inputs, imputation) if imputation.is_needed else compiled
     origin = origin_of(compiled, program, inputs, settings)
     if only is not None:
         names = [*inputs.missing, *[v.name for v in program.interface.outputs if not imputation.is_own(v.name)]]
@@ -62,8 +62,8 @@ def fit(
 
 def as_sampled(compiled: Compiled, inputs: Inputs, form: str) -> Compiled:
     """The program that `fit` runs on these inputs, in one of the forms of `sampling/tuning/forms.py`."""
-    imputation = Imputation(inputs.values, inputs.missing, inputs.missing_error)
-    program = _variant(compiled, inputs, imputation) if inputs.missing else compiled
+    imputation = Imputation(inputs.values, inputs.missing, inputs.missing_error, inputs.unread)
+    program = _variant(compiled, inputs, imputation) if imputation.is_needed else compiled
     return in_form(program, imputation.inputs, form)
 
 
@@ -87,7 +87,7 @@ def _variant(
     keeps_draws: bool = True,
 ) -> Compiled:
     def variant(body: Body, context: Context) -> Body:
-        body = imputation(body, context) if inputs.missing else body
+        body = imputation(body, context) if imputation.is_needed else body
         return body if only is None else restricted(body, context, only, keeps_draws=keeps_draws)
 
     try:
@@ -147,4 +147,6 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
         axes=axes,
         labels={axis: list(labels) for axis, labels in inputs.labels.items()},
         coded=inputs.coded,
+        dates=sorted(inputs.dates),
+        unread={name: np.flatnonzero(at).tolist() for name, at in inputs.unread.items() if name in inputs.missing},
     )
