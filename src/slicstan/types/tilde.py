@@ -185,7 +185,7 @@ class Tilde:
         if tail := self._expressions.tail(term, suffix):
             return tail
         supplied = None if term.is_user else supplied_tail(term, suffix)
-        return supplied and self._define(supplied, term.args, term.span)
+        return self._define(supplied, term.args, term.span) if supplied else None
 
     def _side_check(self, side: Expr, indices: Sequence[Expr], tails: list[int]) -> Body:
         assert self._written_side
