@@ -64,7 +64,7 @@ class Case:
         self.source = self._source(lines)
 
     def _numbers(self, *shape):
-        return np.array([round(self.rng.gauss(0, 1), 2) for _ in range(int(np.prod(shape)))]).reshape(shape)
+        return np.array([round(self.rng.gauss(0, 1), 6) for _ in range(int(np.prod(shape)))]).reshape(shape)
 
     def _length(self, axis):
         return self.rows if axis == "N" else self.axes[axis].count

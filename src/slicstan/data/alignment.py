@@ -14,6 +14,7 @@ from slicstan.data.labelling import Labelled, Noting
 from slicstan.data.labels import coding, listed
 from slicstan.data.lookup import Slot
 from slicstan.data.matching import Names, column_names, index_numbers, own_row_names, places_of, row_names, taken
+from slicstan.data.tables import folded
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
 
@@ -129,35 +130,48 @@ class Alignment:
     def _align_with_each_other(
         self, axis: Axis, lying: list[tuple[Slot, int]], given: Mapping[str, Cells], holders: Mapping[str, object]
     ) -> None:
-        """On an axis with no labels, inputs that carry the same names go in the order of the first."""
-        carried = {self._labelled.coded.get(slot.name) for slot, _ in lying}
-        lengths = {given[slot.name].shape[at] for slot, at in lying}
-        others = [other for other, labels in self._labels.items() if len(labels) in lengths and other not in carried]
-        if axis.indices:
-            for slot, at in lying:
-                self._warn_if_numbered(slot, given[slot.name], at, axis)
-        if not others and len({(holders[slot.name], at) for slot, at in lying}) < 2:
-            return
-        named = []
+        """On an axis with no labels, tables that carry the same names go in the order of the first."""
+        tables: dict[tuple[object, int], list[Slot]] = defaultdict(list)
         for slot, at in lying:
-            cells = given[slot.name]
-            headers = [cells.column_labels] * bool(cells.column_labels)
-            rows = own_row_names(cells)
-            is_square = (slot, 1 - at) in lying and len(set(cells.shape[:2])) == 1
-            named.append((slot, at, (headers or rows * is_square) if at else (rows or headers * is_square)))
-        orders = {frozenset(self._labels[other]): self._labels[other] for other in others if other in axis.beside}
+            tables[holders[slot.name], at].append(slot)
+            if axis.indices:
+                self._warn_if_numbered(slot, given[slot.name], at, axis)
+        lengths = {given[slot.name].shape[at] for slot, at in lying}
+        carried = {self._labelled.coded.get(slot.name) for slot, _ in lying}
+        others = [other for other, labels in self._labels.items() if len(labels) in lengths and other not in carried]
+        if not others and len(tables) < 2:
+            return
+        orders = {frozenset(self._labels[other]): ("", self._labels[other]) for other in others if other in axis.beside}
         foreign = {frozenset(self._labels[other]): other for other in others if other not in axis.beside}
-        for slot, at, found in named:
-            shared = [words for words in found if frozenset(words) in orders]
-            if shared and not any(words == orders[frozenset(words)] for words in shared):
-                places = places_of(orders[frozenset(shared[0])], shared[0], slot.name, _KINDS[at])
-                self._cells[slot.name] = taken(self._cells[slot.name], at, places)
-                found = [tuple(words[place] for place in places) for words in found]
-            for words in found:
-                orders.setdefault(frozenset(words), words)
+        for (holder, at), slots in tables.items():
+            found = self._own_names(given[slots[0].name], at, is_square=(holder, 1 - at) in tables)
+            shared = [
+                (header, words, *orders[frozenset(words)]) for header, words in found if frozenset(words) in orders
+            ]
+            subject = f"The {_KINDS[at]}s of `{slots[0].name}` have"
+            for header, words, first, order in shared[:1] if all(each[1] != each[3] for each in shared) else ():
+                if header and first and folded(header) != folded(first):
+                    cause = f"{subject} in `{shown(header)}` the names that `{shown(first)}` has in another order."
+                    warn(f"{cause} They stay in their order. To match them, give the two columns one header.")
+                    continue
+                places = places_of(order, words, slots[0].name, _KINDS[at])
+                self._cells |= {slot.name: taken(self._cells[slot.name], at, places) for slot in slots}
+                found = [(title, tuple(names[place] for place in places)) for title, names in found]
+            for header, words in found:
+                orders.setdefault(frozenset(words), (header, words))
                 if (other := foreign.get(frozenset(words))) and words != self._labels[other]:
-                    cause = f"The {_KINDS[at]}s of `{slot.name}` have the labels of `{other}` in another order"
-                    warn(f"{cause}, but the program does not show that they lie on it. They stay in their order.")
+                    cause = f"{subject} the labels of `{other}` in another order"
+                    warn(
+                        f"{cause}, but the program does not show that they lie on that axis. They stay in their order."
+                    )
+
+    def _own_names(self, cells: Cells, at: int, *, is_square: bool) -> list[tuple[str, tuple[str, ...]]]:
+        """Each with the header of its column. An input's values name nothing."""
+        inputs = {column for name in self._labelled.coded for column in self._cells[name].columns}
+        rows = [(header, words) for header, words in own_row_names(cells) if header not in inputs]
+        headers = [("", cells.column_labels)] if cells.column_labels else []
+        own, across = (headers, rows) if at else (rows, headers)
+        return own or (across if is_square and len(set(cells.shape[:2])) == 1 else [])
 
     def _warn_if_numbered(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
         numbers = index_numbers(cells) if at == 0 else []

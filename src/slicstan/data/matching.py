@@ -63,10 +63,11 @@ def _count_places(labels: Sequence[str]) -> bool:
     return any(set(labels) == set(map(str, range(first, first + len(labels)))) for first in (0, 1))
 
 
-def own_row_names(cells: Cells) -> list[tuple[str, ...]]:
-    """Where there are no labels to look for: each index or column of text that has no word twice."""
-    columns = [column for column in _beside(cells) if len(column.words) == column.shape[0] and column.is_text.all()]
-    return [words for words in map(_words, columns) if len(set(words)) == len(words)]
+def own_row_names(cells: Cells) -> list[tuple[str, tuple[str, ...]]]:
+    """Where there are no labels to look for: each index or column of text that has no word twice, with its header."""
+    columns = [column for column in _beside(cells) if len(column.words) >= column.shape[0] and column.is_text.all()]
+    found = [("".join(column.columns), _words(column)) for column in columns]
+    return [(header, words) for header, words in found if len(set(words)) == len(words)]
 
 
 def index_numbers(cells: Cells) -> list[float]:
