@@ -61,7 +61,7 @@ LOOPS = [
     "vector[N] u; vector[N] r; for (n in 1:N) { u[n] = m; r[n] = u[n]; u[n] += s; } y ~ normal(u, 1);",
     "for (n in 1:N) { if (y[n] < 0) break; y[n] ~ normal(m, s); }",
     "for (n in 1:N) if (k[n]) y[n] ~ normal(m, s);",
-    "for (n in 1:N) x[n] ~ normal(m, s) T[0, ];",
+    "for (n in 1:N) x[n] ~ normal(m, s) T[y[n], ];",
     "for (n in 1:N) y[n] ~ normal(b, s);",
     "for (n in 1:N) y[n] ~ normal(B[g[n], k[n] + 1], s);",
 ]

@@ -130,7 +130,7 @@ def test_an_argument_that_declares_parameters_is_evaluated_once():
     assert slicstan.Model(source, optimize=False).stan.count("std_normal") == 1
 
 
-def _test_the_rows_are_split_once_and_each_side_is_one_call():
+def test_the_rows_are_split_once_and_each_side_is_one_call():
     stan = slicstan.Model(program("y ~ logistic(b * x, 2) censored(side);")).stan
     assert "for (" not in stan[stan.index("model {") :]
 

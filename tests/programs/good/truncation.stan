@@ -10,7 +10,8 @@ parameters {
 model {
   mu ~ normal(1, 1);
   delay ~ normal(mu, 1) T[0, ];
-  for (n in 1:N) {
-    visits[n] ~ poisson(exp(mu)) T[1, 10];
+  // The loop over n is vectorised.
+  if (1 <= N) {
+    visits ~ poisson(exp(mu)) T[1, 10];
   }
 }

@@ -26,6 +26,7 @@ from slicstan.syntax.types import INT, MATRIX, REAL, ROW_VECTOR, VECTOR, Level
 from slicstan.types.build import ALL, ONE, ZERO, between, binary, call, constant, indexed
 from slicstan.types.signatures import DENSITY_SUFFIXES, stan_result
 
+_SUMMING = (*DENSITY_SUFFIXES, "_lcdf", "_lccdf")
 _UNSUPPORTED = "a part of it has no vector form"
 
 
@@ -120,6 +121,12 @@ class VectorForms:
     def _addition(self, stmt: st.Tilde | st.AddTarget) -> st.Stmt:
         if isinstance(stmt, st.Tilde) and (density := self._density(stmt.value)):
             return replace(stmt, value=density)
+        if isinstance(term := stmt.value, ex.Truncated) and isinstance(stmt, st.Tilde):
+            limits = term.children()[len(term.density.args) :]
+            if self._varies(term.density.args[0]) and not self._varies(*limits):
+                self._is_safe_if_empty = False
+                if density := self._density(term.density):
+                    return replace(stmt, value=replace(term, density=density))
         kind = st.AddTarget if isinstance(stmt, st.Tilde) else type(stmt)
         return kind(self._total(stmt.value), span=stmt.span)
 
@@ -138,7 +145,7 @@ class VectorForms:
 
     def _density(self, term: Expr) -> Call | None:
         """One call for all the iterations, if Stan's function sums over just those of its arguments that vary."""
-        if not (isinstance(term, Call) and not term.is_user and term.name.endswith(DENSITY_SUFFIXES)):
+        if not (isinstance(term, Call) and not term.is_user and term.name.endswith(_SUMMING)):
             return None
         varying = [at for at, arg in enumerate(term.args) if self._varies(arg)]
         if not varying or repeated_arguments(term):

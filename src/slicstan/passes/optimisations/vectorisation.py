@@ -16,6 +16,7 @@ from slicstan.analysis.ranges import Ranges
 from slicstan.analysis.sizes import SizeReader
 from slicstan.lowering.context import Context, Decision
 from slicstan.passes.optimisations.candidates import needed_by_density
+from slicstan.passes.optimisations.index_splitting import split_censored_loops
 from slicstan.passes.optimisations.vector_forms import NotVectorisable, VectorForms, shift_of
 from slicstan.passes.rewrite import DataFacts
 from slicstan.syntax import expressions as ex
@@ -29,6 +30,7 @@ _FEWEST_ITERATIONS, _FEWEST_INNER_ITERATIONS, _DEEPEST = 4, 32, 3
 
 
 def vectorise(body: Body, context: Context, data_facts: DataFacts) -> Body:
+    body = split_censored_loops(body, context, NAME)
     flow = context.flow(body)
     loops = [node for node in flow.statements if isinstance(node.stmt, st.For) and len(node.loops) < _DEEPEST]
     if not loops:
