@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from slicstan.lowering.context import Context
 from slicstan.stan.program import StanProgram
@@ -16,6 +17,10 @@ class Variable(NamedTuple):
     decl: Decl
     block: str
     is_flat: bool = False
+
+    def given(self, inputs: Mapping[str, Any]) -> Any:
+        """The value of an input."""
+        return inputs[self.name] if self.decl.numbers is None else self.decl.numbers
 
 
 class Interface(NamedTuple):
