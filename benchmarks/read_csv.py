@@ -18,7 +18,8 @@ from slicstan.data.inputs import read_inputs
 
 MODEL = Path(__file__).parent.parent / "examples" / "radon.slic"
 REPEATS = 5
-LARGEST_RATIO = 3
+LARGEST_RATIO = 2
+"""For reading as `sample` does. `stan_data` also builds lists."""
 
 
 def write_table(path, rows, missing_share):
@@ -64,7 +65,7 @@ def main(rows):
             write_table(path, count, 0.05)
             peak = peak_bytes(lambda: read_inputs(model._compiled, path))
             print(f"{count:,} rows: peak {peak / 1e6:.0f} MB, {peak / count:.0f} bytes a row")
-    return int(max(ratios) > LARGEST_RATIO)
+    return int(ratios[-1] > LARGEST_RATIO)
 
 
 if __name__ == "__main__":

@@ -56,8 +56,8 @@ def read_bytes(path: PathLike, limit: Limit | None = None, bytes_per_unit: int =
 
     pieces, size = [], 0
     with opened(path) as file:
-        require_room(0 if path == "-" else os.path.getsize(path))
-        while piece := file.read(_PIECE_BYTES):
+        require_room(expected := 0 if path == "-" else os.path.getsize(path))
+        while piece := file.read(max(expected - size, _PIECE_BYTES)):
             pieces.append(piece)
             require_room(size := size + len(piece))
     return b"".join(pieces)

@@ -259,11 +259,10 @@ def from_value_labels(values: Array, labels: Mapping[float, str]) -> Cells:
     return named if all(value in labels for value in used) else Cells(values, spelling=lambda: named)
 
 
-def from_array(values: Array, is_missing: Array | None = None) -> Cells:
+def from_array(values: Array, absent: Array | None = None) -> Cells:
     """A NumPy array of numbers, dates or durations."""
     kind = values.dtype.kind
-    if is_missing is None:
-        is_missing = np.isnat(values) if kind in "mM" else np.False_
+    is_missing: Any = np.isnat(values) if kind in "mM" else np.False_ if absent is None else absent
     if kind == "M":
         distinct, codes = np.unique(values[~is_missing], return_inverse=True)
         places = np.full(values.shape, -1)

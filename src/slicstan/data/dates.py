@@ -66,15 +66,19 @@ def days_of(words: Sequence[str]) -> Array | None:
     day_first, month_first = (
         np.array([_days(parts, is_day_first=order) for parts in dates.values()]) for order in (True, False)
     )
+
+    def first(mask: Array) -> str:
+        return words[int(np.argmax(mask))]
+
     fitting = [days for days in (day_first, month_first) if not np.isnan(days).any()]
     if len(fitting) == 2 and (differ := day_first != month_first).any():
-        raise Unclear(words[np.argmax(differ)], "may have its day or its month first, and no other cell shows which")
+        raise Unclear(first(differ), "may have its day or its month first, and no other cell shows which")
     if fitting:
         return fitting[0]
     if (neither := np.isnan(day_first) & np.isnan(month_first)).any():
-        raise Unclear(words[np.argmax(neither)], "is no date in the calendar")
-    other = words[np.argmax(np.isnan(month_first))]
-    raise Unclear(words[np.argmax(np.isnan(day_first))], f"has its month first, where '{other}' has its day first")
+        raise Unclear(first(neither), "is no date in the calendar")
+    other = first(np.isnan(month_first))
+    raise Unclear(first(np.isnan(day_first)), f"has its month first, where '{other}' has its day first")
 
 
 def fractions_of_day(words: Sequence[str]) -> Array | None:
@@ -84,7 +88,7 @@ def fractions_of_day(words: Sequence[str]) -> Array | None:
         if not (match := _TIME_OF_DAY.fullmatch(word)):
             return None
         times.append(int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3]))
-    return np.array(times) / 86_400
+    return np.asarray(np.array(times) / 86_400)
 
 
 def in_time_order(words: Collection[str]) -> list[str] | None:

@@ -17,11 +17,13 @@ from slicstan.data.cells import MISSING_BUT_NA, MISSING_WORDS, Cells, from_disti
 from slicstan.data.decimals import looks_numeric, number_reader, shown_marks
 from slicstan.data.margins import check_summaries, count_notes
 from slicstan.data.tables import HEAD_ROWS, Table, count_matches, find_header, is_headless
+from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted
 
 LARGE = 2_000_000
-"""From this many characters on, pandas saves more time than it takes to load."""
-_TAIL = 100_000
+"""From this many bytes on, pandas saves more time than it takes to load."""
+_HEAD, _TAIL, _PIECE = 2**20, 2**16, 2**18
+"""In bytes."""
 _SEPARATORS = ",;\t| "
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
@@ -45,12 +47,14 @@ class _Layout(NamedTuple):
         return "," if self.separator == ";" else "."
 
 
-def read_delimited(text: str, source: str, wanted: Collection[str]) -> Table:
+def read_delimited(content: bytes, source: str, wanted: Collection[str]) -> Table:
+    """`content` is UTF-8. Decoding all of a large file would take a good part of the time."""
+    text = content[: content.find(b"\n", _HEAD) + 1 or None].decode()
     if not text or text.isspace():
         raise SlicStanError(f"{source} is empty.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     layouts, errors = [], []
-    for separator in declared[1] if declared else _SEPARATORS:
+    for separator in declared[1] if declared else [each for each in _SEPARATORS if each in ",;" or each in text]:
         try:
             layouts.append(_layout(text, source, wanted, separator, int(bool(declared))))
         except SlicStanError as error:
@@ -58,7 +62,8 @@ def read_delimited(text: str, source: str, wanted: Collection[str]) -> Table:
     if not layouts or (errors and not any(layout.rank[0] or layout.rank[2] for layout in layouts)):
         raise errors[0]
     layout = max(layouts, key=lambda layout: layout.rank)
-    table = (_read_regular(text, source, layout) if len(text) >= LARGE else None) or _read_any(text, source, layout)
+    table = _read_regular(content, text, source, layout) if len(content) >= LARGE else None
+    table = table or _read_any(content.decode(), source, layout)
     check_summaries(table, is_typed_in=True)
     return table
 
@@ -167,54 +172,61 @@ def _quoted_na(text: str, layout: _Layout, rows: list[list[str]], lines: list[in
     return quoted if is_text and (bare or is_all_text) else set()
 
 
-def _read_regular(text: str, source: str, layout: _Layout) -> Table | None:
+def _read_regular(content: bytes, head: str, source: str, layout: _Layout) -> Table | None:
     """By pandas, which pads short rows and renumbers after blank ones in silence. None if there are any such."""
     import pandas as pd
 
     width, words = len(layout.headers), [cell.strip() for record in layout.head for cell in record.cells]
     marks = shown_marks(words)
     has_commas = marks == {","} or (len(marks) != 1 and layout.usual_mark == ",")
-    if layout.separator == " " or (has_commas and layout.separator == ",") or '"NA"' in text:
+    if layout.separator == " " or (has_commas and layout.separator == ","):
         return None
-    start = sum(len(match[0]) for match in islice(_LINE.finditer(text), layout.skipped))
-    content = text[start : _end_of_data(text, layout)].rstrip("\r\n").encode()
+    start = sum(len(match[0].encode()) for match in islice(_LINE.finditer(head), layout.skipped))
+    content = content[: _end_of_data(content, layout)]
+    characters = np.frombuffer(content, np.uint8)[start:]
+    has_quotes = content.find(b'"', start) >= 0
+    if has_quotes and b'"NA"' in content:
+        return None
     options: dict[str, Any] = {"na_values": list(MISSING_WORDS), "keep_default_na": False, "skip_blank_lines": False}
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
         options["float_precision"] = "round_trip"
     mark = "," if has_commas else "."
-    # Text is quickest to read as categories.
-    first = layout.head[0].cells if layout.head else []
-    options["dtype"] = {
-        at: "category" for at, cell in enumerate(first) if cell[:1].isalpha() and cell not in MISSING_WORDS
-    }
+    options |= {"sep": layout.separator, "decimal": mark, "header": None, "skipinitialspace": True}
 
     def parsed(**changes: Any) -> Any:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            layout_options = {"sep": layout.separator, "decimal": mark, "header": None, "skipinitialspace": True}
-            return pd.read_csv(io.BytesIO(content), **layout_options | options | changes)
+            (file := io.BytesIO(content)).seek(start)
+            return pd.read_csv(file, **options | changes)
 
     try:
         frame = parsed()
     except (ValueError, TypeError):
         return None
-    if frame.shape != (content.count(b"\n") + 1, width):
+    if frame.shape[1] != width or (has_quotes and len(frame) != _count(characters[:-1], "\n") + 1):
         return None
-    if frame[width - 1].isna().any() and (frame.isna().all(axis=1).any() or not _is_even(content, layout, len(frame))):
+    is_short = frame[width - 1].isna().to_numpy()
+    if is_short.any() and (
+        _has_blank_row(frame, np.flatnonzero(is_short))
+        or not _is_even(characters, layout, len(frame), has_quotes=has_quotes)
+    ):
         return None
 
-    def from_text(series: Any) -> Cells:
+    def from_text(series: Any) -> Cells | None:
+        """pandas reads in parts, and may have taken `007` for a number in one and for text in another."""
         codes, distinct = series.factorize()
         words = distinct.tolist()
-        return from_distinct(words, codes, number_reader(words, marks, mark))
+        is_text = {str}.issuperset(map(type, words))
+        return from_distinct(words, codes, number_reader(words, marks, mark)) if is_text else None
 
     def column(at: int) -> Cells:
         def spelt() -> Cells:
-            return from_text(parsed(usecols=[at], dtype=object)[at])
+            cells = from_text(parsed(usecols=[at], dtype=object)[at])
+            assert cells
+            return cells
 
         if frame[at].dtype.kind in "biuf":
             return Cells(frame[at].to_numpy(float), spelling=lambda: spelt().as_labels())
-        # pandas reads in parts, and may have taken `007` for a number in one and for text in another.
-        return spelt() if frame[at].dtype == object else from_text(frame[at])
+        return from_text(frame[at]) or spelt()
 
     lines = range(layout.skipped + 1, layout.skipped + 1 + len(frame))
     return Table(source, layout.headers, column, lines, may_hold_numbers=lambda at: _has_number(frame[at].iloc[-1:]))
@@ -224,20 +236,33 @@ def _has_number(cells: Iterable[object]) -> bool:
     return any(looks_numeric(str(cell).strip()) or read_number(str(cell)) is not None for cell in cells)
 
 
-def _end_of_data(text: str, layout: _Layout) -> int:
-    """Where the notes under a large table start."""
-    lines = _LINE.findall(text[-_TAIL:])[1:][-HEAD_ROWS:]
+def _end_of_data(content: bytes, layout: _Layout) -> int:
+    """Where the notes and the blank lines under a large table start."""
+    lines = _LINE.findall(content[-_TAIL:].decode(errors="ignore"))[1:][-HEAD_ROWS:]
     try:
         rows = [next(csv.reader([line], delimiter=layout.separator, skipinitialspace=True)) for line in lines]
     except csv.Error:
-        return len(text)
-    return len(text) - sum(map(len, lines[len(lines) - count_notes(rows, len(layout.headers)) :]))
+        return len(content)
+    kept = len(lines) - count_notes(rows, len(layout.headers))
+    while kept and not rows[kept - 1]:
+        kept -= 1
+    return len(content) - len("".join(lines[kept:]).encode())
 
 
-def _is_even(content: bytes, layout: _Layout, rows: int) -> bool:
+def _has_blank_row(frame: Any, rows: Array) -> bool:
+    for at in frame:
+        rows = rows[frame[at].iloc[rows].isna().to_numpy()]
+    return bool(len(rows))
+
+
+def _is_even(characters: Array, layout: _Layout, rows: int, *, has_quotes: bool) -> bool:
     """pandas refuses a row that is too long, so if the total is right, none is too short."""
-    characters = np.frombuffer(content, np.uint8)
-    separators = characters == ord(layout.separator)
-    if b'"' in content:
-        separators &= ~np.logical_xor.accumulate(characters == ord('"'))
-    return int(np.count_nonzero(separators)) == rows * (len(layout.headers) - 1)
+    if has_quotes:
+        characters = characters[~np.logical_xor.accumulate(characters == ord('"'))]
+    return _count(characters, layout.separator) == rows * (len(layout.headers) - 1)
+
+
+def _count(characters: Array, character: str) -> int:
+    """In pieces that stay in the processor's cache."""
+    starts = range(0, len(characters), _PIECE)
+    return sum(int(np.count_nonzero(characters[at : at + _PIECE] == ord(character))) for at in starts)

@@ -20,7 +20,7 @@ _NOTE = re.compile(r"[^\W\d][^:\uff1a]*(?::\s|:$|\uff1a)|[#*\u2020\u00a9(\[]\S* 
 _SENTENCE_WORDS = 5
 _LAST_ROWS = 5
 """A sum may be followed by an average, a deviation and so on."""
-_MOST_COLUMNS = 100
+_MOST_COLUMNS, _SAMPLE = 100, 10_000
 _UNLIKELY, _NO_CHANCE = 0.02, 1e-3
 
 
@@ -73,10 +73,14 @@ def check_summaries(table: Table, *, is_typed_in: bool = False) -> None:
             columns += [table.converted(at)] if table.may_hold_numbers(at) else []
     columns = [column for column in columns if len(column.shape) == 1 and not column.is_ordered]
     count = columns[0].shape[0] if columns else 0
-    candidates = [(row, slice(row)) for row in range(max(count - _LAST_ROWS, 2), count)]
-    for row, others in [*candidates, *[(0, slice(1, None))] * (count > 3)]:
-        values = [column.numbers for column in columns if np.isfinite(column.numbers[row])]
-        found = [_match(numbers[row], numbers[others]) for numbers in values]
+    candidates = [(row, slice(row), slice(row, None)) for row in range(max(count - _LAST_ROWS, 2), count)]
+    totals = [_total(column.numbers) for column in columns]
+    for row, others, rest in [*candidates, *[(0, slice(1, None), slice(1))] * (count > 3)]:
+        found = [
+            _match(column.numbers[row], column.numbers[others][:_SAMPLE], *(total - _total(column.numbers[rest])))
+            for column, total in zip(columns, totals, strict=True)
+            if np.isfinite(column.numbers[row])
+        ]
         matches = [match for match in found if match and match.chance < 1]
         if not matches:
             continue
@@ -101,18 +105,23 @@ def check_summaries(table: Table, *, is_typed_in: bool = False) -> None:
         return
 
 
-def _match(value: float, others: Array) -> _Match | None:
-    """Whether a value is the sum or the mean of others, to the digits that it has."""
-    is_known = np.isfinite(others)
-    others = others if is_known.all() else others[is_known]
+@np.errstate(all="ignore")
+def _total(values: Array) -> Array:
+    """The sum and the count of those that are finite."""
+    finite = values if np.isfinite(total := values.sum()) else values[np.isfinite(values)]
+    return np.array([total if finite is values else finite.sum(), len(finite)])
+
+
+def _match(value: float, others: Array, total: float, count: float) -> _Match | None:
+    """Whether a value is the sum or the mean of `count` values, to its own digits. `others` are some of them."""
+    others = others[np.isfinite(others)]
     if len(others) < 2:
         return None
-    total = float(others.sum())
     places = next((places for places in range(12) if abs(round(value, places) - value) <= 1e-13 * abs(value)), 12)
     unit = 10.0**-places
-    for kind, expected in (("sums", total), ("averages", total / len(others))):
+    for kind, expected in (("sums", total), ("averages", total / count)):
         # The sum may be of values that had more digits than they show.
-        slack = unit * (0.5 + (kind == "sums" and places > 0) * min(len(others) ** 0.5, 10) / 2)
+        slack = unit * (0.5 + (kind == "sums" and places > 0) * min(count**0.5, 10) / 2)
         if abs(value - expected) <= slack + 1e-9 * abs(expected):
             low, high = others.min(), others.max()
             spread = max(high, value) - min(low, value)

@@ -105,7 +105,7 @@ def _value(value: Any, *, has_column_labels: bool) -> object:
     cells = _cells(value)
     if shape := [int(size) for size in value.listed("dim")]:
         cells = cells.mapped(lambda flat: flat.reshape(shape, order="F"))
-    rows, columns, *_ = *map(_listed, value.listed("dimnames") or [value.listed("names")]), [], []
+    rows, columns = map(_listed, [*(value.listed("dimnames") or [value.listed("names")]), []][:2])
     if rows and len(rows) == cells.shape[0]:
         cells = replace(cells, row_names=lambda: [from_items(rows, read_number)])
     is_named = len(shape) == 2 and len(set(columns)) == shape[1] and all(columns)

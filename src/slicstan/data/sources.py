@@ -91,17 +91,19 @@ def _contents(path: PathLike, name: str, wanted: Collection[str]) -> Contents:
         raise SlicStanError(f"{source} is an old or an encrypted Excel workbook.", hint="Save it as xlsx or CSV.")
     if found := binary_format(content, suffix, source):
         return found.read(content, source, inner.stem)
+    is_table = suffix in (".csv", ".tsv")
     if content.startswith(b"PK\x03\x04") or suffix == ".xlsx":
         tables = read_workbook(content, source, wanted)
+    elif is_table and content.isascii() and b"\0" not in content:
+        tables = [read_delimited(content.removesuffix(b"\x1a"), source, wanted)]
     else:
         text = _decoded(content, name)
         del content
-        is_table = suffix in (".csv", ".tsv")
         if suffix == ".json" or (not is_table and re.match(r"\s*[{\[]", text)):
             return read_json(text, name), []
         if suffix in (".r", ".rdump") or (not is_table and STARTS_LIKE_R.match(text)):
             return read_rdump(text, name)
-        tables = [read_delimited(text, source, wanted)]
+        tables = [read_delimited(text.encode(), source, wanted)]
     if len(tables) == 1:
         tables[0].stem = inner.stem
     return {}, tables

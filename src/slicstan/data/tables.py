@@ -36,7 +36,7 @@ class Table:
     _columns: dict[int, Cells] = field(default_factory=dict)
 
     def column(self, at: int) -> Cells:
-        """For an input."""
+        """For an input, which is when its doubtful labels matter."""
         cells = self.converted(at)
         gaps = [] if cells.is_ordered else [word for word in cells.words if len(word) < 9 and _GAP.fullmatch(word)]
         if gaps and all(word[0].isalnum() for word in cells.words if word not in gaps) and _has_words(cells, gaps):
@@ -155,6 +155,7 @@ def column_suffix(header: str, name: str) -> str | None:
 def count_matches(row: Sequence[str], wanted: Collection[str]) -> int:
     names = set(map(folded, row))
     words = [cell for cell in row if cell[:1].isalpha()]
+    words = words if len(words) > 1 else []
     return sum(
         folded(name) in names or sum(column_suffix(word, name) is not None for word in words) > 1 for name in wanted
     )

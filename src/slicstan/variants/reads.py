@@ -395,8 +395,8 @@ class _Run:
         return None
 
     def _applied(self, expr: Expr, operands: list[Value]) -> Value:
-        names = [ex.Var(str(at), type=child.type) for at, child in enumerate(expr.children())]
-        self._interpreter.state = {var.name: operand for var, operand in zip(names, operands, strict=True)}
+        names: list[Expr] = [ex.Var(str(at), type=child.type) for at, child in enumerate(expr.children())]
+        self._interpreter.state = {str(at): operand for at, operand in enumerate(operands)}
         try:
             # As a real, which may hold a mark where an int's range would be checked.
             is_wide = expr.type.kind == "int" and any(np.any(_is_marked(operand)) for operand in operands)
