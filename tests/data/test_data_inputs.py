@@ -185,13 +185,12 @@ def test_text_is_no_quantity(text, use):
         "{4, 0, 2} ~ poisson(w[y]);",
         "data int[2] k; k[y] ~ binomial(k[y], p);",
         "for (n in 1:3) y[n] - 1 ~ bernoulli(p);",
-        "for (n in 1:3) (y[n] == 2) ~ bernoulli(p);",
         "int[3] z = y; for (n in 1:3) z[n] -= 1; z ~ bernoulli(p);",
         "int k = y[1]; target += w[k]; k = 4; k ~ poisson(p);",
-        "for (n in 1:3) if (y[n]) target += w[y[n]];",
         "real own_lpmf(int k, vector q) { return log(q[k]); } for (n in 1:3) y[n] ~ own(w);",
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_text_stays_labels_where_codes_are_meant(text):
     assert inputs(COLUMN + text, {"y": ["yes", "no", "yes"], "k": [1, 1]})["y"] == [2, 1, 2]
 

@@ -171,7 +171,8 @@ class Axes:
                     found.in_order.setdefault(part.whole, part.span)
         for dimension, span in found.in_order.items():
             axis = axes[dimension.root]
-            axis.order_matters_at = axis.order_matters_at or span
+            for each in (axis, axis.part_of[0]) if axis.part_of else (axis,):
+                each.order_matters_at = each.order_matters_at or span
         for first, second in found.side_by_side:
             for one, other in ((axes[first.root], axes[second.root]), (axes[second.root], axes[first.root])):
                 one.beside += [other] * (other is not one and other not in one.beside)

@@ -13,7 +13,16 @@ from slicstan.data.cells import Cells, shown
 from slicstan.data.labelling import Labelled, Noting
 from slicstan.data.labels import coding, listed
 from slicstan.data.lookup import Slot
-from slicstan.data.matching import Names, column_names, index_numbers, own_row_names, places_of, row_names, taken
+from slicstan.data.matching import (
+    Names,
+    column_names,
+    own_row_names,
+    places_of,
+    row_names,
+    shuffled_numbers,
+    taken,
+    without_repeats,
+)
 from slicstan.data.tables import folded
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
@@ -97,6 +106,8 @@ class Alignment:
             )
             warn(f"{cause} They are taken in their order, as {listed(labels)}.")
             return
+        if at == 0:
+            self._cells[slot.name], names = without_repeats(self._cells[slot.name], names)
         places = places_of(labels, names.words, slot.name, kind)
         can_fill = earlier is not None and earlier.shape[1:] == cells.shape[1:] and axis not in axes[1:]
         kept = len(earlier) if earlier is not None and can_fill else 0
@@ -120,9 +131,9 @@ class Alignment:
             warn(f"The results along `{axis}` are in the fit's order, {listed(labels)}, not that of `{slot.name}`.")
 
     def _warn_if_unnamed(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
-        """Nobody can be expected to know how text sorts."""
+        """People list groups as they first meet them, which is seldom as they sort."""
         labels, values = self._labels[axis], np.moveaxis(cells.numbers, at, 0)
-        is_sorted = axis in self._labelled.sorted_text and len(values) > 1
+        is_sorted = axis in self._labelled.sorted and labels != tuple(map(str, range(1, len(labels) + 1)))
         if is_sorted and not np.array_equal(values[1:], values[:-1], equal_nan=True) and len(values) >= len(labels):
             cause = f"`{slot.name}` has no names along `{axis}`, so it is taken in the order of the codes"
             warn(f"{cause}: {coding(labels, ', ')}. To be sure, give a Series, a dict, or a table with the labels.")
@@ -134,8 +145,8 @@ class Alignment:
         tables: dict[tuple[object, int], list[Slot]] = defaultdict(list)
         for slot, at in lying:
             tables[holders[slot.name], at].append(slot)
-            if axis.indices:
-                self._warn_if_numbered(slot, given[slot.name], at, axis)
+        for (_, at), slots in tables.items() if axis.indices else ():
+            self._warn_if_numbered(slots[0], given[slots[0].name], at, axis)
         lengths = {given[slot.name].shape[at] for slot, at in lying}
         carried = {self._labelled.coded.get(slot.name) for slot, _ in lying}
         others = [other for other, labels in self._labels.items() if len(labels) in lengths and other not in carried]
@@ -157,6 +168,8 @@ class Alignment:
                 places = places_of(order, words, slots[0].name, _KINDS[at])
                 self._cells |= {slot.name: taken(self._cells[slot.name], at, places) for slot in slots}
                 found = [(title, tuple(names[place] for place in places)) for title, names in found]
+            if not shared:
+                _warn_if_nearly_shared(subject, axis, [words for _, words in found], orders)
             for header, words in found:
                 orders.setdefault(frozenset(words), (header, words))
                 if (other := foreign.get(frozenset(words))) and words != self._labels[other]:
@@ -174,9 +187,20 @@ class Alignment:
         return own or (across if is_square and len(set(cells.shape[:2])) == 1 else [])
 
     def _warn_if_numbered(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
-        numbers = index_numbers(cells) if at == 0 else []
-        if numbers != sorted(numbers) and sorted(numbers) == list(range(1, len(numbers) + 1)):
-            cause = (
-                f"`{slot.name}` is taken in the order of its rows, not of its index, as `{axis.indices[0]}` is plain"
-            )
-            warn(f"{cause} numbers. To match by label, declare `{axis.indices[0]}` as a `factor`.")
+        inputs = {column for each in self._cells.values() for column in each.columns}
+        is_of_groups = at == 0 and any(use.kind == "index" for use in self._axes.uses(axis.indices[0]))
+        for header in (
+            [header for header in shuffled_numbers(cells) if header not in inputs][:1] if is_of_groups else ()
+        ):
+            key, index = f"`{shown(header)}`" if header else "its index", f"`{axis.indices[0]}`"
+            cause = f"`{slot.name}` is taken in the order of its rows, not of {key}, as {index} is plain numbers."
+            warn(f"{cause} To match by label, declare {index} as a `factor`.")
+
+
+def _warn_if_nearly_shared(
+    subject: str, axis: Axis, found: list[tuple[str, ...]], others: Collection[frozenset[str]]
+) -> None:
+    pairs = [(words, other) for words in found for other in others if 2 * len(other.intersection(words)) > len(other)]
+    for words, other in pairs[:1]:
+        odd = listed(sorted(other.symmetric_difference(words)))
+        warn(f"{subject} the names of another input along `{axis}`, but for {odd}. They stay in their order.")

@@ -15,7 +15,7 @@ from slicstan.analysis.axes import POINTING, Axes, Use
 from slicstan.data.cells import Cells, read_number
 from slicstan.data.decimals import looks_numeric
 from slicstan.data.labels import coding
-from slicstan.data.lookup import Slot
+from slicstan.data.lookup import Slot, line_of
 from slicstan.errors import SlicStanError, warn
 from slicstan.syntax.specs import SIDES
 from slicstan.types.build import constant
@@ -62,13 +62,13 @@ def refusing_use(slot: Slot, cells: Cells, axes: Axes) -> Use | None:
 def check_uses(slot: Slot, cells: Cells, labels: Sequence[str], axes: Axes, *, is_ordered: bool) -> None:
     """`is_ordered` says whether the order of the labels is one that the data gave, or that of numbers or dates."""
     are_codes = list(labels) == [str(code) for code in range(1, len(labels) + 1)]
-    uses = axes.uses(slot.name)
+    uses = [use._replace(text=f"shifted, and then {use.text}") if use.shift else use for use in axes.uses(slot.name)]
     for use in [use for use in uses if not _is_allowed(slot, cells, use, labels, is_ordered=is_ordered)][:1]:
         if slot.spec.is_factor:
             hint = "A factor's codes only tell its labels apart. Give the quantity as an input of its own."
             raise SlicStanError(f"`{slot.name}` is a factor, but here it is {use.text}.", use.span, hint=hint)
         if not are_codes:
-            cause = f"`{slot.name}` holds labels, but at line {use.span.line} it is {use.text}."
+            cause = f"`{slot.name}` holds labels, but at {line_of(use.span, slot)} it is {use.text}."
             warn(f"{cause} There it stands for its code: {coding(labels)}. If that is wrong, give numbers.")
     if not is_ordered and any(use.kind == "ordinal" for use in uses):
         advice = "If that is wrong, give numbers or a Categorical."

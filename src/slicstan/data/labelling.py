@@ -14,8 +14,8 @@ from slicstan.analysis.axes import Axes, Axis
 from slicstan.data import labels as text
 from slicstan.data.cells import Cells, shown
 from slicstan.data.codes import check_uses, holds_labels
-from slicstan.data.lookup import Slot
-from slicstan.data.matching import column_names, row_names
+from slicstan.data.lookup import Slot, line_of
+from slicstan.data.matching import column_names, row_names, with_key_column
 from slicstan.errors import SlicStanError, counted, warn
 
 Noting = Callable[[Slot], AbstractContextManager[None]]
@@ -29,8 +29,8 @@ class Labelled:
     """The inputs whose cells were labels."""
     rolls: dict[Axis, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
     """The input that lists the groups of an axis, and their order there. Rows without names are in that order."""
-    sorted_text: set[Axis] = field(default_factory=set)
-    """The axes whose order is neither one that the data gave, nor that of numbers or dates."""
+    sorted: set[Axis] = field(default_factory=set)
+    """The axes whose order is not one that the data gave."""
     new: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """For each input, the labels in its cells that the fit did not have."""
 
@@ -70,8 +70,9 @@ class Labelling:
                     self._cells[slot.name] = self._cells[slot.name].as_labels()
                     groups[self._axes.value_axis(slot.name)].append(slot)
         self._refuse_separate_codes([slot for axis, group in groups.items() if not axis.size for slot in group])
-        for axis, group in groups.items():
-            with self._noting(group[-1]):
+        for axis in dict.fromkeys([*groups, *[axis for axis in self._known if axis.indices and self._lying_on(axis)]]):
+            group = groups.get(axis, [])
+            with self._noting(group[-1] if group else self._lying_on(axis)[0][0]):
                 self._label(axis, [slot for slot in group if slot.sizes])
         for slot in self._slots:
             self._label_columns(slot)
@@ -105,9 +106,9 @@ class Labelling:
         # Where no label is a number, an input of numbers alone holds codes that someone typed, and no new labels.
         if known and not text.has_numbers(known):
             group = [slot for slot in group if self._has_text(slot)]
-        if not group:
+        if not (group or known):
             return
-        own = self._shared_order(group)
+        own = self._shared_order(group) if group else ()
         own = self._with_table_rows(axis, tuple(dict.fromkeys((*known, *own))), group)
         lists = [slot for slot in group if self._axes.of_variable(slot.name) == (axis,)]
         for slot in lists:
@@ -120,8 +121,8 @@ class Labelling:
             result.labels[axis] = result.rolls[axis][1]
         else:
             result.labels[axis] = self._numbered(axis, own, group) or own
-            if not any(self._cells[slot.name].is_ordered for slot in group) and not text.have_natural_order(own):
-                result.sorted_text.add(axis)
+            if not any(self._cells[slot.name].is_ordered for slot in group):
+                result.sorted.add(axis)
                 self._warn_of_order(axis, group[0])
 
     def _has_text(self, slot: Slot) -> bool:
@@ -148,7 +149,9 @@ class Labelling:
         more: set[str] = set()
         for slot, at in self._lying_on(axis):
             cells = self._cells[slot.name]
-            if cells.shape[at] > len(labels):
+            if at == 0:
+                self._cells[slot.name] = cells = with_key_column(cells, labels, axis.indices, len(slot.sizes))
+            if cells.shape[at:][:1] > (len(labels),):
                 with self._noting(slot):
                     names = column_names(cells, labels) if at else row_names(slot.name, cells, labels, axis.indices)
                     more.update(names.words if names and set(names.words).issuperset(labels) else ())
@@ -186,8 +189,9 @@ class Labelling:
 
     def _warn_of_order(self, axis: Axis, slot: Slot) -> None:
         labels = self.result.labels[axis]
-        if axis.order_matters_at and len(labels) > 2:
-            cause = f"Line {axis.order_matters_at.line} takes the groups of `{slot.name}` in their order"
+        is_ordinal = any(use.kind == "ordinal" for use in self._axes.uses(slot.name))
+        if axis.order_matters_at and len(labels) > 2 and not (is_ordinal or text.have_natural_order(labels)):
+            cause = f"At {line_of(axis.order_matters_at, slot)} the order of the groups of `{slot.name}` matters"
             advice = "If that is wrong, give numbers or a Categorical."
             warn(f"{cause}, and its labels are sorted: {text.coding(labels, ', ')}. {advice}")
 
@@ -215,7 +219,8 @@ class Labelling:
         if new := tuple(word for word in used if word not in old):
             self.result.new[slot.name] = new
         if new or axis not in self._known:
-            check_uses(slot, cells, labels, self._axes, is_ordered=axis not in self.result.sorted_text)
+            is_ordered = axis not in self.result.sorted or text.have_natural_order(labels)
+            check_uses(slot, cells, labels, self._axes, is_ordered=is_ordered)
         self._check_count(slot, axis, labels)
 
     def _unmatched(self, slot: Slot, cells: Cells, odd: list[str], labels: tuple[str, ...]) -> SlicStanError:

@@ -45,6 +45,12 @@ class Slot(NamedTuple):
         return (*self.spec.shape, integer(2)) if self.spec.type.is_complex else self.spec.shape
 
 
+def line_of(span: Span, slot: Slot) -> str:
+    """With the name of the file, if that is not the slot's own."""
+    is_imported = span.source and span.source is not slot.span.source
+    return f"line {span.line}" + (f" of `{span.source.name}`" if span.source and is_imported else "")
+
+
 def slots(variable: Variable) -> list[Slot]:
     def inside(spec: TypeSpec, outer: tuple[Expr, ...], path: tuple[tuple[int, int], ...]) -> Iterator[Slot]:
         around = (*outer, *spec.array_sizes)

@@ -6,11 +6,12 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from slicstan.data.cells import Cells, Ragged, from_items, from_value, shown
+from slicstan.data.cells import Cells, Ragged, from_items, from_value, read_number, shown
 from slicstan.data.labels import are_numbers, has_numbers, listed, respelt
 from slicstan.data.tables import folded
 from slicstan.errors import SlicStanError
@@ -38,24 +39,40 @@ def row_names(name: str, cells: Cells, labels: Sequence[str], keys: Collection[s
             continue
         words = spelt_as(_words(column), labels)
         shared, is_distinct = len(known.intersection(words)), len(set(words)) == len(words)
-        is_meant = is_keyed or (not header and (is_text or shared > 0))
-        if is_meant or (shared == len(known) and is_distinct) or (is_text and shared):
+        is_meant = is_keyed or not header
+        are_ids = is_distinct and (shared == len(known) or (2 * shared > len(words) and _are_sparse(labels)))
+        if is_meant or are_ids or (is_text and shared):
             found.append(((is_meant and shared > 0, is_distinct, shared), Names(words, is_meant), header))
     if not found:
         return None
     rank, best, header = max(found, key=lambda each: each[0])
-    if best.words != tuple(labels) or len(found) > 1:
-        _require_one_reading(name, cells, best, [names for other, names, _ in found if other == rank and rank[2]])
+    if rank[2] == len(known) and any(other == rank and names.words != best.words for other, names, _ in found):
+        cause = f"Two columns of {cells.source or 'the data'} could name the rows of `{name}`."
+        raise SlicStanError(cause, hint="Give it a table with only one of them.")
     if not best.is_meant and best.words != tuple(labels) and _count_places(labels):
         cause = f"The column `{shown(header)}` of {cells.source} may or may not name the rows of `{name}`."
         raise SlicStanError(cause, hint=f"If it does, call it `{min(keys, default='')}`. If not, remove it.")
     return best
 
 
-def _require_one_reading(name: str, cells: Cells, best: Names, rivals: list[Names]) -> None:
-    if any(names.words != best.words for names in rivals):
-        cause = f"Two columns of {cells.source or 'the data'} could name the rows of `{name}`."
-        raise SlicStanError(cause, hint="Give it a table with only one of them.")
+def with_key_column(cells: Cells, labels: Sequence[str], keys: Collection[str], axes: int) -> Cells:
+    """A table that is one input, less a column of numbers that names its rows."""
+    if len(cells.shape) != 2 or cells.words or len(cells.columns) < 2:
+        return cells
+    for at, header in enumerate(cells.columns):
+        key = replace(cells.mapped(partial(np.take, indices=at, axis=1)), columns=(header,), row_names=list)
+        is_keyed = folded(header) in map(folded, keys)
+        if is_keyed or (at == 0 and _are_sparse(labels) and set(respelt(_words(key), labels)).issuperset(labels)):
+            rest = taken(cells, 1, [other for other in range(len(cells.columns)) if other != at])
+            rest = rest.mapped(lambda values: values[:, 0]) if axes == 1 and rest.shape[1] == 1 else rest
+            headers = rest.columns if cells.column_labels and axes > 1 else ()
+            return replace(rest, column_labels=headers, row_names=partial(list, [key]))
+    return cells
+
+
+def _are_sparse(labels: Sequence[str]) -> bool:
+    """Whether they are numbers so far apart that no other column holds them by chance."""
+    return any(abs(read_number(label) or 0) > 3 * len(labels) for label in labels)
 
 
 def _count_places(labels: Sequence[str]) -> bool:
@@ -70,10 +87,11 @@ def own_row_names(cells: Cells) -> list[tuple[str, tuple[str, ...]]]:
     return [(header, words) for header, words in found if len(set(words)) == len(words)]
 
 
-def index_numbers(cells: Cells) -> list[float]:
-    """Of an index of numbers."""
-    indices = [] if cells.columns else [column for column in _beside(cells) if not column.words]
-    return [float(number) for index in indices[:1] for number in index.numbers]
+def shuffled_numbers(cells: Cells) -> list[str]:
+    """The headers of the columns beside the cells that hold 1, 2, ... in another order. An index has an empty one."""
+    counting = np.arange(1, cells.shape[0] + 1)
+    found = [column for column in _beside(cells) if np.array_equal(np.sort(column.numbers), counting)]
+    return ["".join(column.columns) for column in found if not np.array_equal(column.numbers, counting)]
 
 
 def column_names(cells: Cells, labels: Sequence[str]) -> Names | None:
@@ -91,12 +109,20 @@ def spelt_as(words: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
     words = respelt(words, labels)
     if set(words).issuperset(labels) or len(words) != len(labels):
         return words
-    forms = {"x" * label[:1].isdigit() + folded(label).casefold(): label for label in labels}
-    loose = [forms.get("x" * word[:1].isdigit() + folded(word), "") for word in words]
+    forms = {_as_header(label): label for label in labels}
+    loose = [forms.get(_as_header(word), "") if read_number(word) is None else word for word in words]
     is_case_alone = any(
         word != label and word.lower() == label.lower() for word, label in zip(words, loose, strict=True)
     )
-    return tuple(loose) if sorted(loose) == sorted(labels) and not is_case_alone else words
+    return (
+        tuple(loose)
+        if sorted(loose) == sorted(labels) and (set(words).isdisjoint(labels) or not is_case_alone)
+        else words
+    )
+
+
+def _as_header(word: str) -> str:
+    return "x" * word[:1].isdigit() + folded(word)
 
 
 def places_of(labels: Sequence[str], words: Sequence[str], name: str, kind: str) -> list[int]:
@@ -106,6 +132,15 @@ def places_of(labels: Sequence[str], words: Sequence[str], name: str, kind: str)
         twice = next(word for word, count in Counter(words).items() if count > 1)
         raise SlicStanError(f"Two {kind}s of `{name}` are named '{shown(twice)}'.", hint=f"Give each label one {kind}.")
     return [places.get(label, -1) for label in labels]
+
+
+def without_repeats(cells: Cells, names: Names) -> tuple[Cells, Names]:
+    """A table of all rows may repeat a group's value in each of its rows."""
+    firsts: dict[str, int] = {}
+    places = [firsts.setdefault(word, at) for at, word in enumerate(names.words)]
+    if len(firsts) == len(places) or not cells.equals(cells.mapped(lambda values: values[places])):
+        return cells, names
+    return taken(cells, 0, [*firsts.values()]), names._replace(words=tuple(firsts))
 
 
 def taken(cells: Cells, at: int, places: Sequence[int]) -> Cells:

@@ -12,6 +12,7 @@ import numpy as np
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.results.fit_data import FitData
+from slicstan.results.origin import Origin
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -21,9 +22,13 @@ def data_set(simulation: FitData, draw: int = 0) -> dict[str, Array]:
         raise SlicStanError(f"There is no draw {draw}: they run from 0 to {simulation.draws - 1}.")
     origin = simulation._origin
     drawn = {name: simulation._outputs[name][0, draw] for name in origin.outcomes}
-    return {
-        name: _labelled(values, simulation.labels.get(name, [])) for name, values in (origin.inputs | drawn).items()
-    }
+    data = {name: np.array(values) for name, values in (origin.inputs | drawn).items()}
+    for axis in set(origin.coded.values()):
+        names = [name for name in origin.coded if origin.coded[name] == axis]
+        labels = np.array(origin.labels[axis])
+        if _can_spell(origin, labels.tolist(), {name: data[name] for name in names}):
+            data |= {name: np.asarray(labels[data[name].astype(int) - 1]) for name in names}
+    return data
 
 
 def as_json(simulation: FitData) -> str:
@@ -47,9 +52,11 @@ def as_table(simulation: FitData) -> str:
     return text.getvalue()
 
 
-def _labelled(codes: Array, labels: list[str]) -> Array:
-    """As text, if reading that gives the same codes."""
-    codes = np.array(codes)
-    is_complete = np.array_equal(np.unique(codes), np.arange(1, len(labels) + 1)) if labels else False
-    is_text = labels == sorted(labels) and not any(label.lstrip("+-.")[:1].isdigit() for label in labels)
-    return np.array(labels)[codes - 1] if is_complete and is_text else codes
+def _can_spell(origin: Origin, labels: list[str], codes: dict[str, Array]) -> bool:
+    """Whether reading the labels gives the same codes again, for all the inputs that point into one axis."""
+    used = np.unique(np.concatenate([[], *[values.ravel() for values in codes.values() if values.ndim]]))
+    if not labels or not np.array_equal(used, np.arange(1, len(labels) + 1)):
+        return False
+    if all(label.isdecimal() for label in labels):
+        return set(codes) <= set(origin.factors) and labels == sorted(labels, key=int)
+    return labels == sorted(labels) and not any(label.lstrip("+-.")[:1].isdigit() for label in labels)

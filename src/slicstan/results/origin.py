@@ -39,7 +39,9 @@ class Origin:
     labels: dict[str, list[str]] = field(default_factory=dict)
     """By the name of a size."""
     coded: dict[str, str] = field(default_factory=dict)
-    """For each input that was text, the size whose labels it uses."""
+    """For each input that held labels, the size whose labels it uses."""
+    factors: list[str] = field(default_factory=list)
+    """The inputs that are declared `factor`, in which a number is a label too."""
     dates: list[str] = field(default_factory=list)
     """The inputs that were dates, and are days since 1970-01-01."""
     unread: dict[str, list[int]] = field(default_factory=dict)

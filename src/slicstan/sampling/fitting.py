@@ -147,6 +147,7 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
         axes=axes,
         labels={axis: list(labels) for axis, labels in inputs.labels.items()},
         coded=inputs.coded,
+        factors=[variable.name for variable in compiled.interface.inputs if variable.decl.spec.is_factor],
         dates=sorted(inputs.dates),
         unread={name: np.flatnonzero(at).tolist() for name, at in inputs.unread.items() if name in inputs.missing},
     )
