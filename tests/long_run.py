@@ -4,11 +4,13 @@
     python tests/long_run.py 2000 --guards
     python tests/long_run.py 2000 --loops
     python tests/long_run.py 2000 --statistical
+    python tests/long_run.py 2000 --labels
     python tests/long_run.py --show 1234
     python tests/long_run.py --spellings
 
 Each failure, and each program that the engine refuses, crashes on or hangs on, gets a line with its seed. The
-exit status is 1 if a theorem fails, the engine disagrees, or a statistical program is wrong or should not be refused.
+exit status is 1 if a theorem fails, the engine disagrees, a statistical program is wrong or should not be refused,
+or a name matters.
 """
 
 import argparse
@@ -21,6 +23,7 @@ from collections import Counter
 from support.engine import assert_checked_engine_agrees, isolated, reason
 from support.generator import random_program
 from support.guarded import DATA, assert_engine_computes, guarded_program
+from support.labelled import Case, assert_names_do_not_matter
 from support.looping import assert_loops_agree, looping_program
 from support.optimising import optimising_keeps_the_meaning
 from support.running import compiled_plainly
@@ -31,6 +34,7 @@ from support.statistical.compiled import REFUSALS
 from support.theorems import THEOREMS
 
 FAILURES = ("a theorem fails", "the engine disagrees", "the posterior is wrong", "a valid program is refused")
+FAILURES += ("names matter",)
 
 
 def generated(seed, engine_every):
@@ -84,6 +88,14 @@ def check_statistical(seed):
             return f"the engine {kind}", ""
 
 
+def check_labels(seed):
+    try:
+        assert_names_do_not_matter(seed)
+    except Exception:
+        return "names matter", traceback.format_exc(limit=-1)[:700]
+    return "names do not matter", None
+
+
 def record_spellings():
     rows = {key: row for trial in coverage.TRIALS for key, row in trial.verdicts().items()}
     if lost := coverage.losses(rows):
@@ -115,10 +127,14 @@ def main():
     parser.add_argument("--guards", action="store_true", help="Programs dense in guards, each on the engine.")
     parser.add_argument("--loops", action="store_true", help="Programs dense in loops and copies, each on the engine.")
     parser.add_argument("--statistical", action="store_true", help="Statistical models, against their posteriors.")
+    parser.add_argument("--labels", action="store_true", help="Labelled tables, renamed and reordered.")
     parser.add_argument("--spellings", action="store_true", help="Record which spellings each pass acts on.")
     args = parser.parse_args()
     if args.spellings:
         return record_spellings()
+    if args.show is not None and args.labels:
+        print(Case(args.show).source)
+        return 0
     if args.show is not None and args.statistical:
         print(random_case(args.show))
         return 0
@@ -133,6 +149,7 @@ def main():
     for done, seed in enumerate(range(args.first_seed, args.first_seed + args.count), 1):
         special = check_guarded if args.guards else check_looping if args.loops else None
         special = check_statistical if args.statistical else special
+        special = check_labels if args.labels else special
         result, detail = special(seed) if special else check(seed, args.engine_every)
         counts[result] += 1
         if detail is not None:

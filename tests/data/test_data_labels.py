@@ -128,7 +128,7 @@ def test_inputs_with_the_same_names_are_matched_without_an_index():
         "if (g[1] < g[2]) target += b;",
         "for (k in 1:g[1]) target += b;",
         "target += sum(a[1:g[1]]);",
-        "target += a[g[1] + 1];",
+        "target += append_row(0, a)[g[1] + 1];",
         "b ~ normal(g[1], 1);",
         "real twice(int k) { return 2 * k; } int[N] h = g; target += b * twice(h[1]);",
     ],

@@ -47,8 +47,7 @@ class Slot(NamedTuple):
 
 def line_of(span: Span, slot: Slot) -> str:
     """With the name of the file, if that is not the slot's own."""
-    is_imported = span.source and span.source is not slot.span.source
-    return f"line {span.line}" + (f" of `{span.source.name}`" if span.source and is_imported else "")
+    return f"line {span.line}" + f" of `{span.source.name}`" * (span.source is not slot.span.source)
 
 
 def slots(variable: Variable) -> list[Slot]:
