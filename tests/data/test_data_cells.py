@@ -128,12 +128,21 @@ def test_dates_of_frames_and_workbooks(tmp_path):
         ("x,y\n1.234,2\n980,3\n", [1.234, 980]),
         ('x,y\n"1,234",2\n980,3\n', [NA, 980]),
         ('x,y\n"1,234",2.5\n5000,3\n', [NA, 5000]),
+        ("x,y\n\uff11\uff12,2\n4,3\n", [12, 4]),
+        ("x,y\n1, 2\n , \n4,3\n", [1, 4]),
+        ("x,y\n1,2\n ,\n4,3\n", [1, 4]),
         ("x,y\nT,2\nF,3\n", [1, 0]),
         ("x,y\n.,2\n4,3\n", [NA, 4]),
     ],
 )
 def test_numbers_with_one_reading(read, text, expected):
     np.testing.assert_array_equal(read(text)["x"].as_numbers().numbers, expected)
+
+
+def test_a_spreadsheets_serial_dates_get_a_warning(read):
+    with pytest.warns(UserWarning, match="45352 .* days since 1900"):
+        read("Visit date,y\n45352,1\n45364,2\n")
+    read("income,day,y\n45352,19783,1\n45364,19795,2\n")
 
 
 def test_a_whole_number_has_no_decimals(read):

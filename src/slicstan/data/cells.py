@@ -24,6 +24,7 @@ MISSING_BUT_NA = MISSING_WORDS - {"NA"}
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _POINT_ZERO = re.compile(r"(?<=\d)[.,]0+$")
+_NARROW = {ord(character) + 0xFEE0: character for character in "0123456789+-."}
 _EXACT = 2**53
 """Up to here a float holds every whole number."""
 NumberReader = Callable[[str], float | None]
@@ -104,6 +105,8 @@ class Cells:
         if values is None:
             values = _grouped_integers(words) if is_whole else dates.fractions_of_day(words)
         if values is None:
+            values = _with_wide_digits(words)
+        if values is None:
             return self
         by_code = np.full(len(self.words) + 1, math.nan)
         by_code[used] = values
@@ -154,6 +157,16 @@ def _grouped_integers(words: list[str]) -> Array | None:
         if is_grouped and any(mark in word and not word.endswith("000") for word in words):
             return np.array([float(word.replace(mark, "")) for word in words])
     return None
+
+
+def _with_wide_digits(words: list[str]) -> Array | None:
+    """As East Asian keyboards type them."""
+    values = []
+    for word in words:
+        if (value := read_number(word.translate(_NARROW))) is None:
+            return None
+        values.append(value)
+    return None if all(map(str.isascii, words)) else np.array(values)
 
 
 def _is_number(item: object) -> bool:

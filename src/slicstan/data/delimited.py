@@ -191,7 +191,8 @@ def _read_regular(content: bytes, head: str, source: str, layout: _Layout) -> Ta
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
         options["float_precision"] = "round_trip"
     mark = "," if has_commas else "."
-    options |= {"sep": layout.separator, "decimal": mark, "header": None, "skipinitialspace": True}
+    is_padded = f"{layout.separator} " in head[:_TAIL]
+    options |= {"sep": layout.separator, "decimal": mark, "header": None, "skipinitialspace": has_quotes or is_padded}
 
     def parsed(**changes: Any) -> Any:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
@@ -204,7 +205,7 @@ def _read_regular(content: bytes, head: str, source: str, layout: _Layout) -> Ta
         return None
     if frame.shape[1] != width or (has_quotes and len(frame) != _count(characters[:-1], "\n") + 1):
         return None
-    is_short = frame[width - 1].isna().to_numpy()
+    is_short = _is_blank(frame[width - 1])
     if is_short.any() and (
         _has_blank_row(frame, np.flatnonzero(is_short))
         or not _is_even(characters, layout, len(frame), has_quotes=has_quotes)
@@ -249,9 +250,13 @@ def _end_of_data(content: bytes, layout: _Layout) -> int:
     return len(content) - len("".join(lines[kept:]).encode())
 
 
+def _is_blank(cells: Any) -> Array:
+    return np.asarray(cells.isna() | (cells.dtype.kind == "O" and cells.astype(str).str.isspace()))
+
+
 def _has_blank_row(frame: Any, rows: Array) -> bool:
-    for at in frame:
-        rows = rows[frame[at].iloc[rows].isna().to_numpy()]
+    for at in sorted(frame, key=lambda at: frame[at].dtype.kind == "O"):
+        rows = rows[_is_blank(frame[at].iloc[rows])]
     return bool(len(rows))
 
 

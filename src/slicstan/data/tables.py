@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from slicstan.data.cells import Cells, Ragged, from_value, read_number, shown, tidied
+from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
 
 HEAD_ROWS = 60
 """How many rows are searched for the header."""
 _UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")
+_OF_DAYS = re.compile(r"(?<![a-z])(date|datum|day)(?![a-z])", re.IGNORECASE)
 _GAP = re.compile(r"[-?.:*_/\u2013\u2014\u2026]+|#[A-Z/0]+[!?]|\.[a-z]|(?i:n\.a\.?|n/a)")
 """What people and spreadsheets write for a missing value, and sometimes for a group."""
 
@@ -42,6 +44,9 @@ class Table:
         if gaps and all(word[0].isalnum() for word in cells.words if word not in gaps) and _has_words(cells, gaps):
             place = cells.place((int(np.argmax(cells.codes == cells.words.index(gaps[0]))),))
             warn(f"'{shown(gaps[0])}'{place} counts as a label. If it marks a missing value, write `NA`.")
+        if _OF_DAYS.search(self.headers[at]) and _are_serial_dates(cells.numbers):
+            cause = f"{cells.numbers[0]:.10g}{cells.place((0,))} looks like a spreadsheet's count of days since 1900."
+            warn(f"{cause} It is read as that number. For days since 1970, write dates as in 2024-03-01.")
         return cells
 
     def converted(self, at: int) -> Cells:
@@ -101,6 +106,13 @@ class Table:
             with suppress(SlicStanError, Ragged):
                 others += [] if at in places else [self.converted(at)]
         return others
+
+
+def _are_serial_dates(values: Array) -> bool:
+    """Counted from 1900 they are in 1982 to 2050, and from 1970 they would be after that."""
+    return values.ndim == 1 and bool(
+        len(values) and values[0] > 0 and not np.any((values < 30_000) | (values > 55_000))
+    )
 
 
 def _has_words(cells: Cells, gaps: list[str]) -> bool:
