@@ -140,6 +140,19 @@ def test_any_other_use_of_a_code_is_refused_or_shows_the_coding(text):
         assert inputs(PLAIN + text, WORDS)["g"] == [3, 1, 2]
 
 
+def test_labels_that_are_numbers_are_ranked_only_against_their_own_axis():
+    assert inputs(FACTOR + "data factor<J> last; if (g[1] <= last) target += b;", IDS | {"last": 308})["last"] == 2
+    for text in ("data int last; if (g[1] <= last) target += b;", "for (k in 1:g[1]) target += b;"):
+        with pytest.raises(SlicStanError, match="`g` is a factor"):
+            inputs(FACTOR + text, IDS | {"last": 308})
+
+
+def test_a_ragged_input_does_not_lie_on_the_axis_of_its_loop():
+    source = PLAIN + "data int[J] count; for (j in 1:J) for (k in 1:count[j]) { data real v; }"
+    rows = pd.DataFrame({"g": ["a", "a", "b"], "v": [1, 2, 3]})
+    assert inputs(source, [rows, {"count": {"b": 1, "a": 2}}])["v"] == [1, 2, 3]
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -156,7 +169,7 @@ def test_the_uses_of_a_code_that_are_understood(text):
 
 def test_no_code_is_zero_and_categories_that_are_numbers_stay_numbers():
     source = "data int<lower=0>[2] k; real b; target += b * (k[1] == 0);"
-    with pytest.raises(SlicStanError, match="compared with a number. Write 0 and 1"):
+    with pytest.raises(SlicStanError, match=r"compared with a number\. Write 0 and 1"):
         inputs(source, {"k": ["no", "yes"]})
     assert inputs("data int<lower=1>[2] k; real b; target += b * k[1];", {"k": pd.Categorical([20, 5])})["k"] == [20, 5]
 

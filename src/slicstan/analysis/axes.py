@@ -6,7 +6,7 @@ This is inferred as a type, through copies, loops, slices and functions. What is
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -114,7 +114,13 @@ class Axes:
 
     def uses(self, name: str) -> list[Use]:
         """All that is done with the values of an int input, through copies and functions."""
-        return list(self._found.uses.get(name, ()))
+        uses, sources = self._found.uses.get(name, {}), self._found.sources
+        return [
+            use._replace(kind="constant", text="compared with a number")
+            if use.against and use.against.root is not sources[name].dimension.root
+            else use
+            for use in uses
+        ]
 
     def __iter__(self) -> Iterator[Axis]:
         return iter(self._axes.values())
@@ -140,11 +146,10 @@ class Axes:
                 axis.name = first_free(wanted, taken)
                 taken.add(axis.name)
 
-        compared = Counter(self.value_axis(source) for source in found.sources)
         for source in found.sources:
             axis, uses = self.value_axis(source), self.uses(source)
             kinds = {use.kind for use in uses if use.shift == 0}
-            is_index = not kinds.isdisjoint(POINTING[:-1]) or ("equal" in kinds and (axis.size or compared[axis] > 1))
+            is_index = not kinds.isdisjoint((*POINTING, "order"))
             is_idle = not uses and source in found.bounds and bool(found.bounds[source][1])
             if (is_index or is_idle) and source not in found.sizes:
                 axis.indices.append(source)

@@ -98,8 +98,8 @@ class _Inference:
                 return self._assigned(frame, stmt, value)
             case st.For(index, first, last):
                 start, end = self._value(frame, node, first), self._value(frame, node, last)
-                operations.use(start, "order", "the start of a loop", first)
-                dimension = operations.as_size(end, last, kind="order")
+                operations.use(start, "end", "the start of a loop", first)
+                dimension = operations.as_size(end, last, kind="end")
                 lowest = constant(start.number) if start.number else None
                 codes = frozenset([Code("", dimension)] if lowest is None or lowest >= 1 else [])
                 frame.variables[index] = Value((), codes, self._opaque(frame, index))

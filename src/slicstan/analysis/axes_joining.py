@@ -77,13 +77,15 @@ class Use(NamedTuple):
     """Something that the program does with the values of an int input."""
 
     kind: str
-    """`index`, `category` or `ordinal` (as outcomes), `equal` or `order` (with another place on the axis),
-    `constant` (compared with a number), `test`, `flag` (an outcome of 0 or 1), `count`, `score` (the outcome of a
-    continuous distribution), or `number` for all else."""
+    """`index`; `category` or `ordinal`, as an outcome; `equal` or `order`, against another place on its axis;
+    `constant`, against anything else; `end` of a loop or a slice; `test`; `flag`, an outcome of 0 or 1; `count`;
+    `score`, the outcome of a continuous distribution; or `number` for all else."""
     text: str
     span: Span
     shift: int | None = 0
     constant: float | None = None
+    against: Dimension | None = None
+    """Of the place that it is compared with."""
 
 
 class Reach(NamedTuple):

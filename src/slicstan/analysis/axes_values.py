@@ -64,10 +64,12 @@ class Operations:
         self.found.sizes.update([dimension.name] if dimension.name else [])
         return dimension
 
-    def use(self, value: Value, kind: str, text: str, at: Expr, number: float | None = None) -> None:
+    def use(self, value: Value, kind: str, text: str, at: Expr, other: Code | int | None = None) -> None:
+        """`other` is what the value is compared with."""
+        number, against = (None, other.dimension) if isinstance(other, Code) else (other, None)
         for code in _current(value) if not self.is_checking else ():
             if code.source:
-                use = Use(kind, text, at.span, code.shift, number)
+                use = Use(kind, text, at.span, code.shift, number, against)
                 if code.stride:
                     use = use._replace(shift=0) if kind == "index" else use._replace(kind="number")
                 self.found.uses.setdefault(code.source, {})[use] = None
@@ -94,7 +96,7 @@ class Operations:
         for at, (written, index, dimension) in enumerate(zip(expr.indices, indices, base.dimensions, strict=False)):
             if isinstance(written, ex.Range):
                 for end in index.members:
-                    self.use(end, "order", "the end of a slice", written)
+                    self.use(end, "end", "the end of a slice", written)
                 first = index.members[0].number if written.first else ONE
                 last = index.members[1].number if written.last else dimension and dimension.size
                 is_all = written.first is None and written.last is None
@@ -130,10 +132,10 @@ class Operations:
         places = [code for code in _current(other) if code.shift == 0 and code.source not in self.found.sizes]
         if not places:
             self.use(own, "constant", "compared with a number", expr, _whole(other.number))
-        elif op not in ("==", "!="):
-            self.use(own, "order", f"compared by `{op}`", expr)
-        else:
-            self.use(own, "equal", "compared with another index", expr)
+        kind = "equal" if op in ("==", "!=") else "order"
+        for place in places:
+            self.use(own, kind, f"compared by `{op}`", expr, place)
+        if kind == "equal":
             inputs = [code for code in _current(own) if code.source]
             self.found.reaches |= {Reach(code, place.dimension): None for code in inputs for place in places}
 

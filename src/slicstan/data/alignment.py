@@ -58,7 +58,7 @@ class Alignment:
         unlabelled: dict[Axis, list[tuple[Slot, int]]] = defaultdict(list)
         given = {slot.name: self._cells[slot.name] for slot in slots}
         for slot in slots:
-            axes = self._axes.of_variable(slot.name)
+            axes = slot.lies_on(self._axes)
             for at, axis in enumerate(axes if len(axes) == len(given[slot.name].shape) else axes[:1]):
                 if axis in self._labels and at < len(given[slot.name].shape):
                     with self._noting(slot):

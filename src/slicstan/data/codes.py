@@ -14,7 +14,7 @@ import numpy as np
 from slicstan.analysis.axes import POINTING, Axes, Use
 from slicstan.data.cells import Cells, read_number
 from slicstan.data.decimals import looks_numeric
-from slicstan.data.labels import coding
+from slicstan.data.labels import are_codes, coding
 from slicstan.data.lookup import Slot, line_of
 from slicstan.errors import SlicStanError, warn
 from slicstan.syntax.specs import SIDES
@@ -38,7 +38,7 @@ def holds_labels(slot: Slot, cells: Cells, axes: Axes) -> bool:
         are_ids = is_index and (len(text) > len(cells.words) / 2 or all(map(_IDENTIFIER.fullmatch, text)))
         return bool(cells.is_ordered or (text and (len(text) == len(cells.words) or are_ids)))
     # Categories that are numbers keep them where the program computes with them, if they are within the bounds.
-    is_computed = any(use.kind in ("number", "constant") and use.shift == 0 for use in axes.uses(slot.name))
+    is_computed = any(use.kind in ("number", "constant", "end") and use.shift == 0 for use in axes.uses(slot.name))
     is_bounded = slot.spec.modifier("upper") is not None
     if is_computed and not (is_index and is_bounded) and _is_within_limits(slot, cells):
         return False
@@ -61,13 +61,12 @@ def refusing_use(slot: Slot, cells: Cells, axes: Axes) -> Use | None:
 
 def check_uses(slot: Slot, cells: Cells, labels: Sequence[str], axes: Axes, *, is_ordered: bool) -> None:
     """`is_ordered` says whether the order of the labels is one that the data gave, or that of numbers or dates."""
-    are_codes = list(labels) == [str(code) for code in range(1, len(labels) + 1)]
     uses = [use._replace(text=f"shifted, and then {use.text}") if use.shift else use for use in axes.uses(slot.name)]
     for use in [use for use in uses if not _is_allowed(slot, cells, use, labels, is_ordered=is_ordered)][:1]:
         if slot.spec.is_factor:
             hint = "A factor's codes only tell its labels apart. Give the quantity as an input of its own."
             raise SlicStanError(f"`{slot.name}` is a factor, but here it is {use.text}.", use.span, hint=hint)
-        if not are_codes:
+        if not are_codes(labels):
             cause = f"`{slot.name}` holds labels, but at {line_of(use.span, slot)} it is {use.text}."
             warn(f"{cause} There it stands for its code: {coding(labels)}. If that is wrong, give numbers.")
     if not is_ordered and any(use.kind == "ordinal" for use in uses):
@@ -76,11 +75,11 @@ def check_uses(slot: Slot, cells: Cells, labels: Sequence[str], axes: Axes, *, i
 
 
 def _is_allowed(slot: Slot, cells: Cells, use: Use, labels: Sequence[str], *, is_ordered: bool) -> bool:
-    is_ranked = is_ordered and use.kind == "order"
+    has_ranks = (cells.is_ordered and bool(cells.is_text.any())) or are_codes(labels)
+    is_ranked = (is_ordered and use.kind == "order") or (has_ranks and use.kind == "end")
     if use.shift == 0:
-        is_renumbered = not cells.is_text.any() and any(read_number(label) != at for at, label in enumerate(labels, 1))
-        return use.kind in POINTING or is_ranked or (_is_scale(slot, cells, use) and not is_renumbered)
-    is_outcome = use.kind in ("flag", "count") and cells.is_ordered and bool(cells.is_text.any())
+        return use.kind in POINTING or is_ranked or (_is_scale(slot, cells, use) and has_ranks)
+    is_outcome = use.kind in ("flag", "count") and has_ranks
     return use.shift == -1 and (len(labels) == 2 or use.kind == "index" or is_ranked or is_outcome)
 
 

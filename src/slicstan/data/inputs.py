@@ -185,7 +185,7 @@ class _Reading:
         return labelled
 
     def _lies_with_outcome(self, slot: Slot) -> bool:
-        own = self._axes.of_variable(slot.name)[:1]
+        own = slot.lies_on(self._axes)[:1]
         return any(own == self._axes.of_variable(name)[:1] for name in self._leeway.optional)
 
     def _infer_sizes(self, labelled: Labelled) -> None:

@@ -110,7 +110,7 @@ class Labelling:
             return
         own = self._shared_order(group) if group else ()
         own = self._with_table_rows(axis, tuple(dict.fromkeys((*known, *own))), group)
-        lists = [slot for slot in group if self._axes.of_variable(slot.name) == (axis,)]
+        lists = [slot for slot in group if slot.lies_on(self._axes) == (axis,)]
         for slot in lists:
             names = tuple(self._cells[slot.name].items().tolist())
             if len(names) == len(own) and set(names) == set(own):
@@ -183,7 +183,7 @@ class Labelling:
         return [
             (slot, at)
             for slot in self._slots
-            for at, own in enumerate(self._axes.of_variable(slot.name)[:2])
+            for at, own in enumerate(slot.lies_on(self._axes)[:2])
             if own is axis and at < len(self._cells[slot.name].shape)
         ]
 
@@ -196,7 +196,7 @@ class Labelling:
             warn(f"{cause}, and its labels are sorted: {text.coding(labels, ', ')}. {advice}")
 
     def _label_columns(self, slot: Slot) -> None:
-        cells, axes = self._cells[slot.name], self._axes.of_variable(slot.name)
+        cells, axes = self._cells[slot.name], slot.lies_on(self._axes)
         if cells.column_labels and len(axes) == 2 and axes[1] and axes[1] is not axes[0]:
             self.result.labels.setdefault(axes[1], cells.column_labels)
 

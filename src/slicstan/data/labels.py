@@ -42,6 +42,11 @@ def are_numbers(labels: Collection[str]) -> bool:
     return all(read_number(label) is not None for label in labels)
 
 
+def are_codes(labels: Sequence[str]) -> bool:
+    """Whether each label spells its own code."""
+    return all(label == str(code) for code, label in enumerate(labels, 1))
+
+
 def has_numbers(labels: Collection[str]) -> bool:
     return any(read_number(label) is not None for label in labels)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from slicstan.analysis.axes import Axes, Axis
 from slicstan.data.cells import Cells, Ragged, from_value, shown
 from slicstan.data.matching import from_mapping, has_default_index
 from slicstan.data.sources import Entry, Sources, read_table
@@ -43,6 +44,10 @@ class Slot(NamedTuple):
     def sizes(self) -> tuple[Expr, ...]:
         """A complex number is a pair."""
         return (*self.spec.shape, integer(2)) if self.spec.type.is_complex else self.spec.shape
+
+    def lies_on(self, axes: Axes) -> tuple[Axis | None, ...]:
+        """One that is declared in ragged loops, or in a tuple, has no known axes."""
+        return () if self.variable.is_flat or self.path else axes.of_variable(self.name)
 
 
 def line_of(span: Span, slot: Slot) -> str:
