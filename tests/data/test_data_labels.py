@@ -147,10 +147,9 @@ def test_labels_that_are_numbers_are_ranked_only_against_their_own_axis():
             inputs(FACTOR + text, IDS | {"last": 308})
 
 
-def test_a_ragged_input_does_not_lie_on_the_axis_of_its_loop():
-    source = PLAIN + "data int[J] count; for (j in 1:J) for (k in 1:count[j]) { data real v; }"
-    rows = pd.DataFrame({"g": ["a", "a", "b"], "v": [1, 2, 3]})
-    assert inputs(source, [rows, {"count": {"b": 1, "a": 2}}])["v"] == [1, 2, 3]
+def test_an_index_may_also_reach_the_start_of_a_longer_array():
+    source = "data int M, J; vector[M] c; data factor<J>[3] g; vector[J] a; target += c[g] + a[g];"
+    assert inputs(source, WORDS | {"M": 5}) == {"M": 5, "J": 3, "g": [3, 1, 2]}
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from slicstan.analysis.axes import Axes, Axis
 from slicstan.analysis.linear import distance
 from slicstan.data.cells import Cells, shown
 from slicstan.data.labelling import Labelled, Noting
-from slicstan.data.labels import coding, listed
+from slicstan.data.labels import are_codes, coding, listed
 from slicstan.data.lookup import Slot
 from slicstan.data.matching import (
     Names,
@@ -81,7 +81,7 @@ class Alignment:
         labels, roll = self._labels[axis], self._labelled.rolls.get(axis)
         keys = [name for name in axis.indices if axis not in self._axes.of_variable(name)]
         found = None if at > 1 else column_names(cells, labels) if at else row_names(slot.name, cells, labels, keys)
-        if found is None and roll and cells.shape[at] == len(labels):
+        if found is None and roll and cells.shape[at] == len(roll[1]):
             return Names(roll[1], True)
         return found
 
@@ -123,17 +123,14 @@ class Alignment:
             numbers[lacking] = earlier[lacking]
             moved = Cells(numbers, source=moved.source)
         self._cells[slot.name] = moved
-        if (
-            axis in self._known
-            and (slot.name, at) == (self._labelled.rolls.get(axis, ("",))[0], 0)
-            and names.words != labels
-        ):
+        is_roll = axis in self._labelled.rolls and self._labelled.rolls[axis][0] == slot.name
+        if is_roll and axis in self._known and earlier is None and names.words != labels:
             warn(f"The results along `{axis}` are in the fit's order, {listed(labels)}, not that of `{slot.name}`.")
 
     def _warn_if_unnamed(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
         """People list groups as they first meet them, which is seldom as they sort."""
         labels, values = self._labels[axis], np.moveaxis(cells.numbers, at, 0)
-        is_sorted = axis in self._labelled.sorted and labels != tuple(map(str, range(1, len(labels) + 1)))
+        is_sorted = axis in self._labelled.sorted and not are_codes(labels)
         if is_sorted and not np.array_equal(values[1:], values[:-1], equal_nan=True) and len(values) >= len(labels):
             cause = f"`{slot.name}` has no names along `{axis}`, so it is taken in the order of the codes"
             warn(f"{cause}: {coding(labels, ', ')}. To be sure, give a Series, a dict, or a table with the labels.")

@@ -160,7 +160,7 @@ class _Reading:
     def _keyed(self, slot: Slot) -> list[str]:
         """The inputs with a row for each group that the slot points to."""
         axis = self._axes.values_in(slot.name) if slot.spec.type.kind == "int" else None
-        return [name for name in self._names if axis and self._axes.of_variable(name)[:1] == (axis,)]
+        return [other.name for other in self._slots if axis and other.lies_on(self._axes)[:1] == (axis,)]
 
     def _has_labels(self, slot: Slot) -> bool:
         return slot.spec.is_factor or slot.name in (self._leeway.coded or ())
@@ -191,8 +191,7 @@ class _Reading:
     def _infer_sizes(self, labelled: Labelled) -> None:
         scalars = [slot.name for slot in self._slots if slot.spec.type == INT and not slot.path]
         sizes = Sizes(self._compiled, self._slots, self._cells, set(filter(self._is_absent, scalars)))
-        counts = {name: self._axes.value_axis(name) for name in self._result.coded}
-        sizes.infer(replace(labelled, coded=counts), self._leeway.defaults, self._result.defaulted, self._noting)
+        sizes.infer(labelled, self._leeway.defaults, self._result.defaulted, self._noting)
         self._inferred = sizes.reasons
         if not (self._leeway.are_codes or self._leeway.defaults):
             sizes.warn_of_empty_groups(labelled.labels)
@@ -244,18 +243,14 @@ class _Reading:
         )
 
     def _check_cells(self, slot: Slot, cells: Cells, *, is_shaped: bool) -> None:
-        faults, labels = self._faults[slot.name], self._result.labels
+        faults = self._faults[slot.name]
         limits = {
             side: self._interpreter.value(limit)
             for side, limit in slot.spec.modifiers
             if self._is_known(limit) and (is_shaped or limit.type.is_scalar)
         }
-        axis = self._result.coded.get(slot.name)
-        size = self._result.values.get(axis or "")
-        if axis and size is not None and size != len(labels[axis]):
-            cause = f"`{axis}` is {size}, but `{slot.name}` has {counted(len(labels[axis]), 'label')}."
-            hint = f"Leave `{axis}` out of the data, or give a Categorical that lists every label."
-            raise SlicStanError(cause, slot.span, hint=hint)
+        if slot.name in self._result.coded and slot.name not in self._result.defaulted:
+            self._check_count(slot)
         found = list(cell_faults(slot, cells, limits, refusing_use(slot, cells, self._axes), is_shaped=is_shaped))
         for error in found if slot.name in self._inferred else ():
             error.hint = f"`{slot.name}` comes from {self._inferred[slot.name]}."
@@ -264,6 +259,14 @@ class _Reading:
         if missing.any() and (slot.spec.is_structured or slot.spec.type.is_complex):
             reason = f"Part of a `{slot.spec.keyword}` cannot be imputed"
             faults.append(missing_fault(slot, cells, missing, reason, "Fill it in, or drop it."))
+
+    def _check_count(self, slot: Slot) -> None:
+        axis = self._axes.value_axis(slot.name)
+        size, count = slot.size_of(axis), len(self._result.labels[axis.name])
+        if isinstance(size, Var) and (given := self._result.values.get(name := stem(size.name), count)) != count:
+            cause = f"`{name}` is {given}, but `{slot.name}` has {counted(count, 'label')}."
+            hint = f"Leave `{name}` out of the data, or give a Categorical that lists every label."
+            raise SlicStanError(cause, slot.span, hint=hint)
 
     def _kept(self, slot: Slot, cells: Cells) -> Array:
         values, missing, result = cells.numbers, cells.is_missing, self._result

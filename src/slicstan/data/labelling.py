@@ -113,10 +113,11 @@ class Labelling:
         lists = [slot for slot in group if slot.lies_on(self._axes) == (axis,)]
         for slot in lists:
             names = tuple(self._cells[slot.name].items().tolist())
-            if len(names) == len(own) and set(names) == set(own):
+            if None not in names and len(set(names)) == len(names) and (known or len(names) == len(own)):
                 result.rolls.setdefault(axis, (slot.name, names))
         if known:
             result.labels[axis] = own
+            result.sorted.update([axis] * (len(own) > len(known) + 1))
         elif axis in result.rolls:
             result.labels[axis] = result.rolls[axis][1]
         else:

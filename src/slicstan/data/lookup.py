@@ -17,7 +17,8 @@ from slicstan.data.tables import Table, column_suffix, folded, frame_cells, is_f
 from slicstan.errors import SlicStanError, did_you_mean, warn
 from slicstan.lowering.interface import Variable
 from slicstan.source import Span
-from slicstan.syntax.expressions import Expr
+from slicstan.syntax.expressions import Expr, Var
+from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
 from slicstan.types.build import integer
 
@@ -45,9 +46,14 @@ class Slot(NamedTuple):
         """A complex number is a pair."""
         return (*self.spec.shape, integer(2)) if self.spec.type.is_complex else self.spec.shape
 
+    def size_of(self, axis: Axis) -> Expr | None:
+        """Of the axis that it points into. One that an index reaches may be longer than the index's own bound."""
+        upper = self.spec.modifier("upper")
+        return upper if isinstance(upper, Var) and stem(upper.name) in axis.size_names else axis.size
+
     def lies_on(self, axes: Axes) -> tuple[Axis | None, ...]:
-        """One that is declared in ragged loops, or in a tuple, has no known axes."""
-        return () if self.variable.is_flat or self.path else axes.of_variable(self.name)
+        """A member of a tuple has no known axes."""
+        return () if self.path else axes.of_variable(self.name)
 
 
 def line_of(span: Span, slot: Slot) -> str:

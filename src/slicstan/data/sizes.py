@@ -34,22 +34,21 @@ class Sizes:
     def infer(
         self, labelled: Labelled, defaults: Mapping[str, Array], defaulted: Collection[str], noting: Noting
     ) -> None:
-        counts = [
-            (axis, len(labelled.labels[axis]), f"the labels in `{name}`") for name, axis in labelled.coded.items()
-        ]
+        coded = [(slot, labelled.coded[slot.name]) for slot in self._slots if slot.name in labelled.coded]
+        counts = [(slot, axis, len(labelled.labels[axis]), f"the labels in `{slot.name}`") for slot, axis in coded]
         found = sorted(self._found(), key=lambda pair: (pair[0].name in defaulted, not pair[1].shape))
-        known = [(axis.size, count, reason) for axis, count, reason in counts if axis.size] + [
-            (size, length, f"the shape of `{slot.name}`")
+        known = [(size, count, reason) for slot, axis, count, reason in counts if (size := slot.size_of(axis))] + [
+            (own, length, f"the shape of `{slot.name}`")
             for slot, cells in found
-            for size, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
+            for own, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
         ]
         indices = self._indices(labelled.coded)
         while self._unknown:
             before = len(self._unknown)
-            for size, length, reason in known:
-                if solution := self._solved(size, length):
+            for expr, length, reason in known:
+                if solution := self._solved(expr, length):
                     self._set(*solution, reason)
-            for axis, count, reason in counts if len(self._unknown) == before else ():
+            for _, axis, count, reason in counts if len(self._unknown) == before else ():
                 for name in self._unknown.intersection(axis.size_names):
                     self._set(name, count, reason)
             if len(self._unknown) == before:
