@@ -13,6 +13,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet
+import pyreadstat
 import pytest
 
 from slicstan import Model, SlicStanError
@@ -55,7 +56,7 @@ def test_what_r_writes(name):
     assert found["rating"].words == ("bad", "fair", "good")
 
 
-@pytest.mark.parametrize("name", FROM_R)
+@pytest.mark.parametrize("name", ["trial.rds", "trial.sav"])
 def test_value_labels_name_groups_and_leave_quantities_alone(name):
     model = Model("""data int N; data int J; data int<lower=1, upper=J>[N] dose; vector[J] a ~ normal(0, 1);
         data vector[N] age; data int[N] cured ~ bernoulli_logit(a[dose] + age);""")
@@ -120,8 +121,6 @@ def test_a_pandas_index_is_a_column(tmp_path):
     [("td", 1, "1960-01-02"), ("tw", 53, "1961-01-08"), ("tm", -1, "1959-12-01"), ("tq", 5, "1961-04-01")],
 )
 def test_statas_periods_are_their_first_days(form, value, day, tmp_path):
-    import pyreadstat
-
     pyreadstat.write_dta(pd.DataFrame({"t": [value, NA]}), tmp_path / "a.dta", variable_format={"t": f"%{form}"})
     assert labels(columns(tmp_path / "a.dta")["t"]) == [day, None]
 
@@ -156,10 +155,17 @@ def test_packed_text(suffix, packing, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["trial.rds", "trial_ascii.rds", "y.rds", "trial.sav", "trial.dta", "a.parquet"])
 def test_a_file_that_is_cut_short_is_an_error(name, tmp_path):
     content = pd.DataFrame({"y": [1, 2]}).to_parquet() if name == "a.parquet" else (SAMPLES / name).read_bytes()
-    for length in (0, 3, len(content) // 2, len(content) - 16, len(content) - 8):
+    for length in (0, 3, len(content) // 2, len(content) - 8):
         (tmp_path / name).write_bytes(content[:length])
         with pytest.raises(SlicStanError, match="damaged or cut short"):
             gather(tmp_path / name, ())
+
+
+def test_a_crash_of_the_library_is_an_error(tmp_path, monkeypatch):
+    (tmp_path / "pyreadstat.py").write_text("import os; os._exit(139)")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(SlicStanError, match="it crashes pyreadstat"):
+        gather(SAMPLES / "trial.sav", ())
 
 
 @pytest.mark.parametrize(

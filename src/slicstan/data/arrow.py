@@ -22,7 +22,7 @@ def read_parquet(content: bytes, source: str, stem: str) -> Contents:
     table = file.read(use_threads=False)
     if table.num_rows != file.metadata.num_rows:
         raise ValueError("some rows are lost")
-    return {}, [_table(table, source, stem)]
+    return [], [_table(table, source, stem)]
 
 
 def read_feather(content: bytes, source: str, stem: str) -> Contents:
@@ -33,7 +33,7 @@ def read_feather(content: bytes, source: str, stem: str) -> Contents:
         table = pa.ipc.open_stream(content, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
     else:
         table = pyarrow.feather.read_table(pa.BufferReader(content), use_threads=False)
-    return {}, [_table(table, source, stem)]
+    return [], [_table(table, source, stem)]
 
 
 def _table(table: Any, source: str, stem: str) -> Table:

@@ -51,6 +51,11 @@ class Format(NamedTuple):
                 values, tables = self.reader(content, source, stem)
         except SlicStanError:
             raise
+        except NotImplementedError as error:
+            cause = f"{source} holds something that {self.library} does not read: {escaped(reason_for(error)[:200])}."
+            raise SlicStanError(
+                cause, hint="Save the data alone. If it is damaged or cut short, save it again."
+            ) from None
         except Exception as error:  # A damaged file can fail anywhere in its library.
             raise self.damaged(source, escaped(reason_for(error)[:200])) from None
         for table in tables:

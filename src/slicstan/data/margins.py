@@ -87,7 +87,9 @@ def check_summaries(table: Table, *, is_typed_in: bool = False) -> None:
         chance, is_all = float(np.prod([match.chance for match in matches])), all(found)
         is_named, is_odd = _standing(table, row)
         is_inner = row != count - 1
-        if (row == 2 and not is_named) or (is_inner and not (is_odd or (is_named and is_all and chance < _UNLIKELY))):
+        if (row == 2 and not (is_named and is_all)) or (
+            is_inner and not (is_odd or (is_named and is_all and chance < _UNLIKELY))
+        ):
             continue
         has_sum, is_exact = any(m.kind == "sums" for m in matches), all(m.is_exact for m in matches)
         is_telling = is_all and (len(matches) > 1 or (row > 2 and is_exact))

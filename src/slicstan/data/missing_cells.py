@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from slicstan.analysis.coverage import reaches_each_once
+from slicstan.analysis.coverage import reached_box, reaches_each_once
 from slicstan.data.cells import Cells
 from slicstan.data.faults import missing_fault
 from slicstan.data.lookup import Slot
@@ -16,7 +16,9 @@ from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.lowering.direct_terms import with_direct_terms
 from slicstan.pipeline import Compiled
+from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.values import Value
+from slicstan.syntax.expressions import variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Role
 from slicstan.types.build import constant
@@ -42,17 +44,26 @@ def settle_missing(compiled: Compiled, inputs: _Inputs, drawn: Collection[str]) 
         return {}
     context = compiled.core[1].copy()
     flow = context.flow(with_direct_terms(with_tails_as_slices(compiled.elaborated, context), context, of_inputs=True))
-    variables = {stem(name): name for name, decl in flow.decls.items() if decl.role == Role.INPUT}
+    declared = {stem(name): name for name, decl in flow.decls.items() if decl.role == Role.INPUT}
     places = {
         name: [
-            term.place for term in context.terms(flow).statements(variables.get(name, ""), in_any_order=True).values()
+            term.place for term in context.terms(flow).statements(declared.get(name, ""), in_any_order=True).values()
         ]
         for name in names
     }
 
     def is_wholly_modelled(name: str) -> bool:
-        return bool(places[name]) and reaches_each_once(flow, variables[name], places[name])
+        """A quick answer for most programs: each missing cell is among those that some `~` is sure to reach."""
+        if places[name] and reaches_each_once(flow, declared[name], places[name]):
+            return True
+        rest = np.array(inputs.missing[name])
+        for box in filter(None, (reached_box(flow, place) for place in places[name])):
+            if len(box) == rest.ndim and all(each in interpreter.state for ends in box for each in variables(*ends)):
+                rest[tuple(slice(interpreter.value(first) - 1, interpreter.value(last)) for first, last in box)] = False
+        return not rest.any()
 
+    interpreter = Interpreter(context.functions.values(), lambda request: None)
+    interpreter.state = {own: inputs.values[name] for name, own in declared.items() if name in inputs.values}
     if all(map(is_wholly_modelled, names)) and not has_nan_test(compiled):
         found = {}
     else:

@@ -21,10 +21,9 @@ from slicstan.data.cells import (
     tidied,
 )
 from slicstan.data.tables import Table
-from slicstan.errors import SlicStanError
 
-Contents = tuple[dict[str, object], list[Table]]
-"""What a file holds: values by their names, and tables."""
+Contents = tuple[list[tuple[str, object]], list[Table]]
+"""What a file holds: values with their names, and tables."""
 _SMALLEST_INT64 = -(2**63)
 
 
@@ -39,9 +38,13 @@ class RObject(NamedTuple):
         return _listed(self.attributes.get(attribute, []))
 
 
-def contents(objects: Iterable[tuple[str, Any]], source: str, *, has_column_labels: bool = True) -> Contents:
-    """A data frame is a table, and a list gives each of its elements under its own name."""
-    values: dict[str, object] = {}
+def contents(objects: Iterable[tuple[str, Any]], source: str, *, is_binary: bool) -> Contents:
+    """A data frame is a table, and a list gives each of its elements under its own name.
+
+    In a binary file None is an object that is no data, and in a dump it is `NA`. A dump's matrices have columns without
+    labels, as in Stan, unless their rows have the same names.
+    """
+    values: list[tuple[str, object]] = []
     tables: list[Table] = []
 
     def add(name: str, value: Any, *, is_outermost: bool = False) -> None:
@@ -54,10 +57,8 @@ def contents(objects: Iterable[tuple[str, Any]], source: str, *, has_column_labe
         elif is_outermost and _has_members(value):
             for pair in zip(value.listed("names"), value.items, strict=True):
                 add(*pair)
-        elif name in values:
-            raise SlicStanError(f"{source} gives `{shown(name)}` twice.")
-        else:
-            values[name] = _value(value, has_column_labels=has_column_labels)
+        elif value is not None or not is_binary:
+            values.append((name, _value(value, has_column_labels=is_binary)))
 
     for name, value in objects:
         add(name, value, is_outermost=True)

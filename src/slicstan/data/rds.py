@@ -28,7 +28,7 @@ def read_r_file(content: bytes, source: str, stem: str) -> Contents:
     else:
         _require_end(parsed.object, content)
         named = [(stem, objects.converted(parsed.object))]
-    return contents([(name, value) for name, value in named if value is not None], source)
+    return contents(named, source, is_binary=True)
 
 
 def _require_end(node: Any, content: bytes) -> None:

@@ -48,7 +48,7 @@ def read_rdump(text: str, name: str) -> Contents:
         if reader.token == ";":
             reader.take()
     try:
-        return contents(objects, f"`{name}`", has_column_labels=False)
+        return contents(objects, f"`{name}`", is_binary=False)
     except (ValueError, TypeError, IndexError, OverflowError, Ragged):
         raise SlicStanError(f"`{name}` is not a valid R dump: a value does not fit its attributes.") from None
 

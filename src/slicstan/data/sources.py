@@ -80,7 +80,7 @@ def read_table(path: PathLike) -> Table:
 def _read_file(path: PathLike, wanted: Collection[str], sources: Sources) -> None:
     name = "<stdin>" if path == "-" else os.fspath(path)
     values, tables = _contents(path, name, wanted)
-    sources.entries += [Entry(key, value, f"`{name}`") for key, value in values.items()]
+    sources.entries += [Entry(key, value, f"`{name}`") for key, value in values]
     sources.tables += tables
 
 
@@ -100,13 +100,13 @@ def _contents(path: PathLike, name: str, wanted: Collection[str]) -> Contents:
         text = _decoded(content, name)
         del content
         if suffix == ".json" or (not is_table and re.match(r"\s*[{\[]", text)):
-            return read_json(text, name), []
+            return [*read_json(text, name).items()], []
         if suffix in (".r", ".rdump") or (not is_table and STARTS_LIKE_R.match(text)):
             return read_rdump(text, name)
         tables = [read_delimited(text.encode(), source, wanted)]
     if len(tables) == 1:
         tables[0].stem = inner.stem
-    return {}, tables
+    return [], tables
 
 
 def _decoded(content: bytes, name: str) -> str:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-import io
+import os
+import pickle
 import re
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from slicstan.data import survey_process
 from slicstan.data.cells import Cells, from_array, from_items, from_value_labels, shown
 from slicstan.data.r_objects import Contents
 from slicstan.data.tables import Table
@@ -21,35 +25,42 @@ _MONTHS_IN = {"m": 1, "q": 3, "h": 6}
 
 
 def read_stata(content: bytes, source: str, stem: str) -> Contents:
-    import pyreadstat
-
     if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-100:]:
         raise ValueError("its end is lost")
-    return {}, [_table(pyreadstat.read_dta, _stata_times, content, source, stem)]
+    return [], [_table("read_dta", _stata_times, content, source, stem)]
 
 
 def read_spss(content: bytes, source: str, stem: str) -> Contents:
-    import pyreadstat
-
-    return {}, [_table(pyreadstat.read_sav, _spss_times, content, source, stem)]
+    return [], [_table("read_sav", _spss_times, content, source, stem)]
 
 
-def _table(read: Callable[..., Any], times: _Times, content: bytes, source: str, stem: str) -> Table:
-    # The library knows only some of the formats of dates, and would leave the others on the program's own scale.
-    columns, about = read(io.BytesIO(content), output_format="dict", disable_datetime_conversion=True)
+def _parsed(function: str, content: bytes) -> Any:
+    command = [sys.executable, "-P", "-W", "ignore", survey_process.__file__, function]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    done = subprocess.run(command, input=content, capture_output=True, env=environment, check=False)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(said if done.returncode == 1 else "it crashes pyreadstat")
+    return pickle.loads(done.stdout)
+
+
+def _table(function: str, times: _Times, content: bytes, source: str, stem: str) -> Table:
+    columns, kinds, forms, value_labels, missing_ranges = _parsed(function, content)
+    if not all(columns):
+        raise ValueError("a column has no name")
     names = list(columns)
 
     def is_numeric(at: int) -> bool:
-        return bool(about.readstat_variable_types[names[at]] != "string")
+        return bool(kinds[names[at]] != "string")
 
     def column(at: int) -> Cells:
         name = names[at]
-        labels = about.variable_value_labels.get(name, {})
+        labels = value_labels.get(name, {})
         if not is_numeric(at):
             items = [item if isinstance(item, str) else None for item in columns[name]]
             is_distinct = len(set(labels.values())) == len(labels)
             return from_items([labels.get(item, item) for item in items] if is_distinct else items)
-        values, form = np.array(columns[name], float), about.original_variable_types.get(name) or ""
+        values, form = np.array(columns[name], float), forms.get(name) or ""
         try:
             moments = times(values, form)
         except ValueError:
@@ -59,13 +70,12 @@ def _table(read: Callable[..., Any], times: _Times, content: bytes, source: str,
             raise SlicStanError(cause, hint="Convert it to days with %td, or to clock time with %tc.") from None
         if moments is not None:
             return from_array(moments)
-        declared = about.missing_ranges.get(name, ())
+        declared = missing_ranges.get(name, ())
         named = {value: label for value, label in labels.items() if not isinstance(value, str)}
         return from_value_labels(
             values, {v: label for v, label in named.items() if not any(r["lo"] <= v <= r["hi"] for r in declared)}
         )
 
-    about.missing_ranges = read(io.BytesIO(content), metadataonly=True, user_missing=True)[1].missing_ranges
     return Table(source, names, column, stem=stem, may_hold_numbers=is_numeric)
 
 

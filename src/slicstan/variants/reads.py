@@ -6,7 +6,8 @@ moved, or tested with `is_nan`. Any other use reads it. Where an unknown decides
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,7 +25,9 @@ from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr
 from slicstan.syntax.names import stem
+from slicstan.syntax.operators import COMPARISONS
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
+from slicstan.syntax.types import INT
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, FLATTENINGS, SIZE_QUERIES
 
 _UNKNOWN = -(2**52)
@@ -36,6 +39,11 @@ _MOVING = {
 }
 """Functions that only rearrange their first arguments, and how many those are."""
 _KEEPING_NAN = frozenset("+ - * / .* ./ log log2 log10 log1p exp sqrt square abs inv".split())
+_ON_INTS: dict[tuple[str, int], Callable[..., Value]] = {
+    **{(op, 2): function for op, function in {**COMPARISONS, "+": operator.add, "-": operator.sub}.items()},
+    ("!", 1): operator.not_,
+}
+"""What indices and conditions are mostly made of. The interpreter takes far longer over them."""
 
 
 class Uses(NamedTuple):
@@ -58,10 +66,11 @@ def uses_of_missing(compiled: Compiled, inputs: Mapping[str, Value], missing: Ma
     """An input that is not given is unknown. One that is not in the result may be read anywhere."""
     flow = compiled.context.flow(compiled.elaborated)
     starts = [node for node in flow.top if isinstance(node.stmt, Decl) and stem(node.stmt.name) in missing]
-    run = _Run(compiled, inputs, missing)
+    dependent = flow.dependent_on(starts)
+    run = _Run(compiled, inputs, missing, {node.variable for node in dependent})
     try:
         with np.errstate(all="ignore"):
-            run.body(flow.sliced(needed_by(flow.dependent_on(starts))))
+            run.body(flow.sliced(needed_by(dependent)))
     except _Stopped:
         return {}
     return run.uses([decl for decl in flow.decls.values() if decl.role == Role.ASSIGNED and decl.scope == st.Scope.TOP])
@@ -91,7 +100,12 @@ def _is_marked(value: Value) -> Value:
 class _Run:
     """A value is None if not even its shape is known."""
 
-    def __init__(self, compiled: Compiled, inputs: Mapping[str, Value], missing: Mapping[str, Array]) -> None:
+    def __init__(
+        self, compiled: Compiled, inputs: Mapping[str, Value], missing: Mapping[str, Array], carriers: set[str | None]
+    ) -> None:
+        """Outside functions, only the `carriers` can hold the mark of a missing cell."""
+        self._carriers = carriers
+        self._parts: dict[int, list[Expr]] = {}
         self._inputs, self._missing, self._functions = inputs, missing, compiled.context.functions
         self._interpreter = Interpreter((), lambda request: None)
         self._state: dict[str, Value] = {}
@@ -150,7 +164,19 @@ class _Run:
 
     def _use_all(self, roots: Iterable[Expr]) -> None:
         for root in roots:
-            self._used(root)
+            if id(root) not in self._parts:
+                self._parts[id(root)] = [root, *self._marked_parts(root)]  # The root is kept, so that its id is.
+            for part in self._parts[id(root)][1:]:
+                self._used(part)
+
+    def _marked_parts(self, expr: Expr) -> list[Expr]:
+        """Those that reading it can read a missing cell through. The rest need not be computed."""
+        if not self._calls and self._carriers.isdisjoint(ex.variables(expr)):
+            return []
+        is_density = isinstance(expr, Call) and not expr.is_user and expr.name.endswith(CONDITIONED_SUFFIXES)
+        if is_density or (isinstance(expr, ex.Binary) and not ex.is_lazy(expr)):
+            return [part for child in expr.children() for part in self._marked_parts(child)]
+        return [expr]
 
     def _statement(self, stmt: Stmt) -> None:
         match stmt:
@@ -314,7 +340,15 @@ class _Run:
                 if (value := self._value(operand)) is None or value == _UNKNOWN:
                     return None
                 return int(not self._note(value, self._tested) or np.isnan(value))
-        return self._computed(expr, [self._value(child) for child in expr.children()])
+        operands = [self._value(child) for child in expr.children()]
+        quick = _ON_INTS.get((expr.op, len(operands))) if isinstance(expr, (ex.Binary, ex.Unary)) else None
+        if (
+            quick
+            and expr.type == INT
+            and all(isinstance(each, (int, np.integer)) and each > _UNKNOWN for each in operands)
+        ):
+            return int(quick(*operands))
+        return self._computed(expr, operands)
 
     def _picks(self, indices: Iterable[Expr], whole: Value) -> list[Value] | None:
         """With None for an index that is not known."""
