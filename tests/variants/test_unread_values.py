@@ -82,6 +82,7 @@ READING = [
     "vector[4] c = exp(x) + y; z ~ normal(c[2], 1);",
     "int<lower=1, upper=4> at; z ~ normal(x[at], 1);",
     "real drawn = x[categorical_rng([0.5, 0.5]')];",
+    "vector[4] c = z; c[1 + (m > 0)] = 0; c[1] = 0.5; if (c[1] > 0) z ~ normal(x[2], 1);",
     "real average = mean(x);",
     "int[4] copy = k; copy[1] = m > 0;",
     "vector[4] c = to_vector(k);",

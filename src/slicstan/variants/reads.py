@@ -185,9 +185,10 @@ class _Run:
             case st.Assign(place, value):
                 self._assign(place, self._value(value))
             case st.If(test, (st.Message("reject" | "fatal_error") as refusal,), ()):
-                # A test that only refuses NaN asks for a value.
-                tested, self._tested = self._tested, self._read
+                # A test that would refuse a NaN asks for a value.
+                tested, self._tested = self._tested, set()
                 is_refused = self._used(test) != 0
+                (self._read if is_refused else tested).update(self._tested)
                 self._tested = tested
                 self._use_all(refusal.parts if is_refused else ())
             case st.If(test, then, otherwise):
@@ -226,7 +227,7 @@ class _Run:
         elif decl.role == Role.ASSIGNED:
             value = values.unset(kind, tuple(sizes))
         else:
-            value = np.broadcast_to(values.as_type(_UNKNOWN, kind) if not sizes else _UNKNOWN, sizes)[()]
+            value = np.broadcast_to(_UNKNOWN if kind.kind == "int" else float(_UNKNOWN), sizes)[()]
         self._state[decl.name], self._declared_in[decl.name] = value, self._level
         if decl.value:
             self._assign(decl.var, self._value(decl.value))
@@ -258,7 +259,7 @@ class _Run:
     def _forget(self, name: str) -> None:
         if (value := self._state.get(name)) is not None:
             self._note(value, self._read)
-            self._state[name] = np.full(np.shape(value), _UNKNOWN)[()]
+            self._state[name] = np.full_like(value, _UNKNOWN)[()]
 
     def _perhaps(self, body: Body) -> None:
         self._doubt += 1
