@@ -24,20 +24,31 @@ class Fit(FitData):
         vars(fit).update(vars(data))
         return fit
 
-    def predict(self, data: Any = None, *, seed: int | None = None, fresh: Iterable[str] | str = ()) -> Fit:
+    def predict(
+        self, data: Any = None, *, seed: int | None = None, fresh: Iterable[str] | str = (), new_groups: str = "draw"
+    ) -> Fit:
         """The outcomes for each draw, on the same inputs or on new ones, with the other outputs beside them.
 
         New groups and rows get fresh draws from their distributions, and so do the parameters that `fresh` names.
+        With `new_groups="error"`, a label that the fit lacks is refused.
         """
+        from slicstan.workflow.new_groups import require_choice
         from slicstan.workflow.prediction import predict
 
-        return Fit._of(predict(self, data, listed_names(fresh), chosen_seed(seed)))
+        require_choice(new_groups)
+        return Fit._of(predict(self, data, listed_names(fresh), chosen_seed(seed), new_groups))
 
-    def log_likelihood(self) -> dict[str, Array]:
-        """For each outcome, one term for each draw and observation. A missing element gets NaN."""
+    def log_likelihood(self, data: Any = None, *, seed: int | None = None) -> dict[str, Array]:
+        """For each outcome, one term for each draw and observation, of the fit or of new data. A missing one gets NaN.
+
+        The latents of new rows and groups are drawn as `predict` draws them, by default with the fit's seed.
+        """
+        from slicstan.workflow.held_out import held_out_terms
         from slicstan.workflow.likelihood import log_likelihood
 
-        return log_likelihood(self)
+        if data is None:
+            return log_likelihood(self)
+        return held_out_terms(self, data, self.seed if seed is None else chosen_seed(seed))
 
     def verify(self) -> Verification:
         """Tests the draws against the program as it is written, with no rewrite. See `.passed` and `.summary()`."""

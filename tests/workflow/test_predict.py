@@ -74,7 +74,7 @@ def test_named_parameters_are_drawn_afresh():
 def test_an_autoregression_runs_on_its_own_draws_and_goes_on_from_known_values():
     source = "data int T; data real[T] y; real r ~ normal(0, 1); for (t in 2:T) y[t] ~ normal(r * y[t - 1], 1);"
     fit = sampled(source, {"y": [4, 2, 1.5]})
-    for data, start in ((None, [4]), ({"T": 6}, [4]), ({"y": [4, 2, 9, None, None]}, [4, 2, 9])):
+    for data, start in ((None, [4]), ({"T": 6}, [4, 2, 1.5]), ({"y": [4, 2, 9, None, None]}, [4, 2, 9])):
         y = fit.predict(data, seed=1)["y"]
         assert np.all(y[:, : len(start)] == start)
         assert_standard((y[:, 1:] - fit["r"][:, None] * y[:, :-1])[:, len(start) - 1 :])
@@ -149,33 +149,8 @@ def test_a_modelled_covariate_stays_as_given():
     assert_standard(drawn["y"] - fit["b"][:, None] * drawn["x"])
 
 
-LINE = "data int N; data vector[N] x; data real[N] y; real b ~ normal(0, 1); {} y ~ normal(b * z, 1);"
-
-
 def briefly(source, data):
     return Model(source).sample(data, seed=1, chains=1, draws=10)
-
-
-@pytest.mark.parametrize("new", [[5, 7], [1, 2, 9]])
-@pytest.mark.parametrize(
-    "text",
-    [
-        "vector[N] z = x - mean(x);",
-        "real m = 0; for (n in 1:N) m += x[n]; vector[N] z = x - m;",
-        "vector[N] z = x / N;",
-    ],
-)
-def test_it_is_pointed_out_when_a_row_depends_on_the_others(text, new):
-    with pytest.warns(UserWarning, match="depends on the other rows"):
-        briefly(LINE.format(text), {"x": [1, 2], "y": [1, 2]}).predict({"x": new})
-
-
-@pytest.mark.filterwarnings("error:What the model says")
-@pytest.mark.parametrize(
-    ("text", "new"), [("vector[N] z = log(x);", [5]), ("vector[N] z = cumulative_sum(x);", [1, 2, 9])]
-)
-def test_rows_that_mean_what_they_meant_get_no_warning(text, new):
-    assert briefly(LINE.format(text), {"x": [1, 2], "y": [1, 2]}).predict({"x": new})["y"].shape == (10, len(new))
 
 
 @pytest.mark.parametrize(
@@ -221,13 +196,12 @@ def test_a_lagged_copy_is_followed():
 @pytest.mark.parametrize(
     ("prior", "words"),
     [
-        ("vector[J - 1] r ~ normal(0, 1); vector[J] a = append_row(r, -sum(r));", "no longer means the same"),
-        ("vector[J] r ~ normal(0, 1); vector[J] a = r - mean(r);", "no longer means the same"),
-        ("vector[2 * J] r ~ normal(0, 1); vector[J] a = r[(J + 1):];", "no longer means the same"),
+        ("vector[J - 1] r ~ normal(0, 1); vector[J] a = append_row(r, -sum(r));", "mixes them"),
+        ("vector[2 * J] r ~ normal(0, 1); vector[J] a = r[(J + 1):];", "counts from their end"),
         ("real[J] a;", "no distribution of its own"),
         ("sum_to_zero_vector[J] a ~ normal(0, 1);", "size cannot change"),
         ("real[J] a ~ normal(0, 1); sum(a) ~ normal(0, 0.1);", "ties them to others"),
-        ("vector[J] a ~ multi_normal(rep_vector(0, J), diag_matrix(rep_vector(1, J)));", "one joint distribution"),
+        ("vector[J] a ~ multi_normal_prec(rep_vector(0, J), identity_matrix(J));", "one joint distribution"),
     ],
 )
 def test_a_new_group_with_no_hierarchy_is_refused(prior, words):
@@ -297,7 +271,7 @@ def test_the_last_element_of_a_chain_is_no_group():
 
 def test_a_backward_chain_cannot_go_on():
     chain = "vector[N] h; h[N] ~ normal(0, 9); for (t in 1:N - 1) h[N - t] ~ normal(h[N - t + 1], 1);"
-    with pytest.raises(SlicStanError, match="reads a later one"):
+    with pytest.raises(SlicStanError, match="counts from their end"):
         sampled(f"data int N; data vector[N] y; {chain} y ~ normal(h, 1);", {"y": [5, 5]}).predict({"N": 3})
 
 
@@ -316,40 +290,13 @@ def test_an_element_that_an_index_names_twice_cannot_be_drawn():
         fit.predict()
 
 
-@pytest.mark.parametrize(
-    ("source", "old", "new", "words"),
-    [
-        (
-            INDEXED + "int J = max(g); vector[J - 1] r ~ normal(0, 5); y ~ normal(append_row(r, -sum(r))[g], 1);",
-            {"g": [1, 2, 3], "y": [5, 3, -8]},
-            {"g": [2]},
-            "fewer elements",
-        ),
-        (
-            INDEXED + "data int J; data vector[J] w; real b ~ normal(0, 1); y ~ normal(b * (w[g] - mean(w)), 1);",
-            {"g": [1, 2], "w": [0, 2], "y": [-1, 1]},
-            {"g": [3], "w": [0, 2, 9]},
-            "no longer means the same",
-        ),
-        (
-            "data vector[2] x; data vector[2] y; vector[2] e ~ normal(0, 5); y ~ normal(x + e, 1);",
-            {"x": [1, 2], "y": [6, 7]},
-            {"x": [0, 0]},
-            "keeps its draws",
-        ),
-        (
-            """data int N; data int K; data matrix[N, K] y; data vector[K] w; vector[K] mu ~ normal(0, 5);
-            for (n in 1:N) y[n] ~ normal(mu, w);""",
-            {"y": [[5, 3]], "w": [1, 1]},
-            {"w": [2, 2]},
-            "drawn afresh",
-        ),
-    ],
-)
-def test_doubtful_new_data_get_a_warning(source, old, new, words):
-    fit = sampled(source, old)
-    with pytest.warns(UserWarning, match=words):
-        fit.predict(new, seed=1)
+def test_rows_of_a_literal_size_are_rows_and_columns_keep_their_parameters():
+    source = "data vector[2] x; data vector[2] y; vector[2] e ~ normal(0, 5); y ~ normal(x + e, 1);"
+    assert_standard(sampled(source, {"x": [1, 2], "y": [6, 7]}).predict({"x": [0, 0]}, seed=1)["e"] / 5)
+    source = """data int N; data int K; data matrix[N, K] y; data vector[K] w; vector[K] mu ~ normal(0, 5);
+    for (n in 1:N) y[n] ~ normal(mu, w);"""
+    fit = sampled(source, {"y": [[5, 3]], "w": [1, 1]})
+    assert_standard((fit.predict({"w": [2, 2]}, seed=1)["y"][:, 0] - fit["mu"]) / 2)
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::slicstan.SamplingWarning")

@@ -20,6 +20,7 @@ from slicstan.model import Model
 
 if TYPE_CHECKING:
     from slicstan.data.sources import Data
+    from slicstan.fit import Fit
     from slicstan.results.calibration import Calibration
 
 _Settings = list[dict[str, object]]
@@ -81,39 +82,52 @@ def simulate(
 @click.argument("fit")
 @data_options
 @click.option("--fresh", multiple=True, metavar="A,B", help="Draw these parameters anew from their distributions.")
+@click.option(
+    "--new-groups",
+    type=click.Choice(["draw", "error"]),
+    default="draw",
+    help="What to do with a group that the fit lacks.  [default: draw]",
+)
 @seed_option
 @click.option("-o", "--output", metavar="FILE", help="Save the draws. A name that ends in .csv gets Stan CSV.")
 def predict(
-    fit: str, files: tuple[str, ...], settings: _Settings, fresh: tuple[str, ...], seed: int | None, output: str | None
+    fit: str, files: tuple[str, ...], settings: _Settings, fresh: tuple[str, ...], output: str | None, **options: Any
 ) -> None:
     """Draw outcomes from a saved fit, on its own inputs or on new ones."""
     from slicstan.fit import load
-    from slicstan.sampling.fitting import recompiled
 
     loaded = load(fit)
     require_output(output, loaded.chains, [fit, *files])
-    data = None
-    if files or settings:
-        data = merged(files, settings, recompiled(loaded._origin, is_draft=True), takes_parameters=True)
-    drawn = loaded.predict(data, seed=seed, fresh=" ".join(fresh))
+    drawn = loaded.predict(_new_data(loaded, files, settings), fresh=" ".join(fresh), **options)
     with saved(drawn, output):
         print_summary(drawn, drawn._origin.outcomes)
         if new := [f"{name} ({mask.sum():,} of {mask.size:,})" for name, mask in drawn.fresh.items()]:
             report(f"Drawn afresh: {', '.join(new)}.")
 
 
-@click.command("log-likelihood")
+def _new_data(fit: Fit, files: tuple[str, ...], settings: _Settings) -> Data:
+    from slicstan.sampling.fitting import recompiled
+
+    if not (files or settings):
+        return None
+    return merged(files, settings, recompiled(fit._origin, is_draft=True), takes_parameters=True)
+
+
+@click.command("log-likelihood", cls=TakesData)
 @click.argument("fit")
+@data_options
+@seed_option
 @click.option("-o", "--output", metavar="FILE", help="Save the terms. A name that ends in .csv gets Stan CSV.")
-def log_likelihood(fit: str, output: str | None) -> None:
-    """Compute each observation's log likelihood in each draw of a saved fit."""
+def log_likelihood(fit: str, files: tuple[str, ...], settings: _Settings, seed: int | None, output: str | None) -> None:
+    """Compute each observation's log likelihood in each draw of a saved fit, on its own data or on new rows."""
     from dataclasses import replace
 
     from slicstan.fit import Fit, load
 
     loaded = load(fit)
-    require_output(output, loaded.chains, [fit])
-    terms = {name: v.reshape(loaded.chains, loaded.draws, *v.shape[1:]) for name, v in loaded.log_likelihood().items()}
+    require_output(output, loaded.chains, [fit, *files])
+    terms = loaded.log_likelihood(_new_data(loaded, files, settings), seed=seed)
+    terms = {name: values.reshape(loaded.chains, loaded.draws, *values.shape[1:]) for name, values in terms.items()}
     result = Fit(terms, loaded._statistics, loaded.seed, replace(loaded._origin, inputs={}, outcomes=[], kind="terms"))
     with saved(result, output):
         print_summary(result)

@@ -5,15 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cached_property
 
-from slicstan.data.inputs import Inputs, read_inputs
+from slicstan.data.inputs import Inputs, saved_inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
-from slicstan.lowering.context import Context
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
-from slicstan.syntax.statements import Body
 from slicstan.workflow.generative import GenerativeModel, Shape
-from slicstan.workflow.supply import Supply
 
 
 class Knowns:
@@ -23,10 +20,6 @@ class Knowns:
     @cached_property
     def shapes(self) -> dict[str, Shape]:
         return self.model.shapes(self.inputs.values)
-
-    def prepared(self, body: Body, context: Context, supply: Supply) -> Body:
-        """The program as it applies to these inputs."""
-        return body
 
     def draws(self, name: str) -> Array:
         """Of a parameter or a filled input, with all the axes that it has in Stan."""
@@ -44,6 +37,6 @@ class Posterior(Knowns):
         model = GenerativeModel(recompiled(origin, is_draft=True))
         model.require_outcome()
         model.refuse_draws_per_run()
-        inputs = read_inputs(model.compiled, origin.inputs)
+        inputs = saved_inputs(model.compiled, origin.inputs)
         inputs.labels, inputs.coded = {axis: tuple(labels) for axis, labels in origin.labels.items()}, origin.coded
         super().__init__(model, inputs, fit._outputs, fit.chains * fit.draws)

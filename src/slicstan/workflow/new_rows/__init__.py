@@ -1,0 +1,1 @@
+"""Applies a fit to new data. `setting.py` puts the steps together."""

@@ -1,0 +1,138 @@
+"""What new data do to each axis of a fit.
+
+An axis of an outcome is one of rows, unless an input points into it. Its old rows go on only if nothing in the data
+speaks against that. Any other axis counts groups or coefficients, which always go on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from slicstan.analysis.axes import Axis
+from slicstan.analysis.linear import linear
+from slicstan.analysis.rows.values import Change
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Call, Expr, Range, Var, subexpressions
+from slicstan.syntax.names import stem
+from slicstan.syntax.statements import Decl, Role
+from slicstan.workflow.generative import GenerativeModel
+
+
+class Changes:
+    """Axes go by name, and sizes such as `N` and `N - 1` are one axis."""
+
+    def __init__(self, model: GenerativeModel, old: Mapping[str, Array], new: Mapping[str, Array]) -> None:
+        self._model, self.old, self.new = model, old, new
+        self.inputs = {name for name in new if not agree(old[name], new[name], is_whole=True)}
+        """Those that have changed."""
+        axes = model.compiled.axes
+        self.sizes = self._sizes()
+        self.of = {name: tuple(map(self._name, axes.of_variable(name))) for name in (*new, *model.parameters)}
+        self.indices: dict[str, list[str]] = {}
+        """For each axis of groups, the inputs that point into it."""
+        for axis in axes:
+            for name in [name for name in axis.indices if name not in model.outcomes and self._picks(name)]:
+                self.indices.setdefault(self._name(axis) or "", []).append(name)
+        self.resized = {axis for size, axis in self.sizes.items() if self._size(size, new) != self._size(size, old)}
+        self.resized |= {axis for name in new for axis in self.of[name] if axis and self.growth(axis)}
+        observed = [(at, axis) for name in model.outcomes for at, axis in enumerate(self.of[name]) if axis]
+        self.rows = {axis for at, axis in observed if not at or axis in self.resized} - self.indices.keys()
+        self._require_same_columns()
+        given = [name for name in new if self.rows.intersection(self.of[name]) and not np.isnan(new[name]).all()]
+        self.shown = {axis: [name for name in given if axis in self.of[name]] for axis in self.rows}
+        """For each axis of rows, the inputs that could show that its rows are others."""
+        self.replaced = {self._blamed(name) for name in given if not agree(old[name], new[name])}
+        self.replaced |= {axis for axis in self.rows if self.growth(axis) < 0}
+
+    def _sizes(self) -> dict[Expr, str]:
+        """The int inputs, and the largest values of inputs, that sizes are made of."""
+        compiled, found = self._model.compiled, dict[Expr, str]()
+        inputs = {stmt.name for stmt in compiled.elaborated if isinstance(stmt, Decl) and stmt.role == Role.INPUT}
+        sizes = {axis.size: axis.name for axis in compiled.axes if axis.size}
+        for size in subexpressions(*sizes):
+            match size:
+                case Var(name) if name in inputs and not size.type.axes:
+                    found[size] = stem(name)
+                case Call("max", (Var(name),)) if name in inputs:
+                    found[size] = f"max({stem(name)})"
+        return found
+
+    def _name(self, axis: Axis | None) -> str | None:
+        terms = linear(axis.size).terms if axis and axis.size else {}
+        added = [term for term, factor in terms.items() if factor > 0]
+        if len(added) == 1 and terms[added[0]] == 1 and added[0] in self.sizes:
+            return self.sizes[added[0]]
+        return axis.name if axis else None
+
+    def _picks(self, name: str) -> bool:
+        """Whether an input picks elements, and does not only say where runs of them start or end."""
+        body = self._model.compiled.elaborated
+        ends = [end for stmt in st.walk(body) if isinstance(stmt, st.For) for end in stmt.expressions()]
+        for part in subexpressions(*st.all_expressions(body)):
+            is_run = isinstance(part, Range) or (isinstance(part, Call) and part.name == "segment")
+            ends += part.children()[isinstance(part, Call) :] if is_run else ()
+        is_end = any(isinstance(part, Var) and stem(part.name) == name for part in subexpressions(*ends))
+        axis = self._model.compiled.axes.values_in(name)
+        is_observed = any(axis in self._model.compiled.axes.of_variable(each) for each in self._model.outcomes)
+        return name in self.old and bool(self.old[name].ndim) and not (is_end and is_observed)
+
+    def _size(self, size: Expr, arrays: Mapping[str, Array]) -> int:
+        name = stem(next(part.name for part in subexpressions(size) if isinstance(part, Var)))
+        if isinstance(size, Var):
+            return int(arrays[name])
+        return int(max(np.nan_to_num(each[name]).max(initial=0) for each in (self.old, arrays)))
+
+    def lengths(self, axis: str) -> tuple[int, int]:
+        """In the fit, and with the new data."""
+        if size := next((size for size, name in self.sizes.items() if name == axis), None):
+            return self._size(size, self.old), self._size(size, self.new)
+        name = next((name for name in self.new if axis in self.of[name]), "")
+        at = self.of[name].index(axis) if name else 0
+        return (self.old[name].shape[at], self.new[name].shape[at]) if name else (0, 0)
+
+    def growth(self, axis: str) -> int:
+        old, new = self.lengths(axis)
+        return new - old
+
+    def _blamed(self, name: str) -> str:
+        """Of an input's axes of rows, the first that changed its size, or else the first."""
+        return max([axis for axis in self.of[name] if axis and axis in self.rows], key=self.resized.__contains__)
+
+    def _require_same_columns(self) -> None:
+        for name in self.new:
+            for axis in [axis for axis in self.of[name][1:] if axis and axis != self.of[name][0]]:
+                if axis in self.resized and axis not in self.rows and axis not in self.indices:
+                    old, new = self.lengths(axis)
+                    raise SlicStanError(f"`{axis}` is {old} in the fit and {new} here, so the columns do not match.")
+
+    def fitted_groups(self, axis: str) -> Array:
+        """Whether each group has rows in the fit."""
+        old, new = self.lengths(axis)
+        is_fitted = np.arange(max(old, new)) < old
+        if codes := [self.old[name].ravel() for name in self.indices.get(axis, ())]:
+            is_fitted &= np.isin(np.arange(len(is_fitted)) + 1, np.concatenate(codes))
+        return is_fitted
+
+    @property
+    def for_analysis(self) -> Change:
+        """On an axis of groups that keeps its size, only what reads a changed input can differ."""
+        axes = self.resized | self.replaced
+        changed = {name: of for name, of in self.of.items() if name in self.inputs and self.rows.isdisjoint(of)}
+        dimensions = {name: tuple(axis if axis in axes else None for axis in of) for name, of in self.of.items()}
+        dimensions |= {
+            name: tuple(a if a in axes or a in self.indices else None for a in of) for name, of in changed.items()
+        }
+        return Change(self.sizes, axes & {*self.sizes.values()}, self.rows, dimensions)
+
+
+def agree(old: Array, new: Array, *, is_whole: bool = False) -> bool:
+    """Where both have a value."""
+    if is_whole and old.shape != new.shape:
+        return False
+    shared = tuple(slice(min(sizes)) for sizes in zip(old.shape, new.shape, strict=True))
+    first, second = old[shared], new[shared]
+    return bool((np.isclose(first, second, rtol=1e-12, atol=0) | np.isnan(first) | np.isnan(second)).all())

@@ -1,0 +1,180 @@
+"""A fit with new data, as a program and the values that are known in it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from slicstan.analysis.rows.expressions import NORMALS
+from slicstan.data.inputs import Inputs, saved_inputs
+from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError, warn
+from slicstan.syntax.expressions import calls_in
+from slicstan.syntax.statements import all_expressions
+from slicstan.workflow.drawing import Drawing
+from slicstan.workflow.generative import Shape
+from slicstan.workflow.new_rows.changes import Changes, agree
+from slicstan.workflow.new_rows.links import Links, after_the_fit, last_rows
+from slicstan.workflow.new_rows.parameters import FittedParts, idle_parameters, with_descendants
+from slicstan.workflow.new_rows.program import Program
+from slicstan.workflow.new_rows.summaries import FittedSummaries
+from slicstan.workflow.posterior import Posterior
+
+
+class Setting:
+    """With the fit's own inputs, unless `given` has others. `fresh` names parameters that keep none of their draws."""
+
+    def __init__(self, posterior: Posterior, given: Inputs | None = None, fresh: Collection[str] = ()) -> None:
+        self.posterior, self.count = posterior, posterior.count
+        self.given = given or posterior.inputs
+        self.model, self.inputs, self.shapes = posterior.model, self.given, posterior.shapes
+        """Here the summaries are inputs and parameters, and linked rows follow the fit's."""
+        self.parts: dict[str, Shape | None] = {
+            name: None if name in fresh else shape for name, shape in self.shapes.items()
+        }
+        """For each parameter, the shape of the leading part that comes from the fit."""
+        self.summaries: dict[str, Array] = {}
+        """The draws of those that depend on parameters."""
+        self.imputed: dict[str, Array] = {}
+        """The draws of each outcome that goes on from rows in which the fit filled it in."""
+        self.unseen: dict[str, Array] = {}
+        """For each outcome, which elements the new data give that the fit did not have."""
+        self.linked: Collection[str] = ()
+        self.ragged: Collection[str] = ()
+        self._following: dict[str, int] = {}
+        self._axes: dict[str, tuple[str | None, ...]] = {}
+        self._summing_up: list[str] = []
+        if given is not None:
+            self.changes = Changes(self.model, posterior.inputs.arrays, given.arrays)
+            self._apply(fresh)
+
+    def _apply(self, fresh: Collection[str]) -> None:
+        posterior, model, changes = self.posterior, self.model, self.changes
+        idle = idle_parameters(model)
+        changes.replaced |= self._processes_at_their_own_points(idle)
+        program = Program(model, changes.for_analysis, idle)
+        program.require_understood(())
+        links = Links(model, program, changes, [*fresh, *idle])
+        self.linked, self.ragged = program.series, program.rows.ragged
+        self._warn_of_changed_groups()
+        if links.following:
+            self._following = {axis: changes.lengths(axis)[1] for axis in links.following}
+            self._axes = changes.of | program.output_axes()
+            self._summing_up = program.reporting_summaries()
+            self.changes = changes = Changes(model, changes.old, after_the_fit(changes, links.following))
+        replaced = changes.replaced - links.same
+        summaries = FittedSummaries(program, posterior, changes)
+        if summaries.inputs or summaries.draws or program.joint or (program.has_inlined and program.series):
+            self.model, self.summaries = program.as_model(summaries.body), summaries.draws
+        arrays = self._with_fitted_outcomes(replaced)
+        if links.following or any(arrays[name] is not changes.new[name] for name in model.outcomes):
+            self.inputs = saved_inputs(model.compiled, arrays)
+        values = {name: array[()] for name, array in summaries.inputs.items()}
+        self.inputs = replace(
+            self.inputs, values=self.inputs.values | values, arrays=self.inputs.arrays | summaries.inputs
+        )
+        self.shapes = self.model.shapes(self.inputs.values)
+        fitted = FittedParts(model, program, changes, replaced)
+        self.parts = {
+            n: None if n in fresh else fitted.of(n, posterior.shapes[n], self.shapes[n]) for n in model.parameters
+        }
+        self.parts |= dict.fromkeys(with_descendants(model, [*changes.inputs, *self.drawn], idle))
+        self._require_own_distributions()
+        program.require_understood(self.drawn)
+
+    def _processes_at_their_own_points(self, idle: Collection[str]) -> set[str]:
+        """An observed Gaussian process is conditional at any points that the data give, also at the fit's."""
+        changes, model = self.changes, self.model
+        restated = {
+            axis
+            for axis in changes.rows - changes.resized - changes.replaced
+            if (shown := changes.shown[axis]) and {*model.outcomes, *self.given.defaulted}.isdisjoint(shown)
+        }
+        bodies = [model.compiled.elaborated, *[function.body for function in model.context.functions.values()]]
+        if not restated or not any(
+            each.name in NORMALS for body in bodies for each in calls_in(*all_expressions(body))
+        ):
+            return set()
+        trial = copy(changes)
+        trial.replaced = changes.replaced | restated
+        return Program(model, trial.for_analysis, idle).observed_processes() & restated
+
+    @property
+    def drawn(self) -> list[str]:
+        """The parameters that have new elements."""
+        return [name for name, part in self.parts.items() if part != self.shapes[name]]
+
+    @property
+    def known(self) -> dict[str, Array]:
+        """The draws of the parameters, as far as they come from the fit."""
+        parts = {name: part for name, part in self.parts.items() if part is not None}
+        return {name: self.posterior.draws(name)[:, *map(slice, part)] for name, part in parts.items()} | self.summaries
+
+    def drawing(self, staying: Collection[str] = ()) -> Drawing:
+        filled = {name: values for name, values in self.imputed.items() if name in staying}
+        earlier = self.posterior.inputs.arrays
+        return Drawing(self.model, self.inputs, self.shapes, self.count, self.known, staying, filled, earlier)
+
+    def _warn_of_changed_groups(self) -> None:
+        changes = self.changes
+        for name in sorted(name for name in changes.inputs if changes.rows.isdisjoint(changes.of[name])):
+            old, new = changes.old[name], changes.new[name]
+            if old.shape != new.shape and not agree(old, new) and not (self.ragged and new.dtype.kind == "i"):
+                advice = "The fit's own groups come first, in the order of their codes, and new ones after them."
+                warn(f"`{name}` has other values for the fit's groups than it had. {advice}")
+
+    def _with_fitted_outcomes(self, replaced: Collection[str]) -> dict[str, Array]:
+        """Rows that are added to the fit's go on from the values that it was given."""
+        changes, model, arrays = self.changes, self.model, dict(self.changes.new)
+        for name in model.outcomes:
+            old, axes = changes.old[name], {*filter(None, changes.of[name])}
+            shared = tuple(map(slice, map(min, old.shape, arrays[name].shape)))
+            self.unseen[name] = ~np.isnan(arrays[name])
+            if not axes.isdisjoint(replaced):
+                continue
+            self.unseen[name][shared] &= old[shared] != arrays[name][shared]
+            is_read = any(model.is_read_by(name, other) for other in model.unknowns)
+            is_lacking = np.isnan(arrays[name][shared])
+            if is_read and is_lacking.any() and any(changes.growth(axis) > 0 for axis in axes if axis in self.linked):
+                values = np.array(
+                    np.broadcast_to(arrays[name], (self.count if np.isnan(old).any() else 1, *arrays[name].shape)),
+                    float,
+                )
+                fitted = self.posterior.draws(name) if np.isnan(old).any() else old[None]
+                values[:, *shared] = np.where(is_lacking, fitted[:, *shared], values[:, *shared])
+                arrays[name] = values[0]
+                self.imputed |= {name: values} if np.isnan(old).any() else {}
+        return arrays
+
+    def _require_own_distributions(self) -> None:
+        model = self.posterior.model
+        for name in self.drawn:
+            dependent = model.depending_on([name])
+            for node in [node for node in model.other_terms if node in dependent][:1]:
+                if node not in model.depending_on(model.outcomes):
+                    cause = f"New values of `{name}` cannot be drawn, because this term ties them to others."
+                    raise SlicStanError(cause, node.span, hint=f"Give each element of `{name}` one `~` alone.")
+
+    def for_given_rows(self, outputs: Mapping[str, Array]) -> dict[str, Array]:
+        """Without the summaries, and without the fit's rows where they were put before the new ones."""
+        kept = {name: values for name, values in outputs.items() if name not in (*self.summaries, *self._summing_up)}
+        if left_out := [f"`{name}`" for name in self._summing_up if name in outputs]:
+            advice = "To have a total over all the rows, give the fit's rows and then the new ones."
+            warn(f"The prediction leaves out {', '.join(left_out)}, which would sum up the fit's rows too. {advice}")
+        flat = self.posterior.model.context.flat
+        return {
+            name: values if name in flat else last_rows(values, self._axes.get(name, ()), self._following)
+            for name, values in kept.items()
+        }
+
+    def reported_parts(self) -> dict[str, Shape | None]:
+        """As `parts`, of the parameters with new elements, in the shapes that `for_given_rows` gives them."""
+        flat = self.posterior.model.context.flat
+        is_cut = {
+            name: name not in flat and not self._following.keys().isdisjoint(self._axes.get(name, ()))
+            for name in self.drawn
+        }
+        return {name: None if is_cut[name] else self.parts[name] for name in self.drawn}
