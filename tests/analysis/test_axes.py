@@ -62,6 +62,13 @@ def test_a_loop_over_the_start_of_an_axis_and_a_loose_bound_join_nothing():
     assert axes.values_in("T") is None
 
 
+def test_a_loop_of_a_literal_length_joins_only_statements_that_share_a_value():
+    axes = axes_of(
+        "data vector[2] u; vector[2] a, c; for (k in 1:2) { real m = u[k]; c[k] ~ std_normal(); a[k] ~ normal(m, 1); }"
+    )
+    assert axes.of_variable("u") == axes.of_variable("a") != axes.of_variable("c")
+
+
 def test_parts_of_an_axis():
     axes = axes_of(ROWS + "vector[J - 1] raw; vector[J] a = append_row(0, raw); y ~ normal(a[g], 1);")
     assert axes.of_variable("raw")[0].part_of == (axes.values_in("g"), 1)

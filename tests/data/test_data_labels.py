@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray
 from support.labelled import TERMS, assert_names_do_not_matter
@@ -189,6 +190,25 @@ def test_labels_that_were_saved_under_another_name():
         read_inputs(compiled, {"g": ["z"], "h": ["y"]}, leeway)
 
 
+def test_inputs_that_cannot_share_a_literal_axis_are_coded_apart():
+    compiled = Model("data int[2] sex, smokes; matrix[2, 2] a; target += a[1, sex] + a[2, smokes];")._draft
+    with pytest.warns(UserWarning, match="each has codes of its own"):
+        fit = read_inputs(compiled, {"sex": ["m", "f"], "smokes": ["no", "yes"]})
+    new = read_inputs(
+        compiled, {"sex": ["m", "m"], "smokes": ["yes", "no"]}, Leeway(labels=fit.labels, coded=fit.coded)
+    )
+    assert [each.values[name].tolist() for each in (fit, new) for name in fit.coded] == [[2, 1], [1, 2], [2, 2], [2, 1]]
+
+
+def test_an_index_on_its_own_axis_lists_the_groups_only_if_nothing_else_names_its_rows():
+    source = (
+        "data int J; data factor<J>[J] rival; vector[J] a; for (j in 2:J) a[j] ~ normal(a[rival[j]] + a[j - 1], 1);"
+    )
+    assert inputs(source, {"rival": {2003: 2001, 2001: 2002, 2002: 2003}})["rival"] == [2, 3, 1]
+    with pytest.warns(UserWarning, match="as it lists them: 2003, 2001, 2002"):
+        assert inputs(source, {"rival": [2003, 2001, 2002]})["rival"] == [1, 2, 3]
+
+
 def test_near_labels():
     new = ["bern", "StGallen", "Zurich", "Lausane", "Sion", "s18", "0308", "site 12"]
     old = ["Bern", "St Gallen", "Zürich", "Lausanne", "s17", "308", "site 11"]
@@ -202,6 +222,8 @@ def test_a_value_is_matched_on_every_axis():
     pairs = frame.stack()
     for value in (frame, frame.to_dict("index"), pairs, pairs.to_dict(), xarray.DataArray(frame), [[1, 2], [3, 4]]):
         assert by_label("m", value, labels) == [[1, 2], [3, 4]]
+    assert by_label("m", frame, [None, None]) == [[4, 3], [2, 1]]
+    assert by_label("m", pl.DataFrame({"q": [2, 4], "p": [1, 3]}), labels) == [[1, 2], [3, 4]]
     assert by_label("v", pd.Series([5, 6]), labels[:1]) == [5, 6]
     for wrong in ({1: 0, 2: 0}, {9: 0}, pd.Series([0, 0], index=[1, 2])):
         with pytest.raises(SlicStanError, match="not its own"):

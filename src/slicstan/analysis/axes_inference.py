@@ -66,6 +66,7 @@ class _Inference:
         self.has_changed = False
         self._found = self.operations.found
         self._flows: dict[str, Flow] = {}
+        self._related: dict[Node, dict[Node, Node]] = {}
         self._calls = 0
 
     def run(self, frame: _Frame) -> None:
@@ -90,7 +91,9 @@ class _Inference:
                 decl = stmt if isinstance(stmt, Decl) else stmt.decl
                 frame.variables[decl.name] = self._declared(frame, node, decl, decl.spec, stem(decl.name))
                 if decl.role != Role.ASSIGNED:
-                    self._found.leading[decl.name] = tuple([self._counted(frame, loop) for loop in node.loops])
+                    self._found.leading[decl.name] = tuple(
+                        [self._counted(frame, loop, node) if _is_from_one(loop) else None for loop in node.loops]
+                    )
                 return frame.variables[decl.name]
             case st.Assign(place, written):
                 value, target = self._value(frame, node, written), self._value(frame, node, place)
@@ -122,11 +125,16 @@ class _Inference:
                     operations.use(self._value(frame, node, expr), "number", "a term of the density", expr)
         return None
 
-    def _counted(self, frame: _Frame, loop: Node) -> Dimension | None:
-        """The dimension that a loop adds to what is declared in it."""
-        if not isinstance(loop.stmt, st.For) or loop.stmt.first != ONE:
-            return None
-        return next((code.dimension for code in frame.variables[loop.stmt.index].codes), None)
+    def _counted(self, frame: _Frame, loop: Node, inner: Node) -> Dimension:
+        """What a loop counts, for a statement inside it. In unrelated statements `1:2` may count other things."""
+        assert loop.variable
+        (code,) = frame.variables[loop.variable].codes
+        if not code.dimension.is_literal:
+            return code.dimension
+        if loop not in self._related:
+            self._related[loop] = _related_statements(frame.flow, loop)
+        first = next(self._related[loop][each] for each in (inner, *inner.ancestors()) if each.parent is loop)
+        return self.operations.new((frame, loop, first), code.dimension.size)
 
     def _declared(self, frame: _Frame, node: Node, decl: Decl, spec: TypeSpec, path: str) -> Value:
         operations = self.operations
@@ -224,6 +232,8 @@ class _Inference:
     def _variable(self, frame: _Frame, node: Node, var: ex.Var) -> Value:
         seen = node.values.get(var.name)
         value = frame.values.get(seen) if seen else None
+        if value and seen and isinstance(seen.stmt, st.For) and value.codes:
+            return value._replace(codes=frozenset([Code("", self._counted(frame, seen, node))]))
         return value or frame.variables.get(var.name) or unknown(var)
 
     def _call(self, frame: _Frame, node: Node, call: ex.Call, args: list[Value]) -> Value:
@@ -268,6 +278,25 @@ class _Inference:
         self.run(inner)
         self.operations.place = place
         return _either(inner.returned) if inner.returned else unknown(call)
+
+
+def _is_from_one(loop: Node) -> bool:
+    return isinstance(loop.stmt, st.For) and loop.stmt.first == ONE
+
+
+def _related_statements(flow: Flow, loop: Node) -> dict[Node, Node]:
+    """For each statement of a loop's body, one that stands for all with which it shares a value of the iteration."""
+    inside = flow.statements[loop.position + 1 : loop.end + 1]
+    fresh = {node.variable for node in inside if not node.inherits and node.variable not in node.values} - {None}
+    groups: list[tuple[set[str | None], list[Node]]] = []
+    for child in loop.children[0]:
+        own = flow.statements[child.position : child.end + 1]
+        names, members = fresh & {name for node in own for name in (node.variable, *node.values)}, [child]
+        for group in [group for group in groups if not names.isdisjoint(group[0])]:
+            groups.remove(group)
+            names, members = names | group[0], group[1] + members
+        groups.append((names, members))
+    return {member: members[0] for _, members in groups for member in members}
 
 
 def _tags(spec: TypeSpec) -> list[tuple[int, Expr]]:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from math import prod
 
 import numpy as np
@@ -16,7 +17,7 @@ from slicstan.data.cells import Cells
 from slicstan.data.codes import refusing_use
 from slicstan.data.faults import cell_faults, missing_fault, shape_fault
 from slicstan.data.labelling import Labelled, Labelling, restored
-from slicstan.data.labels import Labels
+from slicstan.data.labels import Labels, listed
 from slicstan.data.lookup import Slot, find, holder_of, not_found, slots
 from slicstan.data.missing_cells import settle_missing
 from slicstan.data.sizes import Sizes
@@ -178,10 +179,12 @@ class _Reading:
         # A table on an axis of rows is new as a whole.
         rows = [slot.name for slot in found if self._lies_with_outcome(slot)]
         earlier = {name: values for name, values in leeway.defaults.items() if name not in rows}
-        alignment = Alignment(self._axes, labelled, cells, self._noting, known, earlier, leeway.columns)
+        alignment = Alignment(self._axes, labelled, cells, self._noting, known.labels, earlier, leeway.columns)
         alignment.align([slot for slot in found if not (slot.path or self._faults[slot.name])], holders)
         result.labels, result.new_labels = labels_by_name(labelled.labels), labelled.new
-        result.coded = {name: self._axes.value_axis(name).name for name in (*(leeway.coded or ()), *labelled.coded)}
+        result.coded = {
+            name: labelled.axis_of(name, self._axes).name for name in (*(leeway.coded or ()), *labelled.coded)
+        }
         return labelled
 
     def _lies_with_outcome(self, slot: Slot) -> bool:
@@ -227,6 +230,9 @@ class _Reading:
                 cells = fitted
             elif shape is not None:
                 faults.append(shape_fault(slot, cells, shape, self._inferred))
+                if slot.name in self._result.defaulted and self._result.new_labels:
+                    new = listed(list(dict.fromkeys(chain(*self._result.new_labels.values()))))
+                    faults[-1].hint = f"Those are the fit's values. Give `{slot.name}` for the new labels: {new}."
             self._check_cells(slot, cells, is_shaped=shape is not None and not faults)
         if faults or shape is None or cells is None:
             return None
@@ -261,8 +267,8 @@ class _Reading:
             faults.append(missing_fault(slot, cells, missing, reason, "Fill it in, or drop it."))
 
     def _check_count(self, slot: Slot) -> None:
-        axis = self._axes.value_axis(slot.name)
-        size, count = slot.size_of(axis), len(self._result.labels[axis.name])
+        size = slot.size_of(self._axes.value_axis(slot.name))
+        count = len(self._result.labels[self._result.coded[slot.name]])
         if isinstance(size, Var) and (given := self._result.values.get(name := stem(size.name), count)) != count:
             cause = f"`{name}` is {given}, but `{slot.name}` has {counted(count, 'label')}."
             hint = f"Leave `{name}` out of the data, or give a Categorical that lists every label."

@@ -33,17 +33,33 @@ class Labelled:
     """The axes whose order is not one that the data gave."""
     new: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """For each input, the labels in its cells that the fit did not have."""
+    apart: dict[str, Axis] = field(default_factory=dict)
+    """An axis of its own for each input that shares one of a literal size with others, and cannot share labels."""
+
+    def axis_of(self, name: str, axes: Axes) -> Axis:
+        return self.apart.get(name) or axes.value_axis(name)
+
+    def set_apart(self, axis: Axis, labels: Mapping[str, Sequence[str]]) -> bool:
+        """As for sex and smoking, if their effects are the rows of one `matrix[2, 2]`."""
+        size, count = axis.literal_size or 0, len({label for own in labels.values() for label in own})
+        if is_apart := max(map(len, labels.values())) <= size < count:
+            self.apart |= {name: Axis(axis.size, f"{name}_label", indices=[name]) for name in labels}
+        return is_apart
 
 
-def restored(axes: Axes, labels: Mapping[str, Sequence[str]], coded: Mapping[str, str]) -> dict[Axis, tuple[str, ...]]:
+def restored(axes: Axes, labels: Mapping[str, Sequence[str]], coded: Mapping[str, str]) -> Labelled:
     """A fit's labels, which an earlier release may have saved under other names."""
     found = {axis: tuple(labels[name]) for axis in axes for name in (*axis.size_names, axis.name) if name in labels}
-    for name, saved in coded.items():
-        axis = axes.value_axis(name)
-        if found.setdefault(axis, tuple(labels[saved])) != tuple(labels[saved]):
-            cause = f"In this fit `{name}` was coded apart from another input that points into the same axis."
+    result = Labelled(found)
+    for axis in {axes.value_axis(name) for name in coded}:
+        saved = {name: tuple(labels[coded[name]]) for name in coded if axes.value_axis(name) is axis}
+        if result.set_apart(axis, saved):
+            found.pop(axis, None)
+        elif len(set(saved.values())) > 1:
+            cause = f"In this fit `{'` and `'.join(saved)}` were coded apart, though they point into one axis."
             raise SlicStanError(cause, hint="Sample again, which codes them together.")
-    return found
+        found |= {result.axis_of(name, axes): own for name, own in saved.items()}
+    return result
 
 
 class Labelling:
@@ -55,12 +71,12 @@ class Labelling:
         slots: Sequence[Slot],
         cells: dict[str, Cells],
         noting: Noting,
-        known: Mapping[Axis, tuple[str, ...]],
+        known: Labelled,
         was_coded: Mapping[str, str] | None,
     ) -> None:
-        self._axes, self._cells, self._noting, self._known, self._was_coded = axes, cells, noting, known, was_coded
+        self._axes, self._cells, self._noting, self._was_coded = axes, cells, noting, was_coded
         self._slots = [slot for slot in slots if slot.name in cells]
-        self.result = Labelled(dict(known))
+        self._known, self.result = known.labels, Labelled(dict(known.labels), apart=dict(known.apart))
 
     def code(self) -> Labelled:
         groups: dict[Axis, list[Slot]] = defaultdict(list)
@@ -68,7 +84,13 @@ class Labelling:
             with self._noting(slot):
                 if self._holds_labels(slot):
                     self._cells[slot.name] = self._cells[slot.name].as_labels()
-                    groups[self._axes.value_axis(slot.name)].append(slot)
+                    groups[self.result.axis_of(slot.name, self._axes)].append(slot)
+        for axis, group in list(groups.items()) if self._was_coded is None else ():
+            words = {slot.name: self._cells[slot.name].words for slot in group}
+            if not any(slot.spec.is_factor for slot in group) and self.result.set_apart(axis, words):
+                groups |= {self.result.apart[slot.name]: [slot] for slot in groups.pop(axis)}
+                cause = f"`{'` and `'.join(words)}` point into one axis, which has too few places for all their labels."
+                warn(f"{cause} So each has codes of its own, from 1.")
         self._refuse_separate_codes([slot for axis, group in groups.items() if not axis.size for slot in group])
         for axis in dict.fromkeys([*groups, *[axis for axis in self._known if axis.indices and self._lying_on(axis)]]):
             group = groups.get(axis, [])
@@ -77,8 +99,9 @@ class Labelling:
         for slot in self._slots:
             self._label_columns(slot)
         for slot in [slot for slot in self._slots if slot.spec.type.kind == "int"]:
-            axis = self._axes.value_axis(slot.name)
-            if axis in self.result.labels and (slot in groups.get(axis, ()) or slot.name in axis.indices):
+            axis = self.result.axis_of(slot.name, self._axes)
+            is_used = slot.name in axis.indices and self._axes.uses(slot.name)
+            if axis in self.result.labels and (slot in groups.get(axis, ()) or is_used):
                 with self._noting(slot):
                     self._code(slot, axis, groups.get(axis, []))
         return self.result
@@ -114,17 +137,22 @@ class Labelling:
         for slot in lists:
             names = tuple(self._cells[slot.name].items().tolist())
             if None not in names and len(set(names)) == len(names) and (known or len(names) == len(own)):
-                result.rolls.setdefault(axis, (slot.name, names))
+                beside = row_names(slot.name, self._cells[slot.name], own, ())
+                if beside is None or beside.words == names or set(beside.words) != set(names):
+                    result.rolls.setdefault(axis, (slot.name, names))
         if known:
             result.labels[axis] = own
             result.sorted.update([axis] * (len(own) > len(known) + 1))
         elif axis in result.rolls:
             result.labels[axis] = result.rolls[axis][1]
+            if result.labels[axis] != own and (text.have_natural_order(own) or self._cells[lists[0].name].is_ordered):
+                self._warn_of_order(axis, lists[0], "as it lists them")
         else:
             result.labels[axis] = self._numbered(axis, own, group) or own
             if not any(self._cells[slot.name].is_ordered for slot in group):
                 result.sorted.add(axis)
-                self._warn_of_order(axis, group[0])
+                if not text.have_natural_order(own):
+                    self._warn_of_order(axis, group[0], "sorted")
 
     def _has_text(self, slot: Slot) -> bool:
         return not text.are_numbers(self._cells[slot.name].words)
@@ -188,13 +216,13 @@ class Labelling:
             if own is axis and at < len(self._cells[slot.name].shape)
         ]
 
-    def _warn_of_order(self, axis: Axis, slot: Slot) -> None:
+    def _warn_of_order(self, axis: Axis, slot: Slot, how: str) -> None:
         labels = self.result.labels[axis]
         is_ordinal = any(use.kind == "ordinal" for use in self._axes.uses(slot.name))
-        if axis.order_matters_at and len(labels) > 2 and not (is_ordinal or text.have_natural_order(labels)):
+        if axis.order_matters_at and len(labels) > 2 and not is_ordinal:
             cause = f"At {line_of(axis.order_matters_at, slot)} the order of the groups of `{slot.name}` matters"
-            advice = "If that is wrong, give numbers or a Categorical."
-            warn(f"{cause}, and its labels are sorted: {text.coding(labels, ', ')}. {advice}")
+            advice = f"If that is wrong, {'give numbers or a Categorical' if how == 'sorted' else 'sort its table'}."
+            warn(f"{cause}, and its labels are {how}: {text.coding(labels, ', ')}. {advice}")
 
     def _label_columns(self, slot: Slot) -> None:
         cells, axes = self._cells[slot.name], slot.lies_on(self._axes)
@@ -229,7 +257,7 @@ class Labelling:
         cause = f"`{slot.name}`{cells.place(index)} holds '{shown(odd[0])}', which is no label of its axis."
         hint = f"The labels are {text.listed(labels)}."
         if text.are_numbers(odd):
-            hint += " A number there is a label, never a code."
+            hint += " A number there is a label, never a code. What counts other things needs a size of its own."
         if slot.sizes and text.has_numbers(labels):
             hint += f" If these are further groups, declare `{slot.name}` as a `factor`."
         return SlicStanError(cause, slot.span, hint=hint)

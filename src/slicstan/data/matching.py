@@ -13,7 +13,7 @@ import numpy as np
 
 from slicstan.data.cells import Cells, Ragged, from_items, from_value, read_number, shown
 from slicstan.data.labels import are_numbers, has_numbers, listed, respelt
-from slicstan.data.tables import folded
+from slicstan.data.tables import folded, is_frame
 from slicstan.errors import SlicStanError
 
 
@@ -192,6 +192,8 @@ def by_label(name: str, value: Any, labels: Sequence[Sequence[str] | None]) -> A
     """
     if hasattr(value, "coords") and labels:
         value = value.to_series()
+    if is_frame(value):
+        value = _by_rows(value, labels)
     if isinstance(value, (list, tuple)) and labels:
         return [by_label(name, item, labels[1:]) for item in value]
     if not (isinstance(value, Mapping) or hasattr(value, "iloc")):
@@ -209,6 +211,17 @@ def by_label(name: str, value: Any, labels: Sequence[Sequence[str] | None]) -> A
         cause = f"It has no label {listed(odd)}" if odd else f"There is none for {listed(absent)}" if absent else ""
         raise SlicStanError(f"The labels given for `{name}` are not its own. {cause or 'One comes twice'}.", hint=hint)
     return [by_label(name, item, labels[1:]) for item in items]
+
+
+def _by_rows(frame: Any, labels: Sequence[Sequence[str] | None]) -> Any:
+    """A frame without the names of each side whose axis has no labels."""
+    rows, columns = (*labels, None, None)[:2]
+    if not hasattr(frame, "iloc"):
+        return frame.to_dicts() if columns else frame.to_numpy()
+    if len(labels) == 1 and frame.shape[1] == 1:
+        return frame.iloc[:, 0]
+    frame = frame if columns else frame.set_axis(range(frame.shape[1]), axis=1)
+    return frame if rows or frame.index.nlevels > 1 else frame.reset_index(drop=True)
 
 
 def _items(value: Any) -> tuple[list[Any], list[Any]]:
