@@ -82,9 +82,10 @@ def test_an_indirect_observation_that_cannot_be_drawn_leaves_the_outcome_its_wor
     model = Model("data int k; real m ~ normal(0, 1); data vector[2] y ~ normal(m, 1);" + stray)
     fit = model.sample({"k": 2, "y": [0.5, -1]}, seed=1, chains=1, draws=1000, warmup=200)
     m = fit["m"][..., None]
-    with pytest.warns(Warning, match="belongs to no outcome"):
-        np.testing.assert_allclose(fit.log_likelihood()["y"], stats.norm.logpdf([0.5, -1], m))
-    with pytest.warns(Warning, match="belongs to no outcome"):
+    terms = fit.log_likelihood()
+    np.testing.assert_allclose(terms["y"], stats.norm.logpdf([0.5, -1], m))
+    assert terms["k"].shape == (1000,)
+    with pytest.warns(Warning, match="`k` cannot be drawn .* stays as it is given"):
         residuals = fit.predict(seed=1)["y"] - m
     assert (residuals.mean(), residuals.std()) == pytest.approx((0, 1), abs=0.08)
 

@@ -132,16 +132,13 @@ def test_an_observation_with_a_parameter_of_its_own_gets_a_warning():
     assert table["unreliable"]["own"] > 0 == table["unreliable"]["shared"]
 
 
-@pytest.mark.parametrize(
-    "text", ["y ~ normal(m, 1); target += -N * log(Phi(m));", "target += normal_lpdf(y | m, 1) - m;"]
-)
-def test_a_hand_written_normalising_constant_is_pointed_out(text):
-    with pytest.warns(UserWarning, match="adds a term that belongs to no outcome"):
-        sampled(HEAD + text).log_likelihood()
+def test_a_constant_that_matches_no_density_is_refused_at_its_line():
+    with pytest.raises(SlicStanError, match="reads both `N` and unknowns") as caught:
+        sampled(HEAD + "y ~ normal(m, 1);\ntarget += -N * log(Phi(m));").log_likelihood()
+    assert caught.value.line == 3
 
 
-@pytest.mark.filterwarnings("error:.*belongs to no outcome")
-def test_a_term_under_a_condition_on_its_observation_is_kept_without_a_warning():
+def test_a_term_under_a_condition_on_its_observation_is_kept():
     censored = HEAD + "for (n in 1:N) if (y[n] >= 2) target += normal_lccdf(2 | m, 1); else y[n] ~ normal(m, 1);"
     fit = sampled(censored)
     m = fit["m"][:, None]
@@ -152,7 +149,7 @@ def test_a_term_under_a_condition_on_its_observation_is_kept_without_a_warning()
     fit = sampled(hurdle, {"c": [0, 3]})
     expected = [fit["p"], (1 - fit["p"]) * stats.poisson.pmf(3, 2) / stats.poisson.sf(0, 2)]
     np.testing.assert_allclose(fit.log_likelihood()["c"], np.log(expected).T)
-    with pytest.warns(UserWarning, match="Line 3 adds a term that belongs to no outcome"):
+    with pytest.raises(SlicStanError, match="observes a value that is no outcome"):
         sampled(censored + "\ntarget += 4 * normal_lccdf(2 | m, 1);").log_likelihood()
 
 
@@ -190,8 +187,8 @@ def test_a_term_under_a_condition_sees_each_draw_of_an_imputed_covariate():
     np.testing.assert_allclose(fit.log_likelihood()["y"][:, 1], stats.logistic.logcdf(fit["m"] * fit["x"][:, 1]))
 
 
-def test_a_constant_for_each_row_that_is_left_out_gets_a_warning():
+def test_a_normaliser_in_a_statement_of_its_own_counts_for_its_row():
     rows = "for (n in 1:N) { y[n] ~ poisson(rate[n]); target += -log1m_exp(-rate[n]); }"
     fit = sampled("data int N; data int[N] y; vector[N] rate ~ gamma(2, 2);" + rows, {"y": [1, 2]})
-    with pytest.warns(UserWarning, match="belongs to no outcome"):
-        fit.log_likelihood()
+    expected = stats.poisson.logpmf([1, 2], fit["rate"]) - stats.poisson.logsf(0, fit["rate"])
+    np.testing.assert_allclose(fit.log_likelihood()["y"], expected)

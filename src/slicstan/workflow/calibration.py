@@ -41,6 +41,7 @@ def calibrate(
     """`where` is an executor, or the number of local processes."""
     model = GenerativeModel(compiled)
     model.require_outcome()
+    model.account.refuse_weights_and_censoring("The model cannot be calibrated")
     for name in [name for name in named_in(data) if name in model.parameters]:
         raise SlicStanError(f"`{name}` is a parameter, and calibration draws it from its prior.", hint="Leave it out.")
     simulation = simulate(compiled, data, {}, Settings(settings.seed, 1, count), thinning=_PRIOR_THINNING)

@@ -1,4 +1,4 @@
-"""What the workflow needs to know of one program, whatever the data."""
+"""A program as a way to generate data: what the workflow needs to know of it, whatever the data."""
 
 from __future__ import annotations
 
@@ -12,39 +12,43 @@ import numpy as np
 from slicstan.analysis.coverage import reaches_each_once
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.levels import levelled_flow
-from slicstan.analysis.ranges import is_data
 from slicstan.analysis.terms import Terms
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
 from slicstan.lowering.context import Context
-from slicstan.lowering.direct_terms import with_direct_terms
+from slicstan.outcomes.account import account_of
+from slicstan.outcomes.generative_form import OWN_GENERATOR, can_be_drawn, generative_form
+from slicstan.outcomes.observations import ONE_INPUT
 from slicstan.pipeline import Compiled
 from slicstan.semantics.faults import Fault
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.semantics.values import Value
-from slicstan.source import NOWHERE, Span
+from slicstan.source import Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, subexpressions, variables
+from slicstan.syntax.expressions import variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
 from slicstan.syntax.types import Level
-from slicstan.types.signatures import CONDITIONED_SUFFIXES
 from slicstan.variants.counting import distribution_counts, has_undecided_statements
-from slicstan.variants.outcomes import predicted_outcomes
+from slicstan.variants.reads import has_nan_test
 
 Shape = tuple[int, ...]
-OWN_LAW = "Give a transformed value as the input. For a law of your own, define `name_lpdf` and `name_rng`."
 
 
 class GenerativeModel:
-    """`flow` is that of the program with its outcomes as unknowns. Names are public ones unless they are in a flow."""
+    """`flow` is that of the program in generative form, with its outcomes as unknowns.
+
+    Names are public ones unless they are in a flow.
+    """
 
     def __init__(self, compiled: Compiled) -> None:
-        self.compiled, self.context = compiled, compiled.core[1]
-        self.outcomes = predicted_outcomes(compiled)
-        self._body = with_direct_terms(compiled.elaborated, self.context.copy(), of_inputs=True)
+        self.compiled, self.account = compiled, account_of(compiled)
+        form = generative_form(compiled)
+        self.body, self.context, self._refusals = form.body, form.context, form.refusals
+        self._given = self._left_as_given()
+        self.outcomes = [name for name in self.account.outcomes if name not in self._given]
         self.flow = levelled_flow(self.with_unknown(self.outcomes), self.context.effects)
         self.unknowns = {stem(name): decl for name, decl in self.flow.decls.items() if decl.role == Role.PARAMETER}
         self.parameters = [name for name in self.unknowns if name not in self.outcomes]
@@ -55,21 +59,62 @@ class GenerativeModel:
         self.other_terms = [node for node in self.flow.statements if node.is_density and node not in owned]
         """The other statements that add to the density."""
 
+    def _left_as_given(self) -> list[str]:
+        """The outcomes that cannot be drawn and never stand by themselves on the left, if others do."""
+        rows = Terms(Flow(self.compiled.elaborated, self.context.effects)).rows
+        written = {
+            stem(r.variable) for r in rows if r.variable and r.place and not r.place.copies and r.node is r.added_at
+        }
+        others = [name for name in self.account.outcomes if name not in written]
+        if not others or others == self.account.outcomes:
+            return []
+        flow = self.context.flow(self.body)
+        return [name for name in others if name in self._refusals or not can_be_drawn(flow, self.context, name)]
+
     def require_outcome(self) -> None:
         if not self.outcomes:
-            span = next((span for span, _ in self.stray_observations()), NOWHERE)
-            cause = "The model has no outcome: no input stands by itself on the left of `~`."
-            raise SlicStanError(cause, span, hint=OWN_LAW)
+            self.account.refuse_opaque("The model has no outcome")
+            raise SlicStanError("The model has no outcome: no term is a density of an input.", hint=ONE_INPUT)
 
-    def with_unknown(self, inputs: Collection[str]) -> Body:
-        """The program with some inputs as parameters. Their constraints were checks, and are no part of the model."""
+    def require_predictable(self) -> None:
+        """A likelihood that has nothing to do with the outcomes does not stand in the way of drawing them."""
+        for name in [name for name in self._refusals if name not in self._given]:
+            raise self._refusals[name]
+        for row in self.account.opaque:
+            for name in [stem(name) for name in row.variables if stem(name) in self.outcomes]:
+                raise row.refusal(f"`{name}` cannot be drawn")
+            warn(f"The term in line {row.node.span.line} belongs to no outcome, so nothing is predicted for it.")
+        for name in self._given:
+            line = self.account.of_outcome(name)[0].node.span.line
+            warn(f"The outcome `{name}` cannot be drawn from its terms in line {line}, so it stays as it is given.")
+
+    def require_prior(self) -> None:
+        """That no term ties the parameters to data which are not drawn anew."""
+        self.account.refuse_opaque("The prior cannot be told from the likelihood")
+        for refusal in self._refusals.values():
+            raise refusal
+        for name in self._given:
+            cause = f"`{name}` cannot be drawn: its elements do not each have one distribution with an `_rng` function."
+            raise SlicStanError(cause, self.account.of_outcome(name)[0].node.span, hint=OWN_GENERATOR)
+
+    def with_unknown(self, inputs: Collection[str], body: Body | None = None) -> Body:
+        """The program, or another form of it, with some inputs as parameters.
+
+        Their constraints were checks, and are no part of the model.
+        """
 
         def freed(stmt: Stmt) -> Body:
             if isinstance(stmt, Decl) and stmt.role == Role.INPUT and stem(stmt.name) in inputs:
                 return (replace(stmt, spec=stmt.spec.unconstrained(), role=Role.PARAMETER, pin=None),)
+            if isinstance(stmt, Decl) and stmt.role == Role.INPUT and stmt.spec.type.kind != "int" and self._tests_nan:
+                stmt = replace(stmt, spec=stmt.spec.unconstrained())  # Stan's check of a bound would refuse NaN.
             return (replace(stmt, pin=None) if isinstance(stmt, Decl) and stmt.pin != Level.GENQUANT else stmt,)
 
-        return st.rewrite_statements(self._body, freed)
+        return st.rewrite_statements(self.body if body is None else body, freed)
+
+    @cached_property
+    def _tests_nan(self) -> bool:
+        return has_nan_test(self.compiled)
 
     def new_context(self) -> Context:
         return replace(self.context.copy(), outcomes=set(self.outcomes), decisions=[])
@@ -119,43 +164,6 @@ class GenerativeModel:
         interpreter.state |= {name: inputs[stem(name)] for name, d in flow.decls.items() if d.role == Role.INPUT}
         interpreter.run(flow.sliced(needed))
         return {name: tuple(int(interpreter.value(s)) for s in decls[name].spec.shape) for name in self.parameters}
-
-    def stray_observations(self) -> Iterator[tuple[Span, bool]]:
-        """Distributions of known values that are no outcomes, and whether each value comes from the data.
-
-        A term that depends on an outcome, as one under `if (y[n] == 0)` does, belongs to that outcome.
-        """
-        dependent = self.depending_on(self.outcomes)
-        stray = [node for node in self.other_terms if node not in dependent]
-        yield from [(node.span, True) for node in stray if self._counts_observations(node)]
-        for node in sorted(needed_by(stray), key=lambda node: node.position):
-            roots = node.stmt.expressions() if node.stmt and node.level > Level.DATA else ()
-            for call in subexpressions(*roots):
-                is_distribution = isinstance(call, Call) and stem(call.name).endswith(CONDITIONED_SUFFIXES)
-                if is_distribution and is_data(left := call.children()[0], node) and not is_data(call, node):
-                    yield call.span, bool(variables(left))
-        # Beside an outcome's `~`, a term may be its constant or a prior.
-        loops = {node.loops[-1] for name in self.outcomes for node in self.densities[name] if node.loops}
-        beside = [node for node in stray if node.loops and node.loops[-1] in loops and node.level > Level.DATA]
-        yield from [(node.span, False) for node in beside if type(node.stmt) is st.AddTarget]
-
-    def _counts_observations(self, term: Node) -> bool:
-        """Whether a term, such as `-N * log1m_exp(-rate)`, goes with the rows of an outcome or with its statement."""
-        if term.level == Level.DATA or type(term.stmt) is st.AddJacobian:
-            return False
-        if any(term.span == node.span for name in self.outcomes for node in self.densities[name]):
-            return True
-        needed = {node.variable for node in needed_by([term])}
-        sizes = {name: {*variables(*decl.spec.shape)} for name, decl in self.unknowns.items()}
-        rows = {size for name in self.outcomes for size in sizes[name]} & needed
-        return bool(rows.difference(*[sizes[name] for name in self.parameters if self.unknowns[name].name in needed]))
-
-    def require_predictable(self) -> None:
-        self.warn_of_stray_observations("The predictions do not reflect it.")
-
-    def warn_of_stray_observations(self, consequence: str) -> None:
-        for span, _ in list(self.stray_observations())[:1]:
-            warn(f"Line {span.line} adds a term that belongs to no outcome. {consequence}")
 
     @contextmanager
     def naming_failed_draws(self) -> Iterator[None]:

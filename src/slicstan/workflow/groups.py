@@ -25,7 +25,7 @@ def derived_groups(fit: FitData) -> dict[str, dict[str, Array]]:
 
 def _predictions(fit: FitData) -> dict[str, Array]:
     drawn = predict(fit, None, (), fit.seed)
-    return {name: drawn._outputs[name] for name in fit._origin.outcomes}
+    return {name: drawn._outputs[name] for name in fit._origin.outcomes if name in drawn._outputs}
 
 
 def _terms(fit: FitData) -> dict[str, Array]:

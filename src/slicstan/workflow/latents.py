@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import repeat
 
-from slicstan.analysis.dataflow import Node
+from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.linear import are_equal
 from slicstan.lowering.context import Context
 from slicstan.passes.discrete.summing import analysed
@@ -13,19 +13,20 @@ from slicstan.passes.discrete.supports import integers
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body
-from slicstan.workflow.pointwise import owners
 
 _Site = tuple[Expr, ...] | None
+Owners = Callable[[Flow], Mapping[Node, tuple[str, tuple[Expr, ...], Node]]]
+"""For each term of the likelihood: its outcome, the indices of its element, and the statement that reads those."""
 
 
-def private_latents(body: Body, context: Context, outcomes: Collection[str]) -> dict[str, set[str]]:
+def private_latents(body: Body, context: Context, outcomes: Collection[str], owners: Owners) -> dict[str, set[str]]:
     """By public names. No other observation reads such an element, and nothing ties it to its neighbours."""
     arrays = [name for name, decl in integers(context.flow(body)).items() if name not in outcomes and decl.spec.shape]
     if not arrays:
         return {}
     analysis = analysed(body, context, arrays)
     flow, scopes = analysis.stages.flow, analysis.scopes
-    owned = owners(flow, outcomes)
+    owned = owners(flow)
     reads = {node: scopes.of_factor(node) for node in analysis.factors}
 
     def is_private(name: str, outcome: str) -> bool:
@@ -42,8 +43,8 @@ def private_latents(body: Body, context: Context, outcomes: Collection[str]) -> 
         node, (site, *more) = use
         if more or site is None or node not in owned:
             return not more and site is not None
-        owner, at = owned[node]
-        return owner == outcome and site == tuple(scopes.indices.fixed(index, node) for index in at)
+        owner, at, reader = owned[node]
+        return owner == outcome and site == tuple(scopes.indices.fixed(index, reader) for index in at)
 
     found = {name: outcome for name in arrays for outcome in outcomes if is_private(name, outcome)}
     for scope in reads.values():

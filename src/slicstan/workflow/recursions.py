@@ -16,6 +16,7 @@ from slicstan.analysis.invariance import expanded
 from slicstan.analysis.linear import difference, total
 from slicstan.analysis.places import Place
 from slicstan.lowering.context import Context
+from slicstan.outcomes.definitions import Definitions, variable_of
 from slicstan.passes.staging import depending_on
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import (
@@ -35,7 +36,9 @@ _MOST_TRIES = 4
 
 def rearrangements(body: Body, context: Context, outcome: str) -> Iterator[Body]:
     """One for each array of the recursion after whose assignments the terms could stand."""
+    body = st.rewrite_statements(body, lambda stmt: stmt.body if isinstance(stmt, st.Block) else (stmt,))
     body = _spelt_out(one_by_one(_spelt_out(body, context, outcome), context, [outcome]), context, outcome)
+    body = _without_whole_vectors(body, context, outcome)
     yield body
     flow = context.flow(body)
     dependent = depending_on(flow, [outcome])
@@ -59,6 +62,21 @@ def _spelt_out(body: Body, context: Context, outcome: str) -> Body:
         return (st.AddTarget(term, span=stmt.span) if term and is_constant else stmt,)
 
     return flow.rewritten(spelt)
+
+
+def _without_whole_vectors(body: Body, context: Context, outcome: str) -> Body:
+    """With `y[t - 1] - mu` in place of `e[t - 1]`, after `e = y - mu`, which needs all of the outcome."""
+    flow = context.flow(body)
+    definitions, dependent = Definitions(flow, context.shapes(flow)), depending_on(flow, [outcome])
+    whole = {name for name, writes in flow.writes.items() if all(w.whole_value and w in dependent for w in writes)}
+
+    def spelt(node: Node, stmt: Stmt) -> Body:
+        def is_wanted(read: Expr) -> bool:
+            return isinstance(read, Index) and variable_of(read) in whole
+
+        return (stmt.map(lambda expr: definitions.spelt_out(expr, node, is_wanted)) if node in dependent else stmt,)
+
+    return flow.rewritten(spelt) if whole else body
 
 
 def _is_settled(flow: Flow, name: str, reader: Node) -> bool:
@@ -108,6 +126,9 @@ class _Moving:
         if not offsets or any(offset.terms for offset in offsets):
             return False
         ends = (loop.first, loop.last) if isinstance(loop, st.For) else (index, index)
+        # A read such as `t > 1 ? e[t - 1] : 0` leaves the first terms with no assignment to stand after.
+        if (first := constant(ends[0])) is not None and first + max(offset.constant for offset in offsets) < 1:
+            return False
         for write, place in self._writes.items():
             at = total(place.children()[1], integer(-max(offset.constant for offset in offsets)))
             own = substituted(term, {loop.index: at}) if isinstance(loop, st.For) else term

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from slicstan.analysis.dataflow import needed_by
 from slicstan.data.inputs import Inputs, Leeway, read_inputs
+from slicstan.data.matching import by_label
 from slicstan.data.sources import Data, named_in
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array, Settings
-from slicstan.errors import SlicStanError, did_you_mean, warn
+from slicstan.errors import SlicStanError, warn
 from slicstan.imports.call_sites import tracing_errors
 from slicstan.lowering.context import Context
-from slicstan.passes.bounds import infer_bounds
 from slicstan.passes.discrete.summing import sum_out
 from slicstan.passes.discrete.supports import with_fixed_bounds
 from slicstan.passes.forward.candidates import Candidates
@@ -26,18 +25,15 @@ from slicstan.passes.staging import parameters
 from slicstan.pipeline import Compiled, derived
 from slicstan.results.diagnostics import diagnose
 from slicstan.results.fit_data import FitData
-from slicstan.results.origin import Origin
 from slicstan.sampling.fitting import origin_of
 from slicstan.sampling.run import sample
-from slicstan.semantics.constraints import element_name, violation
-from slicstan.semantics.values import describe_shape
-from slicstan.syntax import statements as st
+from slicstan.semantics.constraints import element_name
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Body, Decl
-from slicstan.types.build import constant
 from slicstan.workarounds.drawn_integers import with_compiled_uses
-from slicstan.workflow.generative import OWN_LAW, GenerativeModel, Shape, without_constraints
+from slicstan.workflow.fixing import Fixing
+from slicstan.workflow.generative import GenerativeModel, Shape, without_constraints
 from slicstan.workflow.outcomes import Given, drawn_forward, given_outcomes
 from slicstan.workflow.supply import Supply
 
@@ -50,19 +46,21 @@ def simulate(
 ) -> FitData:
     """`thinning` applies where some of the prior needs HMC."""
     model = GenerativeModel(compiled)
+    model.require_prior()
     inputs = read_inputs(compiled, data, Leeway(optional=model.outcomes))
     shapes = model.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
-    origin, bounded = replace(origin_of(compiled, compiled, inputs, settings), kind="prior"), _bounded(model)
+    origin = replace(origin_of(compiled, compiled, inputs, settings), kind="prior")
     named = {name: value for name, value in named_in(data).items() if name in model.parameters}
-    wishes = {name: _in_order(name, value, origin) for name, value in {**named, **fix}.items()}
-    fixed = {name: _checked(name, value, bounded, shapes) for name, value in wishes.items()}
-    _require_prior(model, bounded, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
+    wishes = {n: by_label(n, value, origin.axis_labels(n, shapes.get(n, ()))) for n, value in {**named, **fix}.items()}
+    fixing = Fixing(model, wishes, shapes, inputs.values)
+    fixed = fixing.values
+    _require_proper(model, fixing.decls, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
     given, context = given_outcomes(model, inputs), model.new_context()
     supply = Supply(context, inputs.values)
     program = derived(
         model.compiled,
-        model.with_unknown(model.outcomes),
+        model.with_unknown(model.outcomes, fixing.without_priors(context)),
         context,
         lambda body, _: _Generative(body, context, supply, fixed, given),
     )
@@ -80,6 +78,7 @@ def simulate(
     for name, values in fixed.items():
         flat = values.ravel() if name in context.flat else values
         outputs[name] = np.broadcast_to(flat, (1, settings.draws, *flat.shape))
+    fixing.warn_of_drawn_bounds(outputs)
     order = [name for name in (*[v.name for v in compiled.interface.outputs], *outputs) if name in outputs]
     thinned = {name: values[:, ::step] for name, values in statistics.items()}
     result = FitData({name: outputs[name] for name in order}, thinned, settings.seed, origin)
@@ -112,60 +111,9 @@ class _Generative:
         return with_compiled_uses(sum_out(body, context, obstacles), context)
 
 
-def _bounded(model: GenerativeModel) -> dict[str, Decl]:
-    """The parameters, with the bounds that the compiler infers."""
-    only_integers = not model.compiled.options.infer_bounds
-    body = infer_bounds(model.with_unknown(model.outcomes), model.new_context(), only_integers=only_integers)
-    decls = {stmt.name: stmt for stmt in st.walk(body) if isinstance(stmt, Decl)}
-    return {name: decls[model.unknowns[name].name] for name in model.parameters}
-
-
-def _in_order(name: str, value: Any, origin: Origin) -> object:
-    """A dict, or a Series with labels, gives the value for each label."""
-    labels = origin.labels.get(next(iter(origin.axes.get(name, [])), None) or "")
-    keys = list(value.keys()) if hasattr(value, "keys") and not hasattr(value, "columns") else []
-    if not any(isinstance(key, str) for key in keys):
-        return value
-    if labels is None or sorted(map(str, keys)) != sorted(labels):
-        hint = f"Its labels are {', '.join(labels)}." if labels else "Its size has no labels: give a list."
-        raise SlicStanError(f"The labels with which `{name}` is fixed are not its own.", hint=hint)
-    return [value[label] for label in labels]
-
-
-def _checked(name: str, value: object, decls: Mapping[str, Decl], shapes: Mapping[str, Shape]) -> Array:
-    if name not in decls:
-        hint = did_you_mean(str(name), decls) or f"The parameters are {', '.join(decls)}."
-        raise SlicStanError(f"`{name}` cannot be fixed: it is not a parameter.", hint=hint)
-    spec, span = decls[name].spec, decls[name].span
-    try:
-        values = np.asarray(value, float)
-        values = np.full(shapes[name], values) if values.ndim == 0 else values
-    except (TypeError, ValueError):
-        raise SlicStanError(f"`{name}` must be fixed at numbers.", span) from None
-    if values.shape not in (
-        shapes[name],
-        (int(np.prod(shapes[name])),) if len(spec.shape) < len(shapes[name]) else None,
-    ):
-        cause = f"`{name}` is fixed at {describe_shape(values.shape)}, but must be {describe_shape(shapes[name])}."
-        raise SlicStanError(cause, span)
-    is_int = spec.type.kind == "int"
-    if not np.isfinite(values).all() or (is_int and np.any(values != np.round(values))):
-        raise SlicStanError(f"`{name}` must be fixed at {'whole' if is_int else 'finite'} numbers.", span)
-    limits = {side: limit for side, bound in spec.modifiers if (limit := constant(bound)) is not None}
-    if broken := violation(name, values.reshape(shapes[name]), spec.keyword, limits):
-        raise SlicStanError(broken, span)
-    return values.reshape(shapes[name]).astype(int if is_int else float)
-
-
-def _require_prior(
+def _require_proper(
     model: GenerativeModel, decls: Mapping[str, Decl], free: Mapping[str, Shape], inputs: Inputs
 ) -> None:
-    for span, is_of_data in model.stray_observations():
-        if is_of_data:
-            raise SlicStanError(
-                "This term observes data that are no outcome, so there is no prior.", span, hint=OWN_LAW
-            )
-    model.warn_of_stray_observations("It counts as part of the prior.")
     shaped = needed_by(model.other_terms)
     for name, shape in free.items():
         spec = decls[name].spec
