@@ -1,3 +1,4 @@
+import os
 import signal
 
 import pytest
@@ -9,6 +10,13 @@ def pytest_configure():
     # A shell starts a background job with Ctrl-C ignored, and the tests of Ctrl-C would wait for ever.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def _no_fall_back_on_cmdstan(request, monkeypatch):
+    """Only its own tests see an installed CmdStan."""
+    if not request.node.get_closest_marker("cmdstan"):
+        monkeypatch.setenv("CMDSTAN", os.devnull)
 
 
 @pytest.fixture(autouse=True)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from slicstan.fit import Fit, Simulation
     from slicstan.results.calibration import Calibration
 
-ENGINES = ("stanli", "pystan")
+ENGINES = ("stanli", "cmdstan", "pystan")
 METRICS = ("diag", "dense")
 
 
@@ -118,7 +118,9 @@ class Model:
         from slicstan.sampling.progress import is_watched, progress_bar
 
         if engine not in (None, *ENGINES):
-            raise SlicStanError(f"There is no engine called `{engine}`.", hint="Choose `stanli` or `pystan`.")
+            raise SlicStanError(
+                f"There is no engine called `{engine}`.", hint="Choose `stanli`, `cmdstan` or `pystan`."
+            )
         if metric not in (None, *METRICS):
             raise SlicStanError(f"There is no metric called `{metric}`.", hint="Choose `diag` or `dense`.")
         settings = Settings(

@@ -1,29 +1,15 @@
-"""The second engine. The tests marked `compiles` need the `pystan` extra, and take some minutes the first time."""
-
-import json
+"""The engine `pystan`. The tests marked `compiles` need the `pystan` extra, and take some minutes the first time."""
 
 import numpy as np
 import pytest
 from scipy import stats
+from support.compiled_engines import BEYOND, exact_eight_schools
 from support.formulas import BEYOND_STANLI, FORMULAS, as_stan, interpreted
 from support.paths import EXAMPLES
 
 from slicstan import Model, SlicStanError
 from slicstan.engines import pystan_engine
 from slicstan.engines.base import STATISTICS, Draws, EngineFailure, Settings
-
-# One program for many cases, since each program takes a minute to build.
-BEYOND = """data int fault; data vector[2] y;
-real second(vector v, int at) {
-  return v[at]; }
-if (fault == 1) reject("bad data ", fault);
-real mu; y ~ normal(mu, fault == 2 ? -1 : 1);
-target += fault == 3 ? second(y * mu, 3) : 0;
-real skewed = skew_normal_rng(mu, fault == 4 ? 2.5 - mu : 1, 3);
-complex[2] z = {mu + 2i, 3 * mu};
-matrix[2, 3] m = mu * [[1, 2, 3], [4, 5, 6]];
-int is_high = mu > 2;
-"""
 
 compiles = pytest.mark.skipif(not pystan_engine.is_installed(), reason="PyStan is not installed.")
 pytestmark = pytest.mark.filterwarnings("ignore::slicstan.SamplingWarning")
@@ -50,7 +36,7 @@ def test_what_stanli_lacks_goes_to_pystan_unless_stanli_is_named(stand_in):
     model = Model("real a = 1;\nreal r = hypergeometric_2F1(0.1, 0.2, 0.3, uniform_rng(0, a));")
     with pytest.warns(UserWarning, match=r"lacks the function `hypergeometric_2F1` \(line 2\), so PyStan samples"):
         assert model.sample()["r"].tolist() == [5, 6, 7, 8]
-    with pytest.raises(SlicStanError, match="Sample with the engine `pystan`, give"):
+    with pytest.raises(SlicStanError, match="Sample with the engine `pystan`, or"):
         model.sample(engine="stanli")
 
 
@@ -67,17 +53,12 @@ def test_a_line_that_stan_cites_becomes_a_line_of_the_source(stand_in):
 
 @compiles
 def test_eight_schools_on_both_engines():
-    """Given `tau`, the estimates are jointly normal, so the exact means need only a sum over a grid."""
-    data = json.loads((EXAMPLES / "eight_schools.json").read_text())
-    y, error, taus = np.array(data["estimate"]), np.array(data["std_error"]), np.linspace(0.01, 49.99, 2500)
-    covariances = [100 + np.diag(error**2 + tau**2) for tau in taus]
-    weights = stats.norm.pdf(taus, 0, 10) * [stats.multivariate_normal.pdf(y, cov=each) for each in covariances]
-    mu = np.average([100 * np.linalg.solve(each, y).sum() for each in covariances], weights=weights)
+    data, means = exact_eight_schools()
     model = Model.from_file(EXAMPLES / "eight_schools.slic")
     first, second = (model.sample(data, seed=1, draws=2500, engine=engine) for engine in ("stanli", "pystan"))
     assert list(first) == list(second) and list(first.summary()) == list(second.summary())
     for fit in (first, second):
-        assert (fit["mu"].mean(), fit["tau"].mean()) == pytest.approx((mu, np.average(taus, weights=weights)), abs=0.25)
+        assert (fit["mu"].mean(), fit["tau"].mean()) == pytest.approx(means, abs=0.25)
     for name in first:
         assert np.all(np.abs(first[name].mean(axis=0) - second[name].mean(axis=0)) < 0.08 * first[name].std(axis=0))
         np.testing.assert_allclose(first[name].std(axis=0), second[name].std(axis=0), rtol=0.08)

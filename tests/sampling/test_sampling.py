@@ -134,9 +134,9 @@ def test_a_flat_posterior_is_called_improper():
         short_fit("real a; target += 0 * a;", {}, optimized=False)
 
 
-def test_without_pystan_the_error_says_how_to_go_on(monkeypatch):
+def test_without_another_engine_the_error_says_how_to_go_on(monkeypatch):
     monkeypatch.setattr(pystan_engine, "is_installed", lambda: False)
-    with pytest.raises(SlicStanError, match=r"pip install pystan.*CmdStanPy"):
+    with pytest.raises(SlicStanError, match=r"slicstan\[cmdstan\].*install_cmdstan"):
         short_fit(NORMAL + "real r = hypergeometric_2F1(0.1, 0.2, 0.3, mu / 9);")
     with pytest.raises(SlicStanError, match="not installed"):
         short_fit(NORMAL, engine="pystan")

@@ -15,6 +15,7 @@ Array = np.ndarray[Any, np.dtype[Any]]
 Progress = Callable[[int, int, int], None]
 """Gets a chain's number from 0, its iterations so far, and its iterations in all."""
 
+TITLES = {"stanli": "stanli", "cmdstan": "CmdStan", "pystan": "PyStan"}
 MAX_DEPTH = 10
 STANS_WARMUP = 1000
 STANS_ADAPT_DELTA = 0.8

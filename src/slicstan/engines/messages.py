@@ -9,6 +9,7 @@ from enum import Enum, auto
 from slicstan.engines.base import EngineFailure
 
 _CITED_LINE = re.compile(r"\(?in '[^']*', line (\d+), column \d+(?: to (?:line \d+, )?column \d+)?\)?")
+_BEFORE_REJECTIONS = ("Informational Message", "Error evaluating the log probability", "Unrecoverable error")
 _LONGEST_REASON = 300
 
 
@@ -59,8 +60,40 @@ class Message:
         return any(words) and bool(re.search(start + ".*".join(map(re.escape, words)), self.whole))
 
 
+class CmdStanConsole:
+    """Reads what the chains of CmdStan write, line by line."""
+
+    def __init__(self, *, has_started: bool) -> None:
+        """Only the sampler says when it has started."""
+        self._last: dict[int, str] = {}
+        self._exception = ""
+        self._has_started, self._lacks_start = has_started, False
+
+    def read(self, chain: int, line: str) -> tuple[int, int] | None:
+        """The iterations so far and in all, if the line gives them.
+
+        It raises for a failure in generated quantities, after which CmdStan would go on and write NaN.
+        """
+        previous, self._last[chain] = self._last.get(chain, ""), line
+        if iterations := re.match(r"Iteration:\s*(\d+) / (\d+)", line):
+            self._has_started = True
+            return int(iterations[1]), int(iterations[2])
+        self._lacks_start |= line.startswith(("Rejecting initial value", "Initialization"))
+        if line.startswith("Exception: "):
+            self._exception = line
+            if self._has_started and not previous.startswith(_BEFORE_REJECTIONS):
+                raise EngineFailure("sample", line)
+        return None
+
+    def failure(self, report: str) -> EngineFailure:
+        """`report` is what CmdStanPy made of it."""
+        stage = "sample" if self._has_started else "start" if self._lacks_start else "load"
+        last = [line for line in self._last.values() if "improper" in line] or [self._exception]
+        return EngineFailure(stage, last[0] or report.partition("Command and output files")[0])
+
+
 def read(failure: EngineFailure, engine: str) -> Message:
-    return (_from_pystan if engine == "pystan" else _from_stanli)(failure.stage, " ".join(failure.text.split()))
+    return (_from_stanli if engine == "stanli" else _from_compiled_stan)(failure.stage, " ".join(failure.text.split()))
 
 
 def _from_stanli(stage: str, text: str) -> Message:
@@ -82,7 +115,7 @@ def _from_stanli(stage: str, text: str) -> Message:
     return Message(kind, reason, (), frozenset(names), features, _before_colons(text), whole)
 
 
-def _from_pystan(stage: str, text: str) -> Message:
+def _from_compiled_stan(stage: str, text: str) -> Message:
     reason = _CITED_LINE.sub("", text).replace("Exception: ", "").strip().rstrip(".!")
     lines = tuple(map(int, _CITED_LINE.findall(text)))
     return Message(_kind(stage, text), reason, lines, failing_functions=_before_colons(text), whole=text)

@@ -1,22 +1,17 @@
-"""The optional engine: Stan compiled to C++, by way of PyStan. It has the whole language, and a diagonal metric."""
+"""An optional engine: Stan compiled to C++, by way of PyStan. It has the whole language, and a diagonal metric."""
 
 from __future__ import annotations
 
-import os
-import pickle
-import signal
-import subprocess
 import sys
-import tempfile
 from collections import defaultdict
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from slicstan.engines import workers
 from slicstan.engines.base import (
     MAX_DEPTH,
     STANS_ADAPT_DELTA,
@@ -28,16 +23,13 @@ from slicstan.engines.base import (
     Progress,
     Settings,
 )
-from slicstan.engines.pystan_refusals import refusal
+from slicstan.engines.compiled_stan import PRINTED
+from slicstan.engines.stanc_refusals import refusal
 from slicstan.errors import SlicStanError
 from slicstan.source import Span
 
 HOW_TO_INSTALL = f"it needs {'WSL, ' * (sys.platform == 'win32')}a C++ compiler and `pip install pystan`"
 _PARTS = {"real": 1, "imag": 1j}
-_OWN_REMARKS = (
-    *("Iteration:", "Gradient evaluation", "1000 transitions", "Adjust your", "Elapsed Time", "WARNING:"),
-    *(" " * 9, " Elapsed Time", "Exception"),
-)
 
 
 def is_installed() -> bool:
@@ -66,7 +58,7 @@ class PyStanModel:
         if settings.metric == "dense":
             raise SlicStanError("The engine `pystan` has no dense metric.", hint="Leave the metric out.")
         chains: dict[int, _Chain] = {}
-        with closing(_events(self._job(settings))) as events:
+        with closing(workers.events("pystan_worker.py", self._job(settings))) as events:
             while len(chains) < settings.chains:
                 match next(events):
                     case ("building",) if progress:
@@ -74,13 +66,14 @@ class PyStanModel:
                     case ("progress", chain, done, total) if progress:
                         progress(chain, done, total)
                     case ("untranslated", banner, report):
-                        raise refusal(self._stan, self._origins, banner, report)
+                        raise refusal("pystan", self._stan, self._origins, banner, report)
                     case ("refused", text):
                         raise EngineFailure("load", text)
+                    case ("ended", last_words):
+                        raise EngineFailure("sample", f"PyStan stopped without a result. {last_words}")
                     case ("chain", number, *parts):
                         chains[number] = _Chain(*parts)
-                        if "print(" in self._stan:
-                            _show_printed(chains[number].log)
+                        _show_printed(chains[number].log)
                         _require_success(chains[number])
         return _draws(chains[0].columns, np.stack([chains[number].rows for number in range(settings.chains)]))
 
@@ -117,35 +110,10 @@ def _as_input(value: object) -> Array:
     return values
 
 
-def _events(job: dict[str, Any]) -> Generator[tuple[Any, ...], None, None]:
-    """What the worker reports. Closing this ends the worker, with its compiler and its chains."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("pystan_worker.py"))]
-    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as remarks:
-        pipe = subprocess.PIPE
-        with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=remarks, cwd=folder, process_group=0) as worker:
-            try:
-                yield from _exchange(worker, job)
-            finally:
-                with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(worker.pid, signal.SIGKILL)
-        remarks.seek(0)
-        last_words = remarks.read().decode(errors="replace").strip().splitlines()[-1:]
-    raise EngineFailure("sample", " ".join(["PyStan stopped without a result.", *last_words]))
-
-
-def _exchange(worker: subprocess.Popen[bytes], job: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    assert worker.stdin and worker.stdout
-    with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        pickle.dump(job, worker.stdin)
-        worker.stdin.flush()
-        while True:
-            yield pickle.load(worker.stdout)
-
-
 def _show_printed(log: list[str]) -> None:
     for level, _, text in (line.partition(":") for line in log):
-        if level == "info" and text.strip() and not text.startswith(_OWN_REMARKS):
-            print(text.rstrip("\n"), file=sys.stderr)
+        if level == "info" and text.startswith(PRINTED):
+            print(text.removeprefix(PRINTED).replace(f"\n{PRINTED}", "\n").rstrip("\n"), file=sys.stderr)
 
 
 def _require_success(chain: _Chain) -> None:

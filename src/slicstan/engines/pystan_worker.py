@@ -1,7 +1,6 @@
-"""The process in which PyStan's back end, httpstan, builds and samples a model.
+"""What PyStan's back end, httpstan, does in a process of `workers.py`: builds and samples a model.
 
-httpstan runs an event loop, forks, writes into the working directory and cannot be interrupted, so it gets a
-process of its own. This file is run by its path. It reads one pickled job, and writes pickled events.
+httpstan runs an event loop, forks, writes into the working directory and cannot be interrupted.
 """
 
 from __future__ import annotations
@@ -10,12 +9,8 @@ import asyncio
 import gzip
 import json
 import os
-import pickle
 import re
-import signal
 import subprocess
-import sys
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -106,23 +101,5 @@ async def _work(job: dict[str, Any], send: Send) -> None:
     await asyncio.gather(*[_chain(name, method, number, each, send) for number, each in enumerate(arguments)])
 
 
-def _end_with_the_caller() -> None:
-    os.read(0, 1)
-    os.killpg(0, signal.SIGKILL)
-
-
-def main() -> None:
-    job = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_end_with_the_caller, daemon=True).start()
-    with os.fdopen(os.dup(1), "wb") as events:
-        os.dup2(2, 1)
-
-        def send(*event: object) -> None:
-            pickle.dump(event, events)
-            events.flush()
-
-        asyncio.run(_work(job, send))
-
-
-if __name__ == "__main__":
-    main()
+def work(job: dict[str, Any], send: Send) -> None:
+    asyncio.run(_work(job, send))

@@ -58,7 +58,7 @@ def audit(
         warnings += data_outside_support(program, inputs)
         if is_stanli and (wrong := _disagreements(program, inputs, draws, target)):
             cause = f"The engine, stanli, and the reference interpreter disagree on {' and '.join(wrong)}"
-            warnings.append(f"{cause}, so these draws may be wrong. Compare them with those of the engine `pystan`.")
+            warnings.append(f"{cause}, so these draws may be wrong. Compare them with those of the engine `cmdstan`.")
     except Exception as error:
         warnings.append(f"The check of the draws by the reference interpreter broke off: {error!r}.")
     return warnings

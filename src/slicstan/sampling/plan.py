@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from slicstan.engines import cmdstan_engine, pystan_engine
 from slicstan.engines.base import Settings
 from slicstan.pipeline import Options
 
@@ -23,11 +24,13 @@ class Attempt(NamedTuple):
 def plan(options: Options, settings: Settings) -> list[Attempt]:
     """Whatever goes wrong with the rewrites or the tuning, the last attempt on stanli has neither.
 
-    PyStan comes last, unless an engine was named. It is tried only for what stanli lacks.
+    Unless an engine was named, CmdStan or else PyStan comes last, if installed. It is tried only for what stanli lacks.
     """
-    on_pystan = Attempt("pystan", options.optimize, is_tuned=False)
-    if settings.engine == "pystan":
-        return [on_pystan]
+    on_pystan = [Attempt("pystan", options.optimize, is_tuned=False)]
+    on_cmdstan = [Attempt("cmdstan", True, is_tuned=True)] * options.optimize + [Attempt("cmdstan", False, False)]
+    if settings.engine in ("cmdstan", "pystan"):
+        return on_cmdstan if settings.engine == "cmdstan" else on_pystan
+    others = on_cmdstan if cmdstan_engine.is_installed() else on_pystan if pystan_engine.is_installed() else []
     tuned = [Attempt("stanli", is_rewritten, is_tuned=True) for is_rewritten in (True, False)]
     plain = Attempt("stanli", is_rewritten=False, is_tuned=False)
-    return [*tuned * options.optimize, plain, *[on_pystan] * (settings.engine is None)]
+    return [*tuned * options.optimize, plain, *others * (settings.engine is None)]

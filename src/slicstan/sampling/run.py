@@ -7,16 +7,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from slicstan.engines import pystan_engine
-from slicstan.engines.base import Array, Draws, EngineFailure, Progress, Settings, stan_data
-from slicstan.engines.endless_loops import with_fatal_limits
+from slicstan.engines import cmdstan_engine, pystan_engine
+from slicstan.engines.base import TITLES, Array, Draws, EngineFailure, Progress, Settings, stan_data
+from slicstan.engines.compiled_stan import for_compiled_stan
 from slicstan.engines.preflight import Preflight
 from slicstan.engines.stanli_checked import Miscompiled, load
 from slicstan.errors import SlicStanError, warn
+from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
 from slicstan.sampling.audit import audit
 from slicstan.sampling.failures.explaining import EngineLimit, explained
 from slicstan.sampling.memory import require_room
+from slicstan.sampling.on_cmdstan import draws_on_cmdstan
 from slicstan.sampling.outputs import lost_draws, public_outputs, require_whole_draws
 from slicstan.sampling.plan import Attempt, plan
 from slicstan.sampling.tuning.forms import form_of, in_form, suited
@@ -79,18 +81,20 @@ class _Run:
 
     def first_success(self) -> tuple[Attempt, _Drawn]:
         attempts = plan(self._compiled.options, self._settings)
-        for attempt, following in zip(attempts, [*attempts[1:], None], strict=True):
+        engines = {"stanli": self._on_stanli, "cmdstan": self._on_cmdstan, "pystan": self._on_pystan}
+        while True:
+            attempt, *attempts = attempts
             try:
-                return attempt, self._on_pystan() if attempt.engine == "pystan" else self._on_stanli(attempt)
+                return attempt, engines[attempt.engine](attempt)
             except _Abandoned as reason:
-                self.history.fallbacks.append(f"With {attempt}, {reason}. So {following} was sampled.")
+                self.history.fallbacks.append(f"With {attempt}, {reason}. So {attempts[0]} was sampled.")
             except EngineLimit as limit:
-                if not (following and pystan_engine.is_installed()):
+                if not (attempts := [other for other in attempts if other.engine != attempt.engine]):
                     raise
                 cause = limit.cause.rstrip(".") + f" (line {limit.line})" * bool(limit.line)
-                self.history.fallbacks = [f"{cause}, so PyStan sampled this model."]
-                warn(f"{cause}, so PyStan samples this model. Its first build takes about a minute.")
-        raise AssertionError("the last attempt is never abandoned")
+                title = TITLES[attempts[0].engine]
+                self.history.fallbacks = [f"{cause}, so {title} sampled this model."]
+                warn(f"{cause}, so {title} samples this model. Its first build takes about a minute.")
 
     def _on_stanli(self, attempt: Attempt) -> _Drawn:
         try:
@@ -129,13 +133,29 @@ class _Run:
         require_whole_draws(program, inputs, draws, settings.seed)
         return _Drawn(program, inputs, draws)
 
-    def _on_pystan(self) -> _Drawn:
+    def _on_cmdstan(self, attempt: Attempt) -> _Drawn:
+        cmdstan_engine.require_installed()
+        program, centrings = self._plain, dict[str, Centring]()
+        self._require_possible(program, self._inputs)
+        try:
+            if attempt.is_rewritten:
+                program, centrings = suited(self._compiled, self._inputs, is_for_stanli=False)
+                self._require_possible(program, before_pilot(self._inputs, centrings))
+            return _Drawn(program, *draws_on_cmdstan(program, centrings, self._inputs, self._settings, self._progress))
+        except (EngineFailure, SlicStanError) as failure:
+            if program.listing.text != self._plain.listing.text:
+                raise _Abandoned("CmdStan gave no draws") from None
+            if isinstance(failure, SlicStanError):
+                raise
+            raise explained(for_compiled_stan(program), self._inputs, failure, "cmdstan") from None
+
+    def _on_pystan(self, attempt: Attempt) -> _Drawn:
         """Each program takes a minute to build, so it is left as it is, but for a centring that stanli can pilot."""
         settings = self._settings
         self._require_possible(self._plain, self._inputs)
         program, inputs = chosen_centring(self._compiled, self._inputs, settings)
         self._require_possible(program, inputs)
-        built = with_fatal_limits(program)
+        built = for_compiled_stan(program)
         model = pystan_engine.PyStanModel(
             built.listing.text, stan_data(program, inputs), settings.seed, built.listing.origins
         )

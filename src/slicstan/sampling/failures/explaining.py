@@ -10,7 +10,7 @@ import numpy as np
 
 from slicstan.analysis.effects import CallGraph
 from slicstan.depth import with_deep_stack
-from slicstan.engines import messages, pystan_engine
+from slicstan.engines import cmdstan_engine, messages, pystan_engine
 from slicstan.engines.base import Array, EngineFailure, parameters_at, stan_data
 from slicstan.engines.messages import Feature, Kind, Message
 from slicstan.engines.stanli_engine import StanliModel
@@ -178,9 +178,10 @@ def _statement_without_start(compiled: Compiled, inputs: _Inputs, message: Messa
 
 
 def _alternatives() -> str:
-    pystan = "Sample with the engine `pystan`"
-    pystan += "" if pystan_engine.is_installed() else f" ({pystan_engine.HOW_TO_INSTALL})"
-    return f"{pystan}, give `model.stan` and `model.stan_data(data)` to CmdStanPy, or write it in another way."
+    if pystan_engine.is_installed() and not cmdstan_engine.is_installed():
+        return "Sample with the engine `pystan`, or write it in another way."
+    needs = "" if cmdstan_engine.is_installed() else f" ({cmdstan_engine.HOW_TO_INSTALL})"
+    return f"Sample with the engine `cmdstan`{needs}, or write it in another way."
 
 
 def fault_in_generated_quantities(compiled: Compiled, inputs: _Inputs, draws: _Draws) -> SlicStanError | None:

@@ -9,7 +9,7 @@ import pytest
 from slicstan import SlicStanError
 from slicstan.engines import pystan_engine
 from slicstan.engines.base import Settings
-from slicstan.engines.pystan_refusals import TARGET_VERSION, refusal
+from slicstan.engines.stanc_refusals import TARGET_VERSION, refusal
 from slicstan.pipeline import Options, compile_source
 from slicstan.source import Source
 from slicstan.types.signatures import TABLE
@@ -56,7 +56,7 @@ def refused(version, source, cited, heading, reason):
     listing = listing_of(source)
     line = next(number for number, text in enumerate(listing.text.splitlines(), 1) if cited in text)
     report = f"Warning in 'model.stan', line 1, column 2: Careful.\n{heading.format(line)}\n{EXCERPT}\n{reason}\n"
-    return refusal(listing.text, listing.origins, f"stanc3 v{version}.0 (Unix)\n", report)
+    return refusal("pystan", listing.text, listing.origins, f"stanc3 v{version}.0 (Unix)\n", report)
 
 
 @pytest.mark.parametrize("feature", TOO_NEW)
@@ -79,7 +79,7 @@ def test_any_other_refusal_keeps_the_words_of_stanc(version, is_old):
 
 def test_a_crash_of_stanc_has_no_line():
     listing = listing_of("real a ~ normal(0, 1);")
-    error = refusal(listing.text, listing.origins, "", "Fatal error: out of memory\n")
+    error = refusal("pystan", listing.text, listing.origins, "", "Fatal error: out of memory\n")
     assert error.line is None and "it says: Fatal error: out of memory" in str(error)
 
 

@@ -1,4 +1,4 @@
-"""Says why PyStan's Stan compiler, stanc, refuses a program. Most often its release is too old."""
+"""Says why the Stan compiler of CmdStan or PyStan, stanc, refuses a program. Most often its release is too old."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from slicstan.engines.base import TITLES
 from slicstan.errors import Note, SlicStanError
 from slicstan.imports.call_sites import calls_to
 from slicstan.source import NOWHERE, Span
@@ -35,10 +36,11 @@ _HEADING = re.compile(r"(?m)^(?:Syntax|Semantic) error in '[^']*', line (\d+),.*
 _UNKNOWN_NAME = re.compile(r"""(?:undeclared identifier|looking for distribution) ['"](\w+)""")
 _ILL_TYPED_CALL = re.compile(r"""Ill-typed arguments supplied to function ['"](\w+)""")
 _MOST_LINES = 12
-_WAYS_OUT = (
-    f"On Python 3.12 or later, `pip install --upgrade pystan` brings Stan {TARGET_VERSION[0]}.{TARGET_VERSION[1]}."
-    " Or give `model.stan` and `model.stan_data(data)` to CmdStanPy, or use the engine `stanli` if it runs this model."
-)
+_WAYS_OUT = {
+    "pystan": "On Python 3.12 or later, `pip install --upgrade pystan` brings Stan {}. Or use the engine `cmdstan`,"
+    " or the engine `stanli` if it runs this model.",
+    "cmdstan": "Install CmdStan {} or later, or use the engine `stanli` if it runs this model.",
+}
 
 
 class _Lack(NamedTuple):
@@ -47,22 +49,23 @@ class _Lack(NamedTuple):
     line: int
 
 
-def refusal(stan: str, origins: Sequence[Span], banner: str, report: str) -> SlicStanError:
+def refusal(engine: str, stan: str, origins: Sequence[Span], banner: str, report: str) -> SlicStanError:
     """`origins` has the place of each line of `stan`. stanc printed `banner` for `--version`, and then `report`."""
     found = tuple(map(int, re.findall(r"\d+", banner.partition(" v")[2])[:2]))
+    title, ways_out = TITLES[engine], _WAYS_OUT[engine].format(_dotted(TARGET_VERSION))
     heading = _HEADING.search(report)
     line, reason = (int(heading[1]), report[heading.end() :]) if heading else (0, report)
     lacks = [*_new_types(stan), *_new_functions(reason, line)] if found and heading else []
     if lack := next((each for each in lacks if each.needed > found), None):
         line, notes = lack.line, []
-        cause = f"PyStan has Stan {_dotted(found)}, but {lack.feature} needs Stan {_dotted(lack.needed)} or later."
-        hint = _WAYS_OUT
+        cause = f"{title} has Stan {_dotted(found)}, but {lack.feature} needs Stan {_dotted(lack.needed)} or later."
+        hint = ways_out
     else:
         said = [each.rstrip() for each in reason.splitlines() if each.strip()] or ["nothing"]
         notes = [Note(NOWHERE, text) for text in [f"it says: {said[0]}", *said[1:_MOST_LINES]]]
-        cause = f"PyStan's Stan {_dotted(found) or 'compiler'} refuses this {'statement' if line else 'program'}."
+        cause = f"{title}'s Stan {_dotted(found) or 'compiler'} refuses this {'statement' if line else 'program'}."
         is_old = bool(found) and found < TARGET_VERSION
-        hint = f"SlicStan writes for a later release. {_WAYS_OUT}" if is_old else "`model.stan` is what it was given."
+        hint = f"SlicStan writes for a later release. {ways_out}" if is_old else "`model.stan` is what it was given."
     span = origins[line - 1] if 0 < line <= len(origins) else NOWHERE
     if calls := calls_to(span):
         span, notes = calls[-1], [Note(span, "this call leads here:"), *notes]
