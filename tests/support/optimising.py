@@ -1,10 +1,15 @@
 """Compares an optimised program with its source in the reference interpreter, whatever became of the parameters."""
 
+import math
+from contextlib import contextmanager
 from itertools import combinations
+from unittest import mock
 
 import numpy as np
 from scipy import stats
 
+from slicstan.passes.optimisations import rows
+from slicstan.passes.optimisations.rows import emitting, likelihood
 from slicstan.semantics.faults import Rejection
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given, run
@@ -146,3 +151,14 @@ class _WithoutPriors(Interpreter):
             return super()._builtin_call(call, args)
         limits, prior = self._limits.pop(subject.name), _PRIORS[call.name](*args[1:])
         return np.size(args[0]) * np.log(prior.sf(limits.get("lower", -np.inf)) - prior.sf(limits.get("upper", np.inf)))
+
+
+@contextmanager
+def compiling_all_rows():
+    """`distinct-rows` then acts wherever it can, and not only where it pays."""
+    with (
+        mock.patch.object(rows, "LEAST_COST", 0),
+        mock.patch.object(likelihood, "MOST_SHARE", math.inf),
+        mock.patch.object(emitting, "FEWEST_GUARDED", 8),
+    ):
+        yield

@@ -90,7 +90,7 @@ class EngineFailure(Exception):
 def stan_data(compiled: Compiled, inputs: Mapping[str, Value]) -> dict[str, Any]:
     """Under the names that they have in the Stan program, as plain numbers and lists."""
     inputs = compiled.with_tables(inputs)
-    return {variable.stan_name: as_json(inputs[variable.name]) for variable in compiled.interface.inputs}
+    return {variable.stan_name: as_json(variable.given(inputs)) for variable in compiled.interface.inputs}
 
 
 def parameters_at(compiled: Compiled, variables: Mapping[str, Array], draw: int | tuple[int, int]) -> dict[str, Value]:

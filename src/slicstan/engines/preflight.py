@@ -72,7 +72,7 @@ class Preflight:
         self._program, self._inputs = program, inputs
         self._body, self._central = program.stan.body, given_or_central(inputs)
         self._decls = {stmt.name: stmt for stmt in self._body if isinstance(stmt, Decl)}
-        self._known = {v.decl.name: _greatest(inputs[v.name]) for v in program.interface.inputs if _holds_ints(v.decl)}
+        self._known = {v.decl.name: _greatest(v.given(inputs)) for v in program.interface.inputs if _holds_ints(v.decl)}
         # A value of unknown size is already in memory, so only a size that is computed can be a surprise.
         self._sizes = Magnitudes(self._body, program.stan.functions, self._known, unknown_size=1)
         self.may_overflow_in_draws = True

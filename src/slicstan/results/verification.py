@@ -30,7 +30,7 @@ class Tested(NamedTuple):
     """Negative if the draws are too wide."""
     obstacles: list[str]
     """For each scalar, why its scores mean nothing. Empty if they count."""
-    count: int
+    repeats: int
     """How many tests each pair of scores is the largest of."""
     is_pooled: bool = False
     """A test of a whole variable, after that of its elements. It is shown only if it alone fails."""
@@ -56,7 +56,7 @@ class Verification:
     """Whether a fit's draws come from the posterior of its program. `threshold` is the largest `z` that passes."""
 
     def __init__(self, tests: list[Tested], obstacle: str = "") -> None:
-        count = sum(test.count * len(test.names) for test in tests)
+        count = sum(test.repeats * len(test.names) for test in tests)
         self.threshold = -NormalDist().inv_cdf(FALSE_ALARM_RATE / max(count, 1) / 2)
         self._obstacle = obstacle
         self._rows: list[Row] = []

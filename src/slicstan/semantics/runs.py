@@ -32,7 +32,7 @@ class Given:
         decl, shape = request.decl, request.shape
         name = self._names.get((request.calls, decl.name), stem(decl.name))
         if decl.role == Role.INPUT:
-            value = self._inputs[name]
+            value: Value = self._inputs[name] if decl.numbers is None else decl.numbers
             for iteration in request.iterations:
                 value = value[iteration]
             for number in request.members:

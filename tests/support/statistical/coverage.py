@@ -59,6 +59,7 @@ TRIALS = (
         disable=("vectorising",),
         prefers_loops=True,
     ),
+    Trial(models.ordinal_regression, "distinct-rows", STANLI),
     Trial(models.proportions, "beta-binomial p"),
     Trial(models.rates, "gamma-poisson rate"),
     Trial(models.mixture, "summing-out z"),

@@ -5,11 +5,13 @@ from slicstan.passes.optimisations import (
     code_sinking,
     common_subexpressions,
     fused_densities,
+    rows,
     vectorisation,
 )
 from slicstan.passes.rewrite import Rewrite
 
 OPTIMISATIONS = (
+    Rewrite(rows.NAME, rows.compile_rows),
     Rewrite(vectorisation.NAME, vectorisation.vectorise),
     Rewrite(code_sinking.NAME, code_sinking.sink_unread_elements),
     Rewrite(fused_densities.NAME, fused_densities.fuse, is_done_by_stanli=True),

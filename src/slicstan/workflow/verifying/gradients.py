@@ -97,7 +97,7 @@ def _usable(points: Array, parts: list[_Part], rng: np.random.Generator) -> Arra
     if np.mean(~is_whole) > _ROUNDED_SHARE:
         names = [f"`{part.unknown.name}`" for part in parts if not np.isfinite(points[:, part.coordinates]).all()]
         raise DoesNotApply(f"draws of {', '.join(names)} were rounded onto a bound, where there is no gradient")
-    points[~is_whole] = points[rng.choice(np.flatnonzero(is_whole), np.sum(~is_whole))]
+    points[~is_whole] = points[rng.choice(np.flatnonzero(is_whole), np.count_nonzero(~is_whole))]
     return points
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slicstan.analysis.dataflow import needed_by
-from slicstan.data.inputs import read_inputs
+from slicstan.data.inputs import saved_inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
@@ -51,7 +51,7 @@ class PlainProgram:
     def __init__(self, fit: FitData) -> None:
         self.fit, self.count = fit, fit.chains * fit.draws
         self.model = GenerativeModel(recompiled(fit._origin, is_draft=True))
-        self.inputs = read_inputs(self.model.compiled, fit._origin.inputs)
+        self.inputs = saved_inputs(self.model.compiled, fit._origin.inputs)
         self.shapes = self.model.shapes(self.inputs.values)
         self.shapes |= {name: missing.shape for name, missing in self.inputs.missing.items()}
         self.names = [name for name, shape in self.shapes.items() if prod(shape)]
