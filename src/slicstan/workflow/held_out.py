@@ -14,7 +14,7 @@ from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.results.fit_data import FitData
 from slicstan.workflow.likelihood import pointwise_terms
-from slicstan.workflow.new_data import Axes, new_inputs
+from slicstan.workflow.new_data import new_inputs
 from slicstan.workflow.new_rows.given import read_by_densities
 from slicstan.workflow.new_rows.setting import Setting
 from slicstan.workflow.posterior import Posterior
@@ -24,7 +24,7 @@ from slicstan.workflow.posterior import Posterior
 def held_out_terms(fit: FitData, data: Data, seed: int) -> dict[str, Array]:
     """For each outcome that the data give. A missing element gets NaN."""
     posterior = Posterior(fit)
-    given = new_inputs(posterior, Axes(posterior.model), data)
+    given = new_inputs(posterior, data)
     scored = [
         name
         for name in posterior.model.outcomes

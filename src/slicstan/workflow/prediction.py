@@ -12,7 +12,7 @@ from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import origin_of
-from slicstan.workflow.new_data import Axes, new_inputs
+from slicstan.workflow.new_data import new_inputs
 from slicstan.workflow.new_rows.given import GivenOutcomes
 from slicstan.workflow.new_rows.readings import informed
 from slicstan.workflow.new_rows.setting import Setting
@@ -27,7 +27,7 @@ def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int, new_gro
         hint = did_you_mean(str(name), model.parameters) or f"The parameters are {', '.join(model.parameters)}."
         raise SlicStanError(f"`{name}` cannot be drawn afresh: it is not a parameter.", hint=hint)
     model.require_predictable()
-    setting = Setting(posterior, None if data is None else new_inputs(posterior, Axes(model), data, new_groups), fresh)
+    setting = Setting(posterior, None if data is None else new_inputs(posterior, data, new_groups), fresh)
     drawing = setting.drawing() if data is None else informed(setting, GivenOutcomes(setting), seed)
     return _as_fit(setting, setting.for_given_rows(drawing.outputs(seed)), seed)
 
