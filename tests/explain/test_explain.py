@@ -219,3 +219,20 @@ def test_each_variable_has_its_axes():
     assert (found["g"]["values_in"], found["N"]["values_in"]) == ("4", None)
     assert re.search(r"Axes\n.*lies on +points into\n +1 +g +N +4\n", Model(source).explain())
     assert account(source)["terms"][-1]["reads"] == ["a", "g", "s", "x"]
+
+
+def test_outcomes_are_shown_as_they_are_understood():
+    source = """data int N; data int[N] side; data vector[N] t, y, z, w, x; real m ~ normal(0, 1);
+        t ~ logistic(m, 1) censored(side);
+        log(y) ~ normal(m, 1);
+        for (n in 1:N) target += w[n] * normal_lpdf(z[n] | m, 1);
+        target += -sum(square(x - m));"""
+    found = account(source)
+    assert [(each["line"], each["name"], each["parts"]) for each in found["outcomes"]] == [
+        (2, "t", ["density", "censored"]),
+        (3, "y", ["transformed density"]),
+        (4, "z", ["weighted density"]),
+    ]
+    assert [each["line"] for each in found["opaque_likelihood"]] == [5]
+    assert [each["name"] for each in found["variables"] if each["role"] == "observed"] == ["t", "y", "z"]
+    assert re.search(r"t +density, censored\n[^|]*not understood\n  line 5: This term", Model(source).explain())

@@ -10,6 +10,7 @@ from slicstan.analysis.axes import Axes, Axis
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.levels import levelled_flow
 from slicstan.analysis.terms import Term, Terms
+from slicstan.explain.outcomes import outcomes_of
 from slicstan.explain.placement import EVERY_GRADIENT, Placement, in_order
 from slicstan.explain.reasons import Reason, Reasons
 from slicstan.explain.warnings import ModelWarning, find_warnings
@@ -99,6 +100,7 @@ def account_of(compiled: Compiled) -> Account:
 def _variables(compiled: Compiled, flow: Flow, terms: Terms, placement: Placement) -> Iterator[Variable]:
     """The variables of the main program. One of an inlined function is listed once for all the calls."""
     reasons, interface = Reasons(flow, placement), compiled.interface
+    outcomes = {outcome.name for outcome in outcomes_of(compiled)}
     homes = {each.name: each.block for each in (*interface.outputs, *interface.parameters)}
     copies: dict[tuple[Span, str], list[Decl]] = defaultdict(list)
     for decl in flow.decls.values():
@@ -106,7 +108,8 @@ def _variables(compiled: Compiled, flow: Flow, terms: Terms, placement: Placemen
             copies[decl.span, stem(decl.name)].append(decl)
     for (span, name), decls in copies.items():
         first, blocks = decls[0], placement.of_variable(decls[0])
-        role = "observed" if first.role == Role.INPUT and terms.densities(first.name) else first.role.value
+        is_observed = first.role == Role.INPUT and (name in outcomes or terms.densities(first.name))
+        role = "observed" if is_observed else first.role.value
         if first.role == Role.PARAMETER:
             blocks = {homes[name]} if name in homes else blocks
         elif first.role == Role.INPUT:

@@ -7,6 +7,7 @@ from typing import Any
 
 from slicstan.depth import with_deep_stack
 from slicstan.explain.account import TermRow, Variable, account_of
+from slicstan.explain.outcomes import opaque_terms_of, outcomes_of
 from slicstan.imports.call_sites import users_place
 from slicstan.pipeline import Compiled
 from slicstan.source import Span
@@ -20,6 +21,8 @@ def as_json(compiled: Compiled) -> str:
         "lines": [{"line": line, "blocks": blocks} for line, blocks in account.lines.items()],
         "variables": [_variable(each) for each in account.variables],
         "terms": [_term(each) for each in account.terms],
+        "outcomes": [{"name": each.name, "parts": each.parts, **_place(each.span)} for each in outcomes_of(compiled)],
+        "opaque_likelihood": [{"text": each.text, **_place(each.span)} for each in opaque_terms_of(compiled)],
         "bounds": [{"text": each.text, **_place(each.span)} for each in account.bounds],
         "rewrites": [
             {"name": each.topic, "made": each.is_applied, "text": each.text, **_place(each.span)}

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from slicstan.depth import with_deep_stack
 from slicstan.errors import printable
 from slicstan.explain.account import Account, Variable, account_of
+from slicstan.explain.outcomes import Outcome, opaque_terms_of, outcomes_of
 from slicstan.explain.placement import BLOCKS
 from slicstan.imports.call_sites import users_place
 from slicstan.lowering.context import Decision
@@ -27,6 +28,10 @@ def explanation(compiled: Compiled) -> str:
         "Variables": _variables(account),
         "Axes": _axes(account),
         "Terms of the density": _terms(account),
+        "Outcomes": _outcomes(outcomes_of(compiled)),
+        "Likelihood that is not understood": [
+            line for each in opaque_terms_of(compiled) for line in _entry(_place(account, each.span), each.text)
+        ],
         "Computed for every gradient": [line for each in account.variables for line in _reason(account, each)],
         "Inferred bounds": _decisions(account, account.bounds),
         "Rewrites made": _decisions(account, [each for each in account.rewrites if each.is_applied]),
@@ -78,6 +83,11 @@ def _terms(account: Account) -> list[str]:
         form = ", ".join(filter(None, [term.distribution, *notes, term.weight and f"times {term.weight}"]))
         rows.append((str(term.span.line), _shortened(term.of or ""), _shortened(form), ", ".join(term.reads)))
     return _table([("line", "of", "form", "reads"), *rows]) if rows else []
+
+
+def _outcomes(outcomes: list[Outcome]) -> list[str]:
+    rows = [(str(each.span.line), each.name, ", ".join(each.parts)) for each in outcomes]
+    return _table([("line", "name", "understood as"), *rows]) if rows else []
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
