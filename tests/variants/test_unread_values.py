@@ -155,11 +155,11 @@ def test_a_count_that_is_used_before_its_distribution():
     "likelihood",
     [
         "for (t in 2:3) y[t] ~ binomial_logit(n[t] + 1, y[t - 1] - 2);",
-        "tail(y, 2) ~ binomial_logit(tail(n, 2) + 1, to_vector(head(y, 2)) - 2);",
+        "tail(y, N - 1) ~ binomial_logit(tail(n, N - 1) + 1, to_vector(head(y, N - 1)) - 2);",
     ],
 )
 def test_a_count_is_summed_out_up_to_its_trials(likelihood):
-    fit = sampled("data int[3] n; data int[3] y;" + likelihood, {"n": [0, 4, 2], "y": [2, None, 2]})
+    fit = sampled("data int N; data int[N] n; data int[N] y;" + likelihood, {"n": [0, 4, 2], "y": [2, None, 2]})
     counts = np.arange(6)
     odds = stats.binom.pmf(counts, 5, 0.5) * stats.binom.pmf(2, 3, stats.logistic.cdf(counts - 2))
     law = stats.rv_discrete(values=(counts, odds / odds.sum()))

@@ -92,8 +92,8 @@ class Cells:
         """With the text read that is a number unless it is a label: dates, times, `T` and `F`, and a whole `1,234`."""
         if self.codes is None or not self.is_text.any():
             return self
-        used = np.unique(self.codes[self.codes >= 0])
-        words = [self.words[code] for code in used.tolist()]
+        used = np.flatnonzero(np.bincount(self.codes[self.codes >= 0]))
+        words = list(self.words) if len(used) == len(self.words) else [self.words[code] for code in used.tolist()]
         try:
             values = days = dates.days_of(words)
         except dates.Unclear as unclear:
@@ -195,7 +195,7 @@ def from_distinct(
     In a file everything is text, so with `read`, text that only spells numbers is numbers.
     """
     if dates.are_plain_iso(items):
-        return _worded(np.full(np.shape(codes), math.nan), items, codes)
+        return Cells(np.full(np.shape(codes), math.nan), np.asarray(codes, int), tuple(items))
     values, words = [], []
     has_text = False
     for item in items:

@@ -6,6 +6,7 @@ import datetime
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ DAY = datetime.timedelta(days=1)
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MONTHS = "january february march april may june july august september october november december".split()
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?", re.ASCII)
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _CLOCK = (
     r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[AP]M)?"
     r" ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
@@ -40,8 +42,18 @@ class Unclear(Exception):
         self.word, self.reason = word, reason
 
 
-def are_plain_iso(words: Sequence[object]) -> bool:
-    return bool(words) and all(isinstance(word, str) and _PLAIN_ISO.fullmatch(word) for word in words)
+def are_plain_iso(words: Sequence[Any]) -> bool:
+    if not (words and isinstance(words[0], str) and _PLAIN_ISO.fullmatch(words[0])):
+        return False
+    try:
+        # A million times have few shapes, once all digits are one.
+        shapes = "\n".join(words).translate(_ZEROS)
+    except TypeError:
+        return False
+    first = shapes[: len(words[0])]
+    if shapes + "\n" == (first + "\n") * len(words):
+        return True
+    return shapes.count("\n") == len(words) - 1 and all(map(_PLAIN_ISO.fullmatch, set(shapes.split("\n"))))
 
 
 def days_of(words: Sequence[str]) -> Array | None:

@@ -18,6 +18,7 @@ from slicstan.errors import SlicStanError, warn
 HEAD_ROWS = 60
 """How many rows are searched for the header."""
 _UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")
+_MOST_LABELS = 20_000
 _OF_DAYS = re.compile(r"(?<![a-z])(date|datum|day)(?![a-z])", re.IGNORECASE)
 _GAP = re.compile(r"[-?.:*_/\u2013\u2014\u2026]+|#[A-Z/0]+[!?]|\.[a-z]|(?i:n\.a\.?|n/a)")
 """What people and spreadsheets write for a missing value, and sometimes for a group."""
@@ -40,7 +41,7 @@ class Table:
     def column(self, at: int) -> Cells:
         """For an input, which is when its doubtful labels matter."""
         cells = self.converted(at)
-        gaps = [] if cells.is_ordered else [word for word in cells.words if len(word) < 9 and _GAP.fullmatch(word)]
+        gaps = [] if cells.is_ordered else [word for word in cells.words[:_MOST_LABELS] if _GAP.fullmatch(word)]
         if gaps and all(word[0].isalnum() for word in cells.words if word not in gaps) and _has_words(cells, gaps):
             place = cells.place((int(np.argmax(cells.codes == cells.words.index(gaps[0]))),))
             warn(f"'{shown(gaps[0])}'{place} counts as a label. If it marks a missing value, write `NA`.")

@@ -8,23 +8,27 @@ from dataclasses import replace
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import Effect, is_repeatable
 from slicstan.analysis.elements import is_written_from
+from slicstan.analysis.linear import count_from
 from slicstan.lowering.context import Context
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, variables
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
+from slicstan.types.build import ONE, between, indexed
 
 
 def with_tails_as_slices(body: Body, context: Context) -> Body:
-    """Unlike `head`, `tail` does not say which elements it takes."""
+    """`tail` does not say which elements it takes. Summing out follows slices, so its `head` becomes one too."""
     flow = context.flow(body)
     shapes = context.shapes(flow)
 
     def sliced(expr: Expr) -> Expr:
         expr = expr.map(sliced)
+        if isinstance(expr, Call) and expr.name == "head":
+            return indexed(expr.args[0], between(ONE, expr.args[1]))
         if isinstance(expr, Call) and expr.name == "tail" and is_repeatable(expr, context.effects):
             whole, count = expr.args
             if flow.are_constant(variables(size := shapes.shape(whole)[0])):
-                return context.writer(expr.span).expression("x[(n - k + 1):n]", x=whole, n=size, k=count)
+                return indexed(whole, between(count_from(count, size), size))
         return expr
 
     return st.rewrite_statements(body, lambda stmt: (stmt.map(sliced),))
