@@ -26,6 +26,7 @@ def axes_of(source):
         "int pick(int[] v, int k) { return v[k]; } for (n in 1:N) y[n] ~ normal(b * u[pick(g, n)], 1);",
         "for (j in 1:J) for (n in 1:N) if (g[n] == j) y[n] ~ normal(b * u[j], 1);",
         "g ~ categorical_logit(b * u);",
+        "y ~ normal(b * to_vector(to_matrix(u)[g]), 1);",
         "for (n in 1:N) y[n] ~ normal(b * dot_product(u, one_hot_vector(J, g[n])), 1);",
         "int j = 1; for (n in 1:N) { y[n] ~ normal(b * u[j], 1); j = g[n]; }",
     ],

@@ -110,6 +110,11 @@ def test_an_order_that_nobody_chose_gets_a_warning(text, data, message):
         inputs(PLAIN + text, WORDS | data)
 
 
+def test_ids_on_an_axis_that_is_not_understood_get_a_warning():
+    with pytest.warns(UserWarning, match="does not show"):
+        inputs(FACTOR + "data vector[3] u; target += b * reverse(u)[g];", IDS | {"u": {330: 1, 9: 2, 308: 3}})
+
+
 def test_inputs_with_the_same_names_are_matched_without_an_index():
     data = {"y": pd.Series({"a": 1, "b": 2}), "s": pd.Series({"b": 4, "a": 3})}
     assert inputs("data int J; data vector[J] y, s;", data) == {"J": 2, "y": [1, 2], "s": [3, 4]}

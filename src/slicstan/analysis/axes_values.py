@@ -256,6 +256,10 @@ class Operations:
             return (first[name == "row"],)
         if name == "rep_matrix":
             return (*first, self.sized(args[1], call))[:: 1 if call.args[0].type.as_real == VECTOR else -1]
+        if name == "to_matrix" and len(args) == len(first) == 1:
+            return (*first, self.sized(ONE, call))[:: 1 if call.args[0].type.as_real == VECTOR else -1]
+        if name in FLATTENINGS and len(long := [each for each in first if not each or each.size != ONE]) == 1:
+            return (long[0],)
         if name.startswith("append_"):
             return self._appended(call, args)
         if name in FLATTENINGS and len(first) == 2 and first[0] and first[1] and first[0].size and first[1].size:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from slicstan.analysis.axes import Axes, Axis
 from slicstan.analysis.linear import distance
 from slicstan.data.cells import Cells, shown
 from slicstan.data.labelling import Labelled, Noting
-from slicstan.data.labels import are_codes, coding, listed
+from slicstan.data.labels import are_codes, coding, has_numbers, listed
 from slicstan.data.lookup import Slot
 from slicstan.data.matching import (
     Names,
@@ -153,6 +154,7 @@ class Alignment:
         foreign = {frozenset(self._labels[other]): other for other in others if other not in axis.beside}
         for (holder, at), slots in tables.items():
             found = self._own_names(given[slots[0].name], at, is_square=(holder, 1 - at) in tables)
+            found += self._numbered_names(slots[0], given[slots[0].name], others) if at == 0 else []
             shared = [
                 (header, words, *orders[frozenset(words)]) for header, words in found if frozenset(words) in orders
             ]
@@ -182,6 +184,15 @@ class Alignment:
         headers = [("", cells.column_labels)] if cells.column_labels else []
         own, across = (headers, rows) if at else (rows, headers)
         return own or (across if is_square and len(set(cells.shape[:2])) == 1 else [])
+
+    def _numbered_names(self, slot: Slot, cells: Cells, others: list[Axis]) -> list[tuple[str, tuple[str, ...]]]:
+        """Numbers count as names only where they are the very labels of another axis."""
+        found = []
+        for other in [other for other in others if has_numbers(self._labels[other])]:
+            with suppress(SlicStanError):
+                names = row_names(slot.name, cells, self._labels[other], other.indices)
+                found += [("", names.words)] if names and sorted(names.words) == sorted(self._labels[other]) else []
+        return found
 
     def _warn_if_numbered(self, slot: Slot, cells: Cells, at: int, axis: Axis) -> None:
         inputs = {column for each in self._cells.values() for column in each.columns}
