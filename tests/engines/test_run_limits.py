@@ -237,3 +237,19 @@ def test_endless_recursion_has_its_line_in_a_simulation():
 
 def test_the_least_int_is_an_input_like_any_other():
     assert Model("data int n; print(n);").stan_data({"n": -(2**31)}) == {"n": -(2**31)}
+
+
+@pytest.mark.parametrize("value", ["b * x", "scaled(x, b)"])
+@pytest.mark.parametrize("use", ["y ~ logistic(sum(mu), 1);", "y ~ logistic(b, 1);"])
+def test_a_value_of_another_size_than_its_variable_is_an_error_if_it_is_assigned(value, use):
+    model = Model(
+        "vector scaled(vector x, real b) { return b * x; }\n"
+        "data int N, M, is_used; data vector[M] x; data vector[N] y; real b ~ normal(0, 1); vector[N] mu = y;\n"
+        f"if (is_used) mu = {value};\n{use}"
+    )
+    data = {"x": [1, 2, 3], "y": [1, 2]}
+    with pytest.raises(SlicStanError, match="`mu` has size 2 here, but this value has size 3") as raised:
+        model.sample({**data, "is_used": 1})
+    assert raised.value.line == 3
+    with warnings.catch_warnings(action="ignore"):
+        assert model.sample({**data, "is_used": 0}, chains=1, draws=5, warmup=5)["mu"].tolist() == [[1, 2]] * 5

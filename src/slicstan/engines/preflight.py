@@ -10,13 +10,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf, prod
 
 import numpy as np
 
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.analysis.effects import CallGraph, Effect, expression_effect
-from slicstan.analysis.linear import count_from
+from slicstan.analysis.linear import count_from, linear
 from slicstan.analysis.magnitudes import Magnitudes
 from slicstan.analysis.terms import always_evaluated
 from slicstan.depth import with_deep_stack
@@ -24,7 +25,7 @@ from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.limits import FOR_ITERATIONS, VARIABLE_SIZE
 from slicstan.pipeline import Compiled
-from slicstan.semantics.faults import Unsupported
+from slicstan.semantics.faults import Fault, Unsupported
 from slicstan.semantics.interpreter import Interpreter, Supply
 from slicstan.semantics.run_limits import Overflow, PastLimit, past, require_size
 from slicstan.semantics.runs import given_or_central
@@ -37,7 +38,7 @@ from slicstan.syntax.expressions import Expr
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
 from slicstan.syntax.types import INT
-from slicstan.types.build import ONE, negation
+from slicstan.types.build import ONE, integer, negation
 
 _OPERATIONS = (ex.Binary, ex.Unary, ex.Call)
 _MOST_DRAWS = 8
@@ -54,6 +55,10 @@ class _Probe(Stmt):
 
     def expressions(self) -> tuple[Expr, ...]:
         return self.values
+
+
+class _Misfit(Fault):
+    """A value has another size than the variable that takes it."""
 
 
 class _Prober(Interpreter):
@@ -82,6 +87,7 @@ class Preflight:
     def require_within_limits(self) -> None:
         """Raises `PastLimit` at the line. Any other failure is left for the engine to meet."""
         self._require_no_empty_simplex()
+        self._require_values_to_fit()
         probed = _Probed(self._program, self._body, self._sizes.with_unknown_size(VARIABLE_SIZE.most), self._sizes)
         of_data = [node for node in probed.roots if node not in probed.moving]
         others = [node for node in probed.roots if node in probed.moving]
@@ -154,6 +160,44 @@ class Preflight:
                 steps = [part for part in ex.subexpressions(*own) if isinstance(part, (ex.Binary, ex.Call))]
                 is_stored = len(own) < 2 and not any(s.type.kind == "int" or getattr(s, "is_user", 0) for s in steps)
             yield from [decl] * is_stored
+
+    def _require_values_to_fit(self) -> None:
+        """stanli lets a variable take a value of another size. This finds those whose sizes follow from the inputs."""
+        given = [v for v in self._program.interface.inputs if v.decl.spec.type == INT]
+        counts: dict[str, Expr] = {v.decl.name: integer(int(v.given(self._inputs))) for v in given}
+        for name, decl in self._decls.items():
+            if decl.spec.type == INT and decl.is_constant and decl.value:
+                counts[name] = ex.substituted(decl.value, counts)
+
+        def sizes(expr: Expr) -> list[int | None]:
+            forms = [linear(ex.substituted(size, counts)) for size in self._sizes.shapes.shape(expr)]
+            return [None if form.terms else form.constant for form in forms]
+
+        def probed(stmt: Stmt) -> Body:
+            place = stmt.var if isinstance(stmt, Decl) else stmt.place if isinstance(stmt, st.Assign) else None
+            if not (isinstance(place, ex.Var) and place.type.axes and (value := getattr(stmt, "value", None))):
+                return (stmt,)
+            pairs = [pair for pair in zip(sizes(place), sizes(value), strict=True) if None not in pair]
+            # Stan lets an empty variable take any size.
+            if all(map(all, pairs)) and (wrong := [pair for pair in pairs if pair[0] != pair[1]]):
+                cause = f"`{stem(place.name)}` has size {wrong[0][0]} here, but this value has size {wrong[0][1]}."
+                misfits.append(_Probe((), partial(_refuse_size, cause), span=stmt.span))
+                return misfits[-1], stmt
+            return (stmt,)
+
+        misfits: list[Stmt] = []
+        body = st.rewrite_statements(self._body, probed)
+        if misfits:
+            # Only one that runs is a fault.
+            flow = Flow(body, self._program.context.effects)
+            needed = needed_by(node for node in flow.statements if isinstance(node.stmt, _Probe))
+            prober = _Prober(self._program.stan.functions, self._central, most_statements=_MOST_STATEMENTS)
+            try:
+                prober.run(st.rewrite_statements(flow.sliced(needed), without_constraint))
+            except _Misfit:
+                raise
+            except SlicStanError:
+                return
 
     def _require_no_empty_simplex(self) -> None:
         """stanli crashes if it has to draw one."""
@@ -285,6 +329,10 @@ def _may_be_larger_than_operands(expr: Expr) -> bool:
     if isinstance(expr, ex.Call) and not expr.is_user and (axes := expr.type.axes):
         return not expr.type.members and all(arg.type.axes < axes for arg in expr.args)
     return isinstance(expr, ex.Binary) and expr.op == "*" and expr.type.axes == 2
+
+
+def _refuse_size(cause: str, _: list[Value]) -> None:
+    raise _Misfit(cause)
 
 
 def _require_short_loop(lengths: list[int]) -> None:
