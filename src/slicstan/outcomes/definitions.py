@@ -7,18 +7,20 @@ from dataclasses import replace
 
 from slicstan.analysis.coverage import resolved, unclamped
 from slicstan.analysis.dataflow import Flow, Node
-from slicstan.analysis.effects import Effect
+from slicstan.analysis.effects import Effect, is_repeatable
 from slicstan.analysis.elements import is_written_from, sees_final_value, writes_between
 from slicstan.analysis.elementwise import element_indices, elementwise_operands, on_scalars
 from slicstan.analysis.linear import distance, total
 from slicstan.analysis.places import written_place
-from slicstan.analysis.shapes import ShapeFinder
+from slicstan.analysis.terms import as_formula
+from slicstan.lowering.context import Context
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Conditional, Expr, Index, Var, index_expressions, unconverted
+from slicstan.syntax.names import stem
 from slicstan.syntax.types import INT, MATRIX, VECTOR
-from slicstan.types.build import ONE, binary, constant, indexed, integer
-from slicstan.types.signatures import FLATTENINGS
+from slicstan.types.build import ONE, binary, constant, indexed, integer, is_promoted_in_place
+from slicstan.types.signatures import CONDITIONED_SUFFIXES, FLATTENINGS
 
 Loops = Mapping[str, Expr]
 """Values for the variables of some loops."""
@@ -37,6 +39,12 @@ def variable_of(read: Expr) -> str | None:
     return base.name if isinstance(base, Var) else None
 
 
+def defined_name(expr: Expr) -> str | None:
+    """That of the variable which an expression reads, or of the helper which it calls."""
+    is_helper = isinstance(expr, Call) and expr.is_user and not stem(expr.name).endswith(CONDITIONED_SUFFIXES)
+    return expr.name if isinstance(expr, Call) and is_helper else variable_of(expr)
+
+
 def replaced(expr: Expr, old: Expr, new: Expr) -> Expr:
     return new if expr == old else expr.map(lambda child: replaced(child, old, new))
 
@@ -52,18 +60,28 @@ def without_promotions(expr: Expr) -> Expr:
 
 
 class Definitions:
-    def __init__(self, flow: Flow, shapes: ShapeFinder) -> None:
-        self.flow, self.shapes = flow, shapes
+    def __init__(self, flow: Flow, context: Context) -> None:
+        self.flow, self.shapes, self._functions = flow, context.shapes(flow), context.functions
         self.loops = {node.stmt.index: node for node in flow.statements if isinstance(node.stmt, st.For)}
 
     def of(self, read: Expr, node: Node) -> Expr | None:
-        """What was assigned to a variable or an element. None for any other expression, or if that is not clear."""
+        """What was assigned to a variable or an element, or what a helper returns. None if that is not clear."""
+        if isinstance(read, Call):
+            return self._returned(read)
         if not self.flow.writes.get(variable_of(read) or "") or any(i.type.axes for i in index_expressions(read)):
             return None
         try:
             return ex.converted(_Trace(self, node).before(read, node, {}), read.type)
         except _Untraceable:
             return None
+
+    def _returned(self, helper: Call) -> Expr | None:
+        is_plain = defined_name(helper) and is_repeatable(helper, self.flow.effects)
+        return (
+            as_formula(helper, self._functions)
+            if is_plain and not any(map(is_promoted_in_place, helper.args))
+            else None
+        )
 
     def moved(self, expr: Expr, source: Node, target: Node, loops: Loops | None = None) -> Expr | None:
         """A formula that has, just before `target`, the value that `expr` has at `source`."""
@@ -78,7 +96,7 @@ class Definitions:
 
         def visit(part: Expr, followed: frozenset[str]) -> Expr:
             nonlocal steps
-            name = variable_of(part)
+            name = defined_name(part)
             if name and name not in followed and steps > 0 and is_wanted(part) and (formula := self.of(part, node)):
                 steps -= 1
                 return visit(formula, followed | {name})
@@ -134,6 +152,8 @@ class Definitions:
         is_scalar = len(indices) == whole.type.axes
         if is_scalar and not whole.type.is_complex and (operands := elementwise_operands(whole)):
             return on_scalars(whole, [self.element(each, indices) if each.type.axes else each for each in operands])
+        if isinstance(whole, Call) and (formula := self._returned(whole)):
+            return self.element(formula, indices)
         at, *rest = indices
         match whole:
             case ex.Convert(inner) | Call("to_matrix" | "to_array_2d", (inner,)) if (

@@ -13,6 +13,7 @@ from itertools import repeat
 from typing import NamedTuple
 
 from slicstan.analysis.elementwise import density_call
+from slicstan.analysis.shapes import ShapeFinder
 from slicstan.analysis.sums import summands_of
 from slicstan.lowering.context import Context
 from slicstan.outcomes.definitions import replaced, variable_of, without_promotions
@@ -67,6 +68,7 @@ class NotUnderstood(Exception):
 class Element(NamedTuple):
     place: Expr
     declared: TypeSpec
+    shapes: ShapeFinder
     same: Same
     is_data: Callable[[Expr], bool]
 
@@ -142,16 +144,23 @@ class _Reader:
             return (st.Tilde(term, span=self._span),)
         for each in components:
             self._require_generator(each)
-        code.add([st.Tilde(drawing_density(code, self._context, self._name, self._place, components), span=self._span)])
+        code.add(
+            [
+                st.Tilde(
+                    drawing_density(code, self._context, self._place, self._element.shapes, components), span=self._span
+                )
+            ]
+        )
         return code.body
 
     def _require_generator(self, component: Component) -> None:
         if (density := component.density) is None:
             return
         title = f"`{family_of(density)}`"
-        if not self._place.type.is_scalar:
-            raise NotUnderstood("its rows have a mixture of joint densities")
-        if (self._place.type == INT) != stem(density.name).endswith("_lpmf"):
+        facts, axes = distribution_of(density.name), self._place.type.axes
+        if axes > 1 or density.args[0].type.axes != axes or (axes and facts and facts.is_univariate):
+            raise NotUnderstood("the elements of its rows are in one mixture together")
+        if (self._place.type.kind == "int") != stem(density.name).endswith("_lpmf"):
             raise NotUnderstood(f"{title} is not a distribution for its type")
         if not (user_generator(density, self._context) if density.is_user else generator_for(density)):
             raise NotUnderstood(f"{title} has no `_rng` function")
@@ -232,8 +241,6 @@ class _Reader:
         return [(step.name, step.other and without_promotions(step.other)) for step in self._solved(left)]
 
     def _solved(self, left: Expr) -> tuple[Step, ...]:
-        if unconverted(left) == self._place:
-            return ()
         for each in solutions(left):
             if each.read == self._place and not any(map(self._reads, each.others)):
                 return each.steps
@@ -304,7 +311,7 @@ class _Reader:
         return [value - 1 if op in ("<", ">=") and self._place.type == INT else value]
 
     def _comparison(self, test: Expr) -> tuple[str, float]:
-        if test == self._place:
+        if test == self._place and test.type.is_scalar:
             return "!=", 0.0
         if isinstance(test, Binary) and test.op in _COMPARISONS:
             sides = [(test.op, test.left, test.right), (_MIRRORED.get(test.op, test.op), test.right, test.left)]
@@ -383,7 +390,7 @@ class _Reader:
         own = [each for each in summands if self._reads(each.expr)]
         weights = [each.signed for each in summands if each not in own]
         if len(own) != 1 or own[0].is_negated:
-            what = "more than one term depends on its value" if own else "in some cases no density reaches it"
+            what = "more than one term depends on its value" if own else "its terms do not show one density of it"
             raise NotUnderstood(what)
         match core := unconverted(own[0].expr):
             case Call("log_mix", (share, first, second)) if not self._reads(share):

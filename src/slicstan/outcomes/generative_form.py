@@ -33,7 +33,7 @@ from slicstan.passes.forward.truncated import can_truncate
 from slicstan.pipeline import Compiled
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Call, Conditional, Expr, Var, converted, unconverted
+from slicstan.syntax.expressions import Binary, Call, Conditional, Expr, Var, converted, unconverted, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
 from slicstan.syntax.types import INT, REAL
@@ -209,19 +209,32 @@ class _Rewriter:
         """The statements that draw the element, and the one that they go before."""
         first, name = site[0], site[0].variables[0]
         try:
-            if first.indices is None:
+            if first.indices is None and first.part not in (Part.TRANSFORMED, Part.MIXTURE):
                 return first.node, self._joint(first)
-            if any(row.node.loops and row.node.loops[-1].jumps for row in site):
-                raise NotUnderstood("`break` or `continue` decides which of its terms count")
             for target in self._targets(site):
-                if (parts := self._formula(site, target)) is not None:
+                if not self._is_skipped(site, target) and (parts := self._formula(site, target)):
                     same = lambda a, b, at=target: self._definitions.are_same(a, b, at)  # noqa: E731
-                    element = Element(parts[0], self._flow.decls[name].spec, same, self._observations.is_data)
+                    element = Element(
+                        parts[0],
+                        self._flow.decls[name].spec,
+                        self._definitions.shapes,
+                        same,
+                        self._observations.is_data,
+                    )
                     return target, drawing_statements(parts[1], element, self._context, first.node.span)
+            if self._is_skipped(site, _outside_branches(first.node)):
+                raise NotUnderstood("`break` or `continue` decides which of its terms count")
             raise NotUnderstood("its terms read values that do not all exist at one place")
         except NotUnderstood as reason:
             span = next((row for row in site if row.part == Part.OTHER), first).node.span
             raise SlicStanError(f"`{stem(name)}` cannot be drawn: {reason}.", span, hint=OWN_GENERATOR) from None
+
+    def _is_skipped(self, site: list[Row], target: Node) -> bool:
+        """Whether a jump may come between a statement and the terms, or depends on the outcome."""
+        positions = [target.position, *[row.node.position for row in site]]
+        dependent = self._observations.lags(site[0].variables[0]).dependent
+        jumps = [jump for row in site for loop in row.node.loops for jump in loop.jumps]
+        return any(min(positions) < jump.position < max(positions) or jump in dependent for jump in jumps)
 
     def _joint(self, row: Row) -> Body:
         term = weighted(row.value)
@@ -238,7 +251,7 @@ class _Rewriter:
             if loops is None or not all(at) or _outer_branches(node) != _outer_branches(first.node) or not node.stmt:
                 continue
             reads = [lags.reach(expr, node, [index for index in at if index]) for expr in node.stmt.expressions()]
-            if Reach.CURRENT in reads and not (node.loops and node.loops[-1].jumps):
+            if Reach.CURRENT in reads:
                 yield _outside_branches(node)
                 break
         yield from sorted({_outside_branches(row.node) for row in site}, key=lambda node: node.position)
@@ -271,6 +284,8 @@ class _Rewriter:
         lags, definitions = self._observations.lags(row.variables[0]), self._definitions
 
         def is_wanted(read: Expr) -> bool:
+            if isinstance(read, Call):
+                return not lags.variables.isdisjoint(variables(read))
             if variable_of(read) not in lags.variables:
                 return False
             is_computed_in_advance = isinstance(read, ex.Index) and self._observations.is_data(read)

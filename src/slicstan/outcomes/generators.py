@@ -7,15 +7,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from slicstan.analysis.effects import Effect
+from slicstan.analysis.shapes import ShapeFinder
 from slicstan.lowering.context import Context, call_of
+from slicstan.outcomes.definitions import variable_of
 from slicstan.outcomes.transforms import Step
 from slicstan.passes.forward.generators import draw, generator_for, user_generator
 from slicstan.passes.forward.truncated import draw_between
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Expr, Var, converted, substituted, unconverted
+from slicstan.syntax.names import stem
 from slicstan.syntax.specs import TypeSpec
-from slicstan.syntax.types import INT, REAL, Type
-from slicstan.types.build import call, indexed
+from slicstan.syntax.types import REAL, VECTOR
+from slicstan.types.build import ONE, call, indexed
 from slicstan.types.writer import Writer
 
 _TOLERANCE = "1e-6"
@@ -37,34 +40,38 @@ class Component(NamedTuple):
     size: Expr | None = None
 
 
-def drawing_density(code: Writer, context: Context, name: str, element: Expr, components: list[Component]) -> Call:
+def drawing_density(
+    code: Writer, context: Context, element: Expr, shapes: ShapeFinder, components: list[Component], *, is_checked: bool
+) -> Call:
     """A density of `element` whose `_rng` draws from the components. What its arguments need goes to `code`.
 
+    If it `is_checked`, each draw fails unless the weights add up to 1.
     Forward sampling replaces it by a draw. The density itself is never computed, and is not a number.
     """
-    generator = _Generator(code, context, name, element.type)
-    body = generator.body(components)
+    name = stem(variable_of(element) or "")
+    generator = _Generator(code, context, name, element, shapes)
+    body = generator.body(components, is_checked=is_checked)
     arguments, family = list(generator.given), context.names.fresh(f"{name}_outcome").replace("#", "_")
     rng = context.define(f"{family}_rng", element.type, arguments, body, f"A draw of one element of {name}.")
     context.effects[rng.name] = Effect.DRAWS | Effect.REJECTS
     twins = [Var(context.names.fresh(each.name), type=each.type) for each in (Var(name, type=element.type), *arguments)]
-    suffix = "lpmf" if element.type == INT else "lpdf"
+    suffix = "lpmf" if element.type.kind == "int" else "lpdf"
     density = context.define(f"{family}_{suffix}", REAL, twins, (st.Return(call("not_a_number")),))
     return call_of(density, element, *generator.given.values())
 
 
 class _Generator:
-    def __init__(self, outside: Writer, context: Context, name: str, kind: Type) -> None:
-        self._outside, self._context, self._name, self._kind = outside, context, name, kind
+    def __init__(self, outside: Writer, context: Context, name: str, element: Expr, shapes: ShapeFinder) -> None:
+        self._outside, self._context, self._name, self._shapes = outside, context, name, shapes
         self._code = context.writer(outside.span)
         self.given: dict[Var, Expr] = {}
         """Each argument, with what the caller passes."""
+        self._kind = element.type
+        self._shape = tuple(self._argument(size, Component(None, None)) for size in shapes.shape(element))
 
-    def body(self, components: list[Component]) -> st.Body:
+    def body(self, components: list[Component], *, is_checked: bool) -> st.Body:
         code = self._code
-        x = code.declare(
-            "drawn", TypeSpec.of(self._kind), converted(call("not_a_number"), REAL) if self._kind == REAL else None
-        )
+        x = code.declare("drawn", TypeSpec.of(self._kind, self._shape))
         if len(components) == 1 and components[0].log_weight is None and components[0].counter is None:
             self._draw(components[0], x, None)
             return *code.body, st.Return(x)
@@ -73,10 +80,11 @@ class _Generator:
         for weight in weights:
             code("total += sum(exp(weight));" if weight.type.axes else "total += exp(weight);", weight=weight)
         text = f"The probabilities of the values of {self._name} add up to "
-        code(f'if (!(abs(total - 1) < {_TOLERANCE})) reject("{text}", total, ", and not to 1.");')
+        if is_checked:
+            code(f'if (!(abs(total - 1) < {_TOLERANCE})) reject("{text}", total, ", and not to 1.");')
         code("real rest = uniform_rng(0, 1) * total;")
-        code.assign(x, converted(code.expression("0"), self._kind))
-        # Each draw stands until a later component is reached, so rounding cannot leave the result without one.
+        with code.each_element(self._shape) as at:
+            code("x = 0;", x=indexed(x, *at))
         for component, weight in zip(components, weights, strict=True):
             with code.loop("k", call("size", weight)) if component.counter else nullcontext() as k:
                 code("real share = exp(weight);", weight=indexed(weight, k) if k else weight)
@@ -90,7 +98,7 @@ class _Generator:
         """A value that differs between the components of one family is passed as an array."""
         value = unconverted(value)
         if component.counter and component.size:
-            outside, shape = self._outside, self._context.shapes(self._context.flow(())).shape(value)
+            outside, shape = self._outside, self._shapes.shape(substituted(value, {component.counter.name: ONE}))
             each = outside.declare("each", TypeSpec.of(value.type.array(), (component.size, *shape)))
             with outside.loop("k", component.size) as k:
                 outside.assign(indexed(each, k), substituted(value, {component.counter.name: k}))
@@ -111,20 +119,22 @@ class _Generator:
             assert lower
             code.assign(x, converted(lower, x.type))
             return
-        result = code.declare("value", TypeSpec.of(x.type)) if component.steps else x
+        is_apart = bool(component.steps or self._shape)
+        result = code.declare("value", TypeSpec.of(VECTOR if self._shape else x.type, self._shape)) if is_apart else x
         args = [self._value(arg, component, k) for arg in density.args[1:]]
         if generator := user_generator(density, context) if density.is_user else None:
-            code.assign(result, call_of(generator, *args))
+            code.assign(result, converted(call_of(generator, *args), result.type))
         elif lower or upper:
             limits = [lower] if lower else [], [upper] if upper else []
             draw_between(code, context, replace(density, args=(result, *args)), *limits, is_truncated=True)
         else:
-            draw(code, generator_for(density) or "", result, args)
+            draw(code, generator_for(density) or "", result, args, *self._shape)
         for step in component.steps:
-            known = {"r": result, "c": self._value(step.other, component, k) if step.other else result}
+            other = self._value(step.other, component, k) if step.other else result
+            known = {"r": result, "c": converted(other, VECTOR) if other.type.axes else other}
             if step.inverse.range:
                 text = f"No value of {self._name} gives the left side of its density the value "
                 code(f'if (!({step.inverse.range})) reject("{text}", r, ", which was drawn.");', **known)
             code.assign(result, converted(code.expression(step.inverse.solution, **known), result.type))
-        if component.steps:
-            code.assign(x, result)
+        if is_apart:
+            code.assign(x, converted(result, x.type))

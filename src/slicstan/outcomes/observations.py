@@ -44,7 +44,7 @@ class Observations:
 
     def __init__(self, flow: Flow, context: Context) -> None:
         self.flow, self.context = flow, context
-        self.definitions = Definitions(flow, context.shapes(flow))
+        self.definitions = Definitions(flow, context)
         self.nodes = [node for node in flow.statements if node.is_density]
         holders = [n for n in flow.statements if isinstance(n.stmt, st.Assign) and probabilities_in(n.stmt.value)]
         self._holders = {node.variable for node in flow.dependent_on(holders) if isinstance(node.stmt, st.Assign)}
@@ -99,11 +99,8 @@ class Observations:
         place = place_of(self.flow, probability.args[0], node)
         if place and self.role(place.variable) != Role.ASSIGNED:
             return Subject(self.role(place.variable), Solution(place.expr))
-        if not probability.args[0].type.is_scalar:
-            return None
         options = [*solutions(probability.args[0], lambda read: self.definitions.of(read, node))]
-        inputs = [each for each in options if self._can_be_outcome(each, probability, node)]
-        best = min(inputs, key=self._rank, default=None)
+        best = self._outcome([each for each in options if self._can_be_outcome(each, probability, node)], node)
         for each in options:
             if each is best and not self.has_unknown_jacobian(each):
                 break
@@ -112,7 +109,7 @@ class Observations:
         return Subject(Role.INPUT, best) if best else None
 
     def _can_be_outcome(self, solution: Solution, probability: Call, node: Node) -> bool:
-        name, indices = variable_of(solution.read) or "", index_expressions(solution.read)
+        name = variable_of(solution.read) or ""
         if self.role(name) != Role.INPUT:
             return False
         if not solution.steps:
@@ -121,9 +118,17 @@ class Observations:
             return False
         if stem(probability.name).endswith("_lpmf") and not solution.is_shift:
             return False
-        if any(step.name == "c / x" and step.other and constant(step.other) is None for step in solution.steps):
-            return False
-        return all(self.lags(name).reach(other, node, indices) == Reach.EARLIER for other in solution.others)
+        return not any(step.name == "c / x" and step.other and constant(step.other) is None for step in solution.steps)
+
+    def _outcome(self, options: list[Solution], node: Node) -> Solution | None:
+        """The likeliest input, at the element that all its other elements on this left side come before."""
+        first = min(options, key=self._rank, default=None)
+        name = variable_of(first.read) if first else None
+        for each in [each for each in options if variable_of(each.read) == name and (each is first or each.is_shift)]:
+            reaches = [self.lags(name or "").reach(other, node, index_expressions(each.read)) for other in each.others]
+            if all(reach == Reach.EARLIER for reach in reaches):
+                return each
+        return None
 
     def varies_with_loops(self, read: Expr, node: Node) -> bool:
         """Whether the innermost loop around a term takes it to another element on each pass."""

@@ -9,15 +9,19 @@ from slicstan.analysis.dataflow import Node, needed_by
 from slicstan.analysis.elementwise import density_call, repeated_arguments
 from slicstan.outcomes.definitions import variable_of
 from slicstan.outcomes.observations import ONE_INPUT, Observations, Subject
-from slicstan.outcomes.probabilities import family_of, is_tail, probability_call, weighted
+from slicstan.outcomes.probabilities import family_of, is_tail, probabilities_in, probability_call, weighted
 from slicstan.outcomes.reads import Found, Sources, conditions, sources_of
 from slicstan.outcomes.rows import Kind, Row
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Call, Expr, outermost, subexpressions, unconverted, variables
+from slicstan.syntax.expressions import Binary, Call, Expr, Truncated, outermost, subexpressions, unconverted, variables
 from slicstan.syntax.names import stem
+from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Role
 from slicstan.syntax.types import Level
+from slicstan.types.build import constant
+from slicstan.types.distributions import distribution_of
 
+_AS_CENSORED = "Put them among the rows of the outcome, with `censored(side)` or as missing values with a bound."
 _AS_PRIOR = "If it is a prior, write it as a density with the parameter on the left of `~`."
 
 
@@ -53,8 +57,28 @@ class Priors:
             if read := self._observed_backwards(node, found, own, sources):
                 reason = f"gives {_listed(of)} a distribution for each element of {_listed(read)}"
                 return self._opaque(node, reason, "Put the data on the left of `~`.")
+            if own and self._stands_for_censored(found, own.variable):
+                reason = f"is of `{stem(own.variable)}`, whose bounds make it stand for censored observations"
+                return self._opaque(node, reason, _AS_CENSORED)
             names |= of
         return Row(node, Kind.PRIOR, self._in_order(names))
+
+    def _stands_for_censored(self, found: Found, name: str) -> bool:
+        """Whether a parameter does nothing but lie beyond a limit, with the distribution of an outcome."""
+        observations, probability, spec = self._observations, probability_call(found.expr), self._flow.decls[name].spec
+        assert probability
+        limits = [limit for side in SIDES if (limit := spec.modifier(side)) and constant(limit) not in (0, 1)]
+        facts = distribution_of(probability.name)
+        if not limits or isinstance(found.expr, Truncated) or all(map(observations.is_data, probability.args[1:])):
+            return False
+        if facts and all(unconverted(limit) in map(unconverted, probability.args[1:]) for limit in limits):
+            return False
+        is_read = any(
+            node in self._flow.feeding_densities and node is not found.node for node in self._flow.readers[name]
+        )
+        families = {family_of(each) for row in self._likelihood for each in probabilities_in(row.value)}
+        is_given = all(map(observations.is_data, limits)) and spec.type.kind != "int"
+        return is_given and not is_read and family_of(probability) in families
 
     def _observed_backwards(self, term: Node, found: Found, own: Subject | None, left: Sources) -> set[str]:
         """The arrays of data in `mu ~ normal(y, 1)`, which is a likelihood with its sides exchanged."""

@@ -20,9 +20,9 @@ from slicstan.analysis.linear import element_count
 from slicstan.analysis.places import place_of
 from slicstan.analysis.sums import Totals, summands_of
 from slicstan.analysis.terms import always_evaluated
-from slicstan.lowering.context import Context
+from slicstan.lowering.context import Context, call_of
 from slicstan.lowering.element_densities import element_form
-from slicstan.outcomes.definitions import Definitions, variable_of
+from slicstan.outcomes.definitions import Definitions, replaced, variable_of
 from slicstan.outcomes.probabilities import (
     Weighted,
     outside_probabilities,
@@ -68,7 +68,7 @@ class _Splitter:
     def __init__(self, flow: Flow, context: Context, opens: Opens) -> None:
         self._flow, self._context, self._opens = flow, context, opens
         self._shapes = context.shapes(flow)
-        self._definitions, self._totals = Definitions(flow, self._shapes), Totals(flow)
+        self._definitions, self._totals = Definitions(flow, context), Totals(flow)
         self._recursive = CallGraph(context.functions.values()).recursive
         holders = [
             node
@@ -86,7 +86,15 @@ class _Splitter:
     def split(self, node: Node, value: Expr) -> None:
         self._code = self._context.writer(node.span)
         term = weighted(value, self._holds_probability if self._holds_probability(value) else self._is_compound)
-        steps = self._sum, self._elements, self._variable, self._helper, self._left_side, self._count
+        steps = (
+            self._in_one_slice,
+            self._sum,
+            self._elements,
+            self._variable,
+            self._helper,
+            self._left_side,
+            self._count,
+        )
         if any(step(node, term) for step in steps):
             self.instead[node] = self._code.body
 
@@ -111,6 +119,17 @@ class _Splitter:
     def _is_compound(expr: Expr) -> bool:
         """For a term with no density in it, such as a Jacobian: where a sum or a logarithm is."""
         return any(isinstance(part, Call) and part.name.startswith(("sum", "log")) for part in ex.subexpressions(expr))
+
+    def _in_one_slice(self, node: Node, term: Weighted) -> bool:
+        """`reduce_sum` has the value of its function on all the items at once."""
+        match term.core:
+            case Call("reduce_sum" | "reduce_sum_static", (ex.FunctionName(name), items, _, *shared), False):
+                function = self._context.functions[name]
+                args = items, ONE, self._shapes.shape(items)[0], *shared
+                pairs = zip(args, function.arguments, strict=True)
+                whole = call_of(function, *[ex.converted(arg, argument.type) for arg, argument in pairs])
+                return self._inlined(node, term._replace(core=whole), whole)
+        return False
 
     def _sum(self, node: Node, term: Weighted) -> bool:
         core = term.core
@@ -214,13 +233,18 @@ class _Splitter:
             if not (isinstance(part, Call) and part.is_user and id(part) in certain):
                 continue
             is_shown = not probability_call(part) or (self._opens(part) and not self._is_of_parameter(part, node))
-            if is_shown and part.type == REAL and part.name not in self._recursive and self._calls_probability(part):
-                code = self._context.writer(node.span)
-                value = inline(code, part, self._context, self._shapes)
-                self._code.add(st.rewrite_statements(code.body, lambda stmt: (replace(stmt, span=node.span),)))
-                self._add(term.times(_replaced(term.core, part, value)))
+            if is_shown and self._inlined(node, term, part):
                 return True
         return False
+
+    def _inlined(self, node: Node, term: Weighted, helper: Call) -> bool:
+        if helper.type != REAL or helper.name in self._recursive or not self._calls_probability(helper):
+            return False
+        code = self._context.writer(node.span)
+        value = inline(code, helper, self._context, self._shapes)
+        self._code.add(st.rewrite_statements(code.body, lambda stmt: (replace(stmt, span=node.span),)))
+        self._add(term.times(replaced(term.core, helper, value)))
+        return True
 
     def _left_side(self, node: Node, term: Weighted) -> bool:
         """A left side that has different formulas for different elements gets a statement for each."""
@@ -333,7 +357,3 @@ def _without_glm(density: Call, code: Writer) -> Call:
     predictor = code.expression("alpha + x * beta", x=x, alpha=intercept[0], beta=beta) if intercept else None
     args = *density.args[:at], predictor or binary("*", x, beta), *density.args[at + count :]
     return replace(density, name=DISTRIBUTIONS[facts.glm.plain].density, args=args)
-
-
-def _replaced(expr: Expr, old: Expr, new: Expr) -> Expr:
-    return new if expr is old else expr.map(lambda child: _replaced(child, old, new))

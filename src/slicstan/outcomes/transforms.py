@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from slicstan.analysis.sums import Summand, summands_of
-from slicstan.outcomes.definitions import variable_of, without_promotions
+from slicstan.outcomes.definitions import defined_name, variable_of, without_promotions
 from slicstan.syntax.expressions import Binary, Call, Expr, Unary, converted, unconverted
 from slicstan.syntax.types import INT, REAL
-from slicstan.types.build import constant
+from slicstan.types.build import constant, summed
 from slicstan.types.writer import Writer
 
 
@@ -48,6 +48,7 @@ _INVERSES = {
     "inv_logit": Inverse("logit(r)", "log_inv_logit(x) + log1m_inv_logit(x)", "r > 0 && r < 1"),
 }
 _SHIFTS = ("x + c", "x - c", "c - x", "-")
+_OF_VECTORS = (*_SHIFTS, "log", "log1p", "logit")
 
 
 class Step(NamedTuple):
@@ -80,8 +81,8 @@ class Solution(NamedTuple):
         """The summands that turn the left side's log density into that of `read`. Those that cancel are left out."""
         found: list[Summand] = []
         for name, operand, other in [step for step in self.steps if step.inverse.log_slope]:
-            x, c = (converted(each, REAL) for each in (operand, other or operand))
-            for expr, is_negated in summands_of(code.expression(_INVERSES[name].log_slope, x=x, c=c)):
+            x, c = (converted(each, REAL) if each.type.is_scalar else each for each in (operand, other or operand))
+            for expr, is_negated in summands_of(summed(code.expression(_INVERSES[name].log_slope, x=x, c=c))):
                 if Summand(expr, not is_negated) in found:
                     found.remove(Summand(expr, not is_negated))
                 else:
@@ -92,23 +93,27 @@ class Solution(NamedTuple):
 def solutions(left: Expr, definition: Callable[[Expr], Expr | None] = lambda read: None) -> Iterator[Solution]:
     """For each value that the left side is a one-to-one function of if the other operands stay, in written order.
 
-    `definition` looks into a variable. A recursion is followed for one step.
+    `definition` looks into a variable or a helper. A recursion is followed for one step.
     """
 
     def visit(expr: Expr, steps: tuple[Step, ...], followed: frozenset[str]) -> Iterator[Solution]:
         expr = unconverted(expr)
-        if name := variable_of(expr):
-            formula = None if name in followed else definition(expr)
-            yield from visit(formula, steps, followed | {name}) if formula else [Solution(expr, steps)]
-        for step in _steps_into(expr) if expr.type.is_scalar and not expr.type.is_complex else ():
+        if name := defined_name(expr):
+            if formula := None if name in followed else definition(expr):
+                yield from visit(formula, steps, followed | {name})
+            elif variable_of(expr):
+                yield Solution(expr, steps)
+        elif isinstance(expr, Unary) and expr.op == "'" and expr.type.axes == 1:
+            yield from visit(expr.operand, steps, followed)
+        for step in _steps_into(expr) if expr.type.axes <= 1 and not expr.type.is_complex else ():
+            if step.operand.type.axes != expr.type.axes or (expr.type.axes and step.name not in _OF_VECTORS):
+                continue
             yield from visit(step.operand, (*steps, step), followed)
 
     return visit(left, (), frozenset())
 
 
 def _steps_into(expr: Expr) -> list[Step]:
-    if not all(child.type.is_scalar for child in expr.children()):
-        return []
     match expr:
         case Call("log", (Binary("/", x, Binary("-", one, again)),)) if constant(one) == 1 and _are_same(x, again):
             return [Step("logit", x)]

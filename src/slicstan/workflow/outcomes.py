@@ -59,7 +59,8 @@ def given_outcomes(
         terms = [density_call(node.stmt.expressions()[0]) for node in model.densities[name] if node.stmt]
         has_total = any(term and term.name in OF_GIVEN_TOTAL for term in terms)
         needed, missing = (counts == 0) | has_total, np.isnan(values)
-        if (lacking := needed & missing).any():
+        unread = inputs.unread.get(name, np.zeros(values.shape, bool)) & (counts == 0)
+        if (lacking := needed & missing & ~unread).any():
             element = element_name(name, tuple(np.argwhere(lacking)[0]))
             why = "its distribution says nothing of the total count" if has_total else "no `~` gives it a distribution"
             hint = f"Give `{name}` in the data." + " Its other elements may be missing." * (not has_total)
@@ -68,7 +69,8 @@ def given_outcomes(
             warn(f"With these inputs no `~` reaches `{name}`, so it stays as it is given.")
         kept = ~missing & (counts == 1) & (name in staying)
         if needed.any() or kept.any():
-            found[name] = Given(np.where(missing, 0, values), kept)
+            # What the program never reads, such as the padding of ragged rows, stays as it was read.
+            found[name] = Given(np.where(unread, inputs.values[name], np.where(missing, 0, values)), kept)
     return found
 
 

@@ -67,7 +67,7 @@ def _spelt_out(body: Body, context: Context, outcome: str) -> Body:
 def _without_whole_vectors(body: Body, context: Context, outcome: str) -> Body:
     """With `y[t - 1] - mu` in place of `e[t - 1]`, after `e = y - mu`, which needs all of the outcome."""
     flow = context.flow(body)
-    definitions, dependent = Definitions(flow, context.shapes(flow)), depending_on(flow, [outcome])
+    definitions, dependent = Definitions(flow, context), depending_on(flow, [outcome])
     whole = {name for name, writes in flow.writes.items() if all(w.whole_value and w in dependent for w in writes)}
 
     def spelt(node: Node, stmt: Stmt) -> Body:
