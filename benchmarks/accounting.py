@@ -3,7 +3,7 @@
     python benchmarks/accounting.py FOLDER [--match REGEX]
 
 FOLDER is posteriordb's `posterior_database`. Each model is converted, and gets its smallest data set. At three random
-points, the pointwise terms must differ by a constant from the log density less that of the prior terms alone. Where the
+points, the pointwise terms and the prior terms must add up to the log density, but for a constant. Where the
 model has a `log_lik` of its own, with a term for each element, the terms are compared with that too. The exit status is
 1 if any model that gets an answer fails the first check.
 """
@@ -16,7 +16,6 @@ import sys
 import warnings
 import zipfile
 from collections import Counter
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,38 +27,49 @@ from slicstan.engines.base import EngineFailure, Settings
 from slicstan.engines.stanli_checked import load
 from slicstan.fit import Fit
 from slicstan.outcomes.account import Kind, account_of
-from slicstan.passes.discrete.unknowns import Unknowns
-from slicstan.pipeline import derived
+from slicstan.analysis.dataflow import needed_by
+from slicstan.semantics.interpreter import Interpreter
+from slicstan.semantics.runs import Given
 from slicstan.sampling.fitting import origin_of
 
-POINTS, TRIES, TOLERANCE, PATIENCE_SECONDS = 3, 30, 1e-7, 600
+POINTS, TRIES, TOLERANCE, PATIENCE_SECONDS = 3, 60, 1e-7, 600
+TOTAL = "whole_log_density"
 ADDS_UP, DIFFERS = "the terms add up", "THE TERMS DO NOT ADD UP"
 
 
-def prior_alone(compiled):
+def prior_at(compiled, inputs, values):
+    """The sum of the prior terms, by the reference interpreter."""
     account = account_of(compiled)
-    others = {row.node for row in account.rows if row.kind != Kind.PRIOR}
-    body = account.flow.rewritten(lambda node, stmt: () if node in others else (stmt,))
-    return derived(compiled, body, account.context.copy(), partial(Unknowns, draws_all=False))
+    terms = account.flow.sliced(needed_by(row.node for row in account.rows if row.kind == Kind.PRIOR))
+    interpreter = Interpreter(account.context.functions.values(), Given(inputs.values, values, {}))
+    interpreter.run(terms)
+    return interpreter.target
+
+
+def converted(source):
+    return Model(source, optimize=False, infer_bounds=False)._compiled
 
 
 def check(stan, data):
     """The verdict, and any details."""
-    compiled = Model(from_stan(stan), optimize=False, infer_bounds=False)._compiled
+    source = from_stan(stan)
+    # The density is an output, since an ODE solver takes other steps when it also finds the gradient.
+    compiled, with_total = converted(source), converted(f"{source}\nreal {TOTAL} = target();")
     inputs = read_inputs(compiled, data)
-    whole = load(compiled, inputs.values, 1)
-    points = np.random.default_rng(0).uniform(-1, 1, (TRIES, whole.dimension))
+    whole = load(with_total, inputs.values, 1)
+    points = np.random.default_rng(0).uniform(-1, 1, (TRIES, whole.dimension)) * np.geomspace(1, 8, TRIES)[:, None]
     points = points[np.isfinite(whole.gradients(points)[0])][:POINTS]
     if len(points) < POINTS:
         return "no point has a density", ""
     found = whole.outputs_at(points, 1)[0]
-    outputs = {v.name: found[v.stan_name][None] for v in compiled.interface.outputs if v.stan_name in found}
+    outputs = {v.name: found[v.stan_name][None] for v in with_total.interface.outputs if v.stan_name in found}
     fit = Fit(outputs, {"divergent__": np.zeros((1, POINTS))}, 1, origin_of(compiled, compiled, inputs, Settings(1)))
     try:
         terms = fit.log_likelihood()
     except SlicStanError as error:
         return "refused" if account_of(compiled).opaque or fit._origin.outcomes else "no likelihood", refusal(error)
-    density, prior = whole.gradients(points)[0], load(prior_alone(compiled), inputs.values, 1).gradients(points)[0]
+    density = fit[TOTAL]
+    prior = [prior_at(compiled, inputs, {name: fit[name][at] for name in fit}) for at in range(POINTS)]
     total = sum(np.nan_to_num(each).reshape(POINTS, -1).sum(axis=1) for each in terms.values())
     if not np.ptp(density - prior - total) <= TOLERANCE * (1 + np.abs(density).max()):
         return DIFFERS, str(density - prior - total)

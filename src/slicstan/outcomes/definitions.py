@@ -164,7 +164,11 @@ class Definitions:
                 return self.element(inner, indices[::-1])
             case Call(name, (inner,)) if name in FLATTENINGS and inner.type.axes == 2:
                 by_rows = bool(inner.type.rank)
-                size, before = self.shapes.shape(inner)[by_rows], total(at, integer(-1))
+                is_retyped = (
+                    isinstance(inner, Call) and inner.name in ("to_matrix", "to_array_2d") and len(inner.args) == 1
+                )
+                stored = inner.children()[0] if is_retyped and inner.children()[0].type.axes == 2 else inner
+                size, before = self.shapes.shape(stored)[by_rows], total(at, integer(-1))
                 cell = [binary("+", binary(op, before, size), ONE) for op in ("%", "%/%")]
                 return self.element(inner, cell[::-1] if by_rows else cell)
             case Call("rep_vector" | "rep_row_vector" | "rep_array" | "rep_matrix", (value, *_)) if (

@@ -144,13 +144,12 @@ class _Reader:
             return (st.Tilde(term, span=self._span),)
         for each in components:
             self._require_generator(each)
-        code.add(
-            [
-                st.Tilde(
-                    drawing_density(code, self._context, self._place, self._element.shapes, components), span=self._span
-                )
-            ]
+        # Weights that the data fix need not add up to 1. Others must, or the terms would also be a prior.
+        is_checked = not all(self._element.is_data(each.log_weight) for each in components if each.log_weight)
+        drawn = drawing_density(
+            code, self._context, self._place, self._element.shapes, components, is_checked=is_checked
         )
+        code.add([st.Tilde(drawn, span=self._span)])
         return code.body
 
     def _require_generator(self, component: Component) -> None:

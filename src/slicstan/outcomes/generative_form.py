@@ -36,7 +36,7 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Binary, Call, Conditional, Expr, Var, converted, unconverted, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
-from slicstan.syntax.types import INT, REAL
+from slicstan.syntax.types import INT, REAL, Level
 from slicstan.types.build import ONE, ZERO, call, constant, indexed, integer, joined
 
 OWN_GENERATOR = "Give each element one `~`. A pair of functions `name_lpdf` and `name_rng` can hold any other law."
@@ -50,6 +50,8 @@ class GenerativeForm:
     context: Context
     refusals: dict[str, SlicStanError] = field(default_factory=dict)
     """For each outcome whose distribution is not understood. Its terms stay as they were."""
+    unread: list[str] = field(default_factory=list)
+    """The arrays of inputs, such as weights, that only say how the outcomes were observed."""
 
 
 def generative_form(compiled: Compiled) -> GenerativeForm:
@@ -170,7 +172,8 @@ class _Rewriter:
                 self._ahead[target] += statements
                 self._gone.update(row.node for row in site)
         body = self._flow.rewritten(lambda node, stmt: (*self._ahead.get(node, ()), *[stmt] * (node not in self._gone)))
-        return GenerativeForm(self._without_leftovers(body), self._context, refusals)
+        body, unread = self._without_leftovers(body)
+        return GenerativeForm(body, self._context, refusals, unread)
 
     def _stays(self, row: Row) -> bool:
         density = probability_call(row.value)
@@ -178,15 +181,31 @@ class _Rewriter:
         is_direct = place is not None and place.variable == row.outcome and not (place.copies or place.is_reordered)
         return is_direct and self.is_plain(row, self._account)
 
-    def _without_leftovers(self, body: Body) -> Body:
-        """What was computed from an outcome only for its density need not be computed from the draws."""
-        flow = self._context.flow(body)
-        dependent = flow.dependent_on(flow.declared_at[row.variables[0]] for row in self._account.rows if row.outcome)
-        lasting = {name for name, decl in flow.decls.items() if decl.is_output or decl.role != Role.ASSIGNED}
-        roots = [
-            n for n in flow.statements if n not in dependent or n.is_density or n.has_effect or n.variable in lasting
+    def _without_leftovers(self, body: Body) -> tuple[Body, list[str]]:
+        """Without what was computed or checked only for the terms that went. Also gives the inputs that this frees."""
+        flow, outcomes = self._context.flow(body), {row.outcome for row in self._account.rows}
+        given = [node for name, node in flow.declared_at.items() if flow.decls[name].role != Role.ASSIGNED]
+        outputs = {name for name, decl in flow.decls.items() if decl.is_output}
+        refusals = {id(stmt) for statements in self._ahead.values() for stmt in st.walk(statements)}
+        roots = [node for node in flow.statements if node.is_density or node.variable in outputs]
+        roots += [
+            node
+            for node in flow.statements
+            if node.has_effect and (node.level > Level.DATA or id(node.stmt) in refusals)
         ]
-        return flow.sliced(needed_by(roots))
+        needed = needed_by([*roots, *[value for node in given for value in node.needs]])
+        observing = {node.variable for node in needed_by(row.node for row in self._account.rows if row.outcome)}
+        unread = [node for node in given if node not in needed and node.variable in observing - outcomes]
+        unread = [
+            node
+            for node in unread
+            if self._observations.role(node.variable) == Role.INPUT and flow.shapes[node.variable or ""]
+        ]
+        freed = flow.dependent_on(unread)
+        idle = freed | flow.dependent_on(node for node in given if node.variable in outcomes)
+        checks = [node for node in flow.statements if node.has_effect and node not in freed]
+        kept = needed_by([*roots, *given, *checks, *[node for node in flow.statements if node not in idle]])
+        return flow.sliced(kept), [stem(node.variable or "") for node in unread]
 
     def _sites(self, rows: list[Row]) -> list[list[Row]]:
         """The terms that go together for one element. Each group starts with a density, if it has one."""
@@ -352,7 +371,9 @@ def _with_tests_outside(formula: Expr, place: Expr) -> Expr:
             return joined("+", [visit(each.signed) for each in summands])
         if test := next(filter(is_test, ex.subexpressions(expr)), None):
             return Conditional(test, *[visit(replaced(expr, test, value)) for value in (ONE, ZERO)], type=REAL)
-        return NOTHING if _is_zero(expr) else converted(expr, REAL)
+        term = weighted(expr)
+        factors = tuple(each for each in term.factors if each.type != INT or linear(each) != linear(ONE))
+        return NOTHING if _is_zero(expr) else converted(term._replace(factors=factors).times(term.core), REAL)
 
     return visit(formula)
 

@@ -47,6 +47,8 @@ class GenerativeModel:
         self.compiled, self.account = compiled, account_of(compiled)
         form = generative_form(compiled)
         self.body, self.context, self._refusals = form.body, form.context, form.refusals
+        self.optional = form.unread
+        """The inputs, such as weights and the sides of censoring, that drawing the outcomes does not need."""
         self._given = self._left_as_given()
         self.outcomes = [name for name in self.account.outcomes if name not in self._given]
         self.flow = levelled_flow(self.with_unknown(self.outcomes), self.context.effects)

@@ -30,6 +30,11 @@ from slicstan.workflow.read_order import is_read_in_order
 from slicstan.workflow.recursions import rearrangements
 from slicstan.workflow.supply import Supply
 
+_IN_ORDER = (
+    "Give each element its `~` before anything that other elements need reads it."
+    " If the model reads a summary of it, such as its mean, give that as an input."
+)
+
 
 class Given(NamedTuple):
     values: Array
@@ -100,7 +105,7 @@ def drawn_forward(
 ) -> tuple[Body, dict[str, str]]:
     """Forward sampling that must draw the wanted parameters."""
     result, obstacles = sample_forward(body, context, drawable, request)
-    for decl in [decl for decl in wanted if stem(decl.name) in context.outcomes]:
+    for decl in [decl for decl in wanted if stem(decl.name) in inputs]:
         candidates = chain([body], rearrangements(body, context, decl.name))
         for candidate in candidates if obstacles.get(decl.name) == UNORDERED else ():
             if is_read_in_order(candidate, context, decl.name, inputs):
@@ -113,6 +118,6 @@ def drawn_forward(
         obstacle = obstacles[decl.name]
         hint = "Define a function of that name and `_rng`, with the same other arguments." * ("_rng" in obstacle)
         hint += f" {AS_A_SUM}" * obstacle.endswith(WHOLE)
-        hint += "Give each element its `~` before anything that other elements need reads it." * (obstacle == UNORDERED)
+        hint += _IN_ORDER * (obstacle == UNORDERED)
         raise SlicStanError(f"New values of `{stem(decl.name)}` cannot be drawn: {obstacle}.", decl.span, hint=hint)
     return result, obstacles

@@ -47,7 +47,7 @@ def simulate(
     """`thinning` applies where some of the prior needs HMC."""
     model = GenerativeModel(compiled)
     model.require_prior()
-    inputs = read_inputs(compiled, data, Leeway(optional=model.outcomes))
+    inputs = read_inputs(compiled, data, Leeway(optional=[*model.outcomes, *model.optional]))
     shapes = model.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
     origin = replace(origin_of(compiled, compiled, inputs, settings), kind="prior")
@@ -72,7 +72,8 @@ def simulate(
     for text in history.warnings:
         warn(text)
     origin = replace(origin, fallbacks=history.fallbacks)
-    origin = replace(origin, inputs={name: v for name, v in inputs.arrays.items() if name not in model.outcomes})
+    absent = [name for name in model.optional if np.size(inputs.arrays[name]) and np.isnan(inputs.arrays[name]).all()]
+    origin = replace(origin, inputs={n: v for n, v in inputs.arrays.items() if n not in (*model.outcomes, *absent)})
     problems = diagnose({name: outputs[name] for name in model.parameters if name in outputs}, statistics, origin)
     outputs = {name: values[:, ::step] for name, values in outputs.items()}
     for name, values in fixed.items():
