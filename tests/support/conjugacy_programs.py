@@ -87,7 +87,7 @@ GAUSSIAN = {
         _B + "for (n in 1:N) { real e = c; for (k in 1:K) e += b[k] * X[n, k]; y[n] ~ normal(e, s); }",
     ),
     "residuals": ("c b", _B + "vector[N] r = y - c - X * b; r ~ normal(0, s);"),
-    "standardised": ("", _B + "(y - c - X * b) / s ~ std_normal(); target += -N * log(s);"),
+    "standardised": ("c b", _B + "(y - c - X * b) / s ~ std_normal(); target += -N * log(s);"),
     "function": (
         "c b",
         "real line(real p, row_vector q, vector r) { return p + dot_product(q, r); }"
@@ -179,7 +179,7 @@ GAUSSIAN = {
         _A + "real<lower=0> r ~ gamma(2, 2); vector[J] b ~ normal(m / 2, r); y ~ normal(a[g] + b[g] .* x, s);",
     ),
     "correlated": (
-        "ab",
+        "ab m",
         _S + "vector[2] m ~ normal(0, 2); cov_matrix[2] C ~ wishart(4, identity_matrix(2));"
         "array[J] vector[2] ab ~ multi_normal(m, C);"
         "for (n in 1:N) y[n] ~ normal(ab[g[n], 1] + ab[g[n], 2] * x[n], s);",
@@ -191,7 +191,7 @@ GAUSSIAN = {
         "y ~ normal(ab[g, 1] + ab[g, 2] .* x, s);",
     ),
     "any number of slopes": (
-        "b",
+        "b m",
         _S + "vector[K] m ~ normal(0, 2); vector<lower=0>[K] t ~ normal(0, 1); corr_matrix[K] C ~ lkj_corr(2);"
         "array[J] vector[K] b ~ multi_normal(m, quad_form_diag(C, t));"
         "for (n in 1:N) y[n] ~ normal(X[n] * b[g[n]], s);",

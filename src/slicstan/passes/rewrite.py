@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from slicstan.lowering.context import Context
 from slicstan.syntax.statements import Body
 
+WITHIN_BOUNDS = "latents.within_bounds"
+
 
 class Centring:
     """The public names of what stands for a parameter whose centring a pilot run is to choose. No user's has a dot."""
@@ -33,6 +35,8 @@ class DataFacts:
     is_for_stanli: bool = False
     tables: dict[str, Any] = field(default_factory=dict)
     """More inputs, which rewrites compute from the others and fill in. Each name has a dot, as no user's does."""
+    may_relax_bounds: bool = False
+    """Whether latents may be drawn without their bounds. The output `WITHIN_BOUNDS` then says which draws count."""
 
 
 class Rewrite(NamedTuple):

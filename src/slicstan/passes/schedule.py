@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 
 from slicstan.lowering.context import Context, Decision
 from slicstan.lowering.simplify import simplify
@@ -15,12 +16,20 @@ from slicstan.passes.rewrite import DataFacts, Rewrite
 from slicstan.syntax.statements import Body
 
 REWRITES: tuple[Rewrite, ...] = (*INTEGRATING, *PRECONDITIONING, NON_CENTRING, *OPTIMISATIONS, PADDING)
-SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES], "tuning", "laplace")
+SWITCHES = (
+    "forward-sampling",
+    *[rewrite.name for rewrite in REWRITES],
+    "bounded-latents",
+    "tuning",
+    "laplace",
+    "standardising",
+)
 """What `disable` can name."""
 
 
 def rewrite(body: Body, context: Context, data_facts: DataFacts, disabled: Collection[str]) -> Body:
     too_large = oversize(body)
+    data_facts = replace(data_facts, may_relax_bounds="bounded-latents" not in disabled)
     for each in REWRITES:
         if each.name in disabled or (each.is_done_by_stanli and data_facts.is_for_stanli):
             continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from slicstan.errors import SlicStanError, warn
 from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
 from slicstan.sampling.audit import audit
+from slicstan.sampling.bounded import is_relaxed, within_bounds
 from slicstan.sampling.failures.explaining import EngineLimit, explained
 from slicstan.sampling.memory import require_room
 from slicstan.sampling.on_cmdstan import draws_on_cmdstan
@@ -28,6 +30,7 @@ from slicstan.semantics.values import Value
 
 _Inputs = Mapping[str, Value]
 _LOADED_AGAIN = "Two loads of the program disagreed, so it was sampled without stanli's own optimiser."
+_KEPT_BOUNDED = "Too few draws of the latents kept to their bounds, so those were not integrated out."
 
 
 @dataclass
@@ -106,6 +109,17 @@ class _Run:
 
     def _tuned(self, attempt: Attempt) -> _Drawn:
         program, centrings = suited(self._compiled, self._inputs) if attempt.is_rewritten else (self._plain, {})
+        if not is_relaxed(program):
+            return self._drawn(attempt, program, centrings)
+        with suppress(_Abandoned):
+            drawn = self._drawn(attempt, program, centrings)
+            if drawn.target and (draws := within_bounds(program, drawn.target.model, drawn.draws, self._settings.seed)):
+                return drawn._replace(draws=draws)
+        self.history.fallbacks.append(_KEPT_BOUNDED)
+        options = replace(self._compiled.options, disable=(*self._compiled.options.disable, "bounded-latents"))
+        return self._drawn(attempt, *suited(replace(self._compiled, options=options), self._inputs))
+
+    def _drawn(self, attempt: Attempt, program: Compiled, centrings: Mapping[str, Centring]) -> _Drawn:
         try:
             self._require_possible(program, before_pilot(self._inputs, centrings))
         except SlicStanError as error:

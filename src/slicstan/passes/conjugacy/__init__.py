@@ -8,20 +8,20 @@ Each rewrite (`gaussian`, `counts`, `preconditioning`, `hierarchical_centring`) 
    matrices, and `stan_functions` has the Stan functions. `marginal` integrates a block: first its sparse part, through
    `groups`, and then the latents that all rows share.
 
-Another sparse structure, such as a series, needs a finder beside `grouping` and an elimination beside `groups`.
+That code serves any data. Where `sample` has the data, `quadratic` and `sparse` integrate out any other normal block.
 Another conjugate pair is a class in `counts` and a line below.
 """
 
-from slicstan.passes.conjugacy import counts, gaussian, hierarchical_centring, preconditioning
+from slicstan.passes.conjugacy import counts, gaussian, hierarchical_centring, preconditioning, quadratic
 from slicstan.passes.rewrite import Rewrite
 
 INTEGRATING: tuple[Rewrite, ...] = (
-    Rewrite(gaussian.LATENTS, gaussian.integrate_gaussian_latents),
+    Rewrite(quadratic.LATENTS, gaussian.integrate_gaussian_latents),
     Rewrite(counts.BETA_BINOMIAL, counts.integrate_probabilities),
     Rewrite(counts.GAMMA_POISSON, counts.integrate_rates),
 )
 PRECONDITIONING: tuple[Rewrite, ...] = (
     Rewrite(hierarchical_centring.HIERARCHICAL_CENTRING, hierarchical_centring.absorb_fixed_effects),
     Rewrite(preconditioning.PRECONDITIONING, preconditioning.precondition),
-    Rewrite(gaussian.STATISTICS, gaussian.use_sufficient_statistics),
+    Rewrite(quadratic.STATISTICS, gaussian.use_sufficient_statistics),
 )

@@ -50,6 +50,8 @@ class Emitter:
         """The variables that `named` has made. Each is assigned once."""
         self._headers: list[st.Header] = []
         self._functions: dict[object, Function] = {}
+        self.tables: dict[str, object] = {}
+        """The new inputs, by public name."""
 
     def start(self, span: Span, comment: str) -> None:
         """The code that follows replaces the statement at `span`, and has this comment in each block."""
@@ -70,6 +72,14 @@ class Emitter:
         spec, span = TypeSpec("vector", (size,)), self.code.span
         decl = Decl(self.context.names.fresh(name), spec, role=st.Role.PARAMETER, is_constant=True, span=span)
         self._headers.append(st.Header(decl, span=span))
+        return decl.var
+
+    def table(self, name: str, spec: TypeSpec, values: object) -> Expr:
+        """A new input."""
+        public = f"latents.{name}{len(self.tables) + 1}"
+        decl = Decl(self.context.names.fresh(public), spec, role=st.Role.INPUT, is_constant=True, span=self.code.span)
+        self._headers.append(st.Header(decl, span=self.code.span))
+        self.tables[public] = values
         return decl.var
 
     def expression(self, text: str, /, **bound: Expr) -> Expr:

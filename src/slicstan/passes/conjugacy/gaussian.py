@@ -10,13 +10,13 @@ from slicstan.passes.conjugacy.marginal import Marginal
 from slicstan.passes.conjugacy.normals import Normal, as_normal, is_normal
 from slicstan.passes.conjugacy.plan import Block, Planner
 from slicstan.passes.conjugacy.plates import Densities, observes
+from slicstan.passes.conjugacy.quadratic import LATENTS, STATISTICS, integrate_quadratic
 from slicstan.passes.conjugacy.specialising import with_widths_known
 from slicstan.passes.rewrite import DataFacts
 from slicstan.source import NOWHERE
 from slicstan.syntax.statements import Body
 from slicstan.types.distributions import with_special_cases
 
-LATENTS, STATISTICS = "gaussian-latents", "sufficient-statistics"
 _JOINT_NORMALS = "multi_normal", "multi_normal_cholesky"
 _LIKELIHOODS = {*with_special_cases("normal"), "lognormal", *_JOINT_NORMALS}
 # Below this many rows for each column, a gradient is no cheaper than the engine's own overhead.
@@ -34,6 +34,11 @@ def integrate_gaussian_latents(body: Body, context: Context, data_facts: DataFac
     densities = Densities.of(with_widths_known(body, context, data_facts) or body, context)
     planner = Planner(densities, Sizes(densities.flow, data_facts))
     blocks = planner.blocks()
+    cheap = [
+        name for block in blocks if block.is_narrow or not (block.grouping and block.shared) for name in block.names
+    ]
+    if sparse := integrate_quadratic(body, context, data_facts, cheap):
+        return sparse
     for name, reason in planner.declined.items():
         text = f"{listed([name])} is not integrated out: {reason}."
         context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text, is_applied=False))

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
@@ -26,7 +27,7 @@ from slicstan.paper.levels import is_model_rejection
 from slicstan.passes.staging import depending_on, parameters, ready_for_staging
 from slicstan.source import NOWHERE, Span
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, has_more_nodes, root_variable, substituted, unconverted
+from slicstan.syntax.expressions import Call, Expr, calls_in, has_more_nodes, root_variable, substituted, unconverted
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import Level
 from slicstan.types.build import binary, call, int_var, integer, negation
@@ -226,6 +227,10 @@ def observes(body: Body, context: Context, families: Container[str] | None = Non
     flow = context.flow(body)
     unknowns = parameters(flow)
 
+    @cache
+    def after_densities() -> set[Node]:
+        return flow.dependent_on(node for node in flow.statements if node.stmt and _may_call_density(node.stmt))
+
     def may_be_likelihood(term: Term) -> bool:
         if not term.call or term.call.is_user:
             # The table does not look into a function with a loop, or a container. Their formulas may hold densities.
@@ -233,11 +238,16 @@ def observes(body: Body, context: Context, families: Container[str] | None = Non
             if isinstance(value, Call) and value.is_user:
                 return context.functions[value.name].span != NOWHERE  # The compiler's own hold none.
             is_sum = isinstance(value, Call) and value.name == "sum"
-            return is_sum or root_variable(value) is not None or bool(value.type.axes)
+            may_hide = is_sum or root_variable(value) is not None or bool(value.type.axes)
+            return may_hide and term.node in after_densities()
         family = without_glm(term.call).name.rpartition("_")[0]
         return term.variable not in unknowns and (families is None or family in families)
 
     return any(term.node.level == Level.MODEL and may_be_likelihood(term) for term in context.terms(flow).rows)
+
+
+def _may_call_density(stmt: st.Stmt) -> bool:
+    return any(each.is_user or each.name.endswith(DENSITY_SUFFIXES) for each in calls_in(*stmt.expressions()))
 
 
 def _summands(formula: Expr, around: tuple[Axis, ...] = ()) -> Iterator[tuple[Expr, tuple[Axis, ...]]]:

@@ -1,0 +1,196 @@
+"""Chooses the latents whose integration makes an effective draw cheapest, and writes the program without them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slicstan.lowering.simplify import lasting_nodes
+from slicstan.passes.conjugacy.emitter import Emitter, integrated_out
+from slicstan.passes.conjugacy.plates import Densities, NotApplicable
+from slicstan.passes.conjugacy.sparse.arrays import Array
+from slicstan.passes.conjugacy.sparse.densities import Program
+from slicstan.passes.conjugacy.sparse.graph import Operand, TooCostly, nodes_of
+from slicstan.passes.conjugacy.sparse.integration import Block, Marginal
+from slicstan.passes.conjugacy.sparse.processes import NoProcess
+from slicstan.passes.conjugacy.sparse.squares import linear_latents
+from slicstan.passes.conjugacy.sparse.vector_code import VectorCode, batches
+from slicstan.passes.rewrite import WITHIN_BOUNDS
+from slicstan.passes.staging import depending_on
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.specs import SIDES, TypeSpec
+from slicstan.syntax.statements import Body, Decl
+from slicstan.syntax.types import MATRIX, REAL, VECTOR
+from slicstan.types.build import call, integer, joined
+
+# In nanoseconds on stanli. Compiling is spread over the draws of a usual run.
+_STEP, _STEP_FOR_EACH_DIMENSION, _COMPILING_A_STATEMENT = 1500.0, 40.0, 500.0
+_CHEAP_ENOUGH, _MOST_STATEMENTS = 150_000.0, 3000
+# How many times more steps HMC needs for an effective draw while such latents stay.
+_FOR_A_HIERARCHY, _FOR_A_BASIS, _FOR_A_SERIES = 6.0, 25.0, 50.0
+
+
+class Option(NamedTuple):
+    cost: float
+    """Of an effective draw."""
+    block: Block
+    log_density: Array
+    marginal: Marginal | None
+    """None if the rows are only compressed."""
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.block.trace.values) if self.marginal else []
+
+
+class Choice:
+    def __init__(self, densities: Densities, inputs: Mapping[str, Any], *, is_moderate: bool) -> None:
+        self._densities, self._is_moderate = densities, is_moderate
+        self._program = Program(densities, inputs)
+        self._sizes = {name: self._program.size(name) for name in densities.parameters}
+
+    def best(self, candidates: Sequence[str]) -> Option:
+        """Raises `NotApplicable` if none is better than the program as it is."""
+        block = whole = self._block(list(candidates))
+        hard = self._hard(whole)
+        best, bar = None, self._draw_cost(whole.trace.cost, [], hard)
+        if not hard and not whole.is_series and not len(whole.processes.latents):
+            option = self._option(whole, whole.compressed(), None, hard)
+            best, bar = (option, option.cost) if 2 * option.cost < bar else (best, bar)
+        while True:
+            names = sorted(block.trace.values, key=lambda name: -self._sizes[name])
+            try:
+                marginal = block.integrated(bar / self._steps(names, hard), is_moderate=self._is_moderate)
+                option = self._option(block, marginal.log_density, marginal, hard)
+                if option.cost >= bar and best:
+                    break
+                best, bar = (option, option.cost) if option.cost < bar else (best, bar)
+            except TooCostly:
+                pass
+            # Of crossed factors the largest is cheap to integrate out, and the next largest fills the matrix in.
+            if bar < _CHEAP_ENOUGH or len(names) < 2 or self._sizes[names[1]] < 20 or block.is_series:
+                break
+            block = self._block([name for name in block.trace.values if name != names[1]])
+        if not best:
+            raise TooCostly
+        return best
+
+    def written(self, option: Option, tables: dict[str, Any]) -> Body:
+        graph, flow, names = option.block.graph, self._densities.flow, option.names
+        spent = {node for name in option.block.trace.values for node in self._densities.reading(name)}
+        emit = Emitter(self._densities, names, spent)
+        comment = integrated_out(names) if names else "Sufficient statistics replace the rows of a normal density."
+        emit.start(max(spent, key=lambda node: node.position).span, comment)
+        draws = option.marginal.draws(may_add_jitter=not self._is_recomputed(option)) if option.marginal else {}
+        in_density = graph.needed(nodes_of(option.log_density))
+        in_draws = graph.needed(np.concatenate([[0], *[nodes_of(values).ravel() for values in draws.values()]]))
+        code = VectorCode(graph, emit)
+        for batch in batches(graph, in_density):
+            code.write(batch)
+        if option.log_density.imag:
+            emit.add_to_target(code.operand(Operand(option.log_density, REAL)))
+        for batch in batches(graph, in_draws & ~in_density):
+            code.write(batch)
+        tests = []
+        for name, values in draws.items():
+            decl = flow.decls[name]
+            is_whole = decl.spec.type.axes < 2 or decl.spec.type == MATRIX
+            if self._is_bounded(name):
+                drawn = emit.named("unbounded", code.operand(Operand(values.ravel(), VECTOR)), integer(values.size))
+                inside = self._clamped(drawn, name, code)
+                tests.append(emit.expression("max(abs(a - b)) == 0", a=drawn, b=inside))
+                emit.assign_flat(decl, inside)
+            elif is_whole:
+                emit.code.assign(decl.var, code.operand(Operand(values, decl.spec.type)))
+            else:
+                emit.assign_flat(decl, code.operand(Operand(values.ravel(), VECTOR)))
+        if tests:
+            flag = Decl(emit.context.names.fresh(WITHIN_BOUNDS), TypeSpec("int"), scope=st.Scope.TOP, is_output=True)
+            emit.code.add([flag])
+            emit.code.assign(flag.var, joined("&&", tests))
+        body = emit.assembled()
+        tables |= emit.tables
+        return body
+
+    def _clamped(self, drawn: Expr, name: str, code: VectorCode) -> Expr:
+        """A draw outside the bounds will not count, but what is computed from it must not fail."""
+        spec, shape = self._densities.parameters[name].spec, self._program.shape(name)
+        for side, function in zip(SIDES, ("fmax", "fmin"), strict=True):
+            if limit := spec.modifier(side):
+                limits = np.broadcast_to(np.clip(self._program.known(limit), -1e308, 1e308), shape).ravel()
+                drawn = call(function, drawn, code.fetched(limits.astype(complex)))
+        return drawn
+
+    def _is_recomputed(self, option: Option) -> bool:
+        """Whether anything that is reported is computed from the latents of a process."""
+        flow, latents = self._densities.flow, option.block.processes.latents
+        names = [name for name, leaves in option.block.trace.leaves.items() if np.isin(leaves, latents).any()]
+        late = depending_on(flow, names)
+        reported = [node for node in lasting_nodes(flow) if not (node.is_density or isinstance(node.stmt, st.Header))]
+        return not late.isdisjoint(reported)
+
+    def _block(self, candidates: list[str]) -> Block:
+        """Narrows the candidates until the density is quadratic in all that are left."""
+        while candidates:
+            trace = self._program.traced(candidates)
+            bounds = {
+                name: self._densities.parameters[name].spec.limits for name in candidates if self._is_bounded(name)
+            }
+            sizes = [0 if name in bounds else self._sizes[name] for name in candidates]
+            latents = linear_latents(trace.graph, trace.target, sizes)
+            if latents == (1 << len(candidates)) - 1:
+                try:
+                    block = Block(trace)
+                    hard = self._hard(block)
+                    for name, limits in bounds.items():  # Otherwise a bound is likely to cut most draws off.
+                        if hard.get(name, 0) < (_FOR_A_HIERARCHY if len(limits) == 2 else _FOR_A_SERIES):
+                            latents &= ~(1 << candidates.index(name))
+                    if latents == (1 << len(candidates)) - 1:
+                        return block
+                except NoProcess as failure:
+                    latents &= ~failure.bits
+            candidates = [name for bit, name in enumerate(candidates) if latents >> bit & 1]
+        raise NotApplicable("the density is not quadratic in it")
+
+    def _is_bounded(self, name: str) -> bool:
+        return any(map(self._densities.parameters[name].spec.modifier, SIDES))
+
+    def _hard(self, block: Block) -> dict[str, float]:
+        """For each candidate that slows HMC down, by how much."""
+        trace, forms, in_processes, found = block.trace, block.squares.forms, block.processes.latents, {}
+        uses = np.bincount(forms.node, minlength=trace.graph.size)
+        for name, leaves in trace.leaves.items():
+            if len(leaves) > 1 and (
+                np.isin(leaves, in_processes).any() or (block.is_series and not uses[leaves].all())
+            ):
+                found[name] = _FOR_A_SERIES
+            elif len(leaves) > 1 and np.isin(leaves, block.scales.varying).any():
+                own = forms.picked(np.isin(forms.node, leaves))
+                is_dense = np.bincount(own.row).max() > 8
+                is_chain = block.scales.is_stiff and np.bincount(own.row).max() > 1
+                found[name] = _FOR_A_SERIES if is_chain else _FOR_A_BASIS if is_dense else _FOR_A_HIERARCHY
+        return found
+
+    def _option(self, block: Block, log_density: Array, marginal: Marginal | None, hard: dict[str, float]) -> Option:
+        found = batches(block.graph, block.graph.needed(nodes_of(log_density)))
+        if len(found) > _MOST_STATEMENTS:
+            raise TooCostly
+        gradient, going = sum(batch.cost for batch in found), list(block.trace.values) if marginal else []
+        cost = self._draw_cost(gradient, going, hard) + bool(marginal) * gradient
+        return Option(cost + _COMPILING_A_STATEMENT * len(found), block, log_density, marginal)
+
+    def _staying(self, going: Sequence[str]) -> int:
+        return sum(size for name, size in self._sizes.items() if name not in going)
+
+    def _steps(self, going: Sequence[str], hard: dict[str, float]) -> float:
+        """For an effective draw. Where many parameters stay, they are taken to be part of what is hard."""
+        staying, left = self._staying(going), [factor for name, factor in hard.items() if name not in going]
+        is_crowded = staying >= max(20, sum(self._sizes[name] for name in going) / 2)
+        slowdown = max(hard.values(), default=1.0) ** 0.85 if is_crowded and going else 1.0
+        return float(3 * (staying + 2) ** 0.35 * max([slowdown, *left]))
+
+    def _draw_cost(self, gradient: float, going: Sequence[str], hard: dict[str, float]) -> float:
+        return self._steps(going, hard) * (gradient + _STEP + _STEP_FOR_EACH_DIMENSION * self._staying(going))

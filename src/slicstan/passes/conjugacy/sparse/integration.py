@@ -1,0 +1,104 @@
+"""The marginal density of a traced program and the draws of its latents, as values of its graph."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from slicstan.passes.conjugacy.plates import NotApplicable
+from slicstan.passes.conjugacy.sparse.arrays import Array
+from slicstan.passes.conjugacy.sparse.densities import Trace
+from slicstan.passes.conjugacy.sparse.elimination import Elimination
+from slicstan.passes.conjugacy.sparse.graph import Operand, Whole, nodes_of, scaled, value_of
+from slicstan.passes.conjugacy.sparse.precision import precision_matrix, sum_of_squares
+from slicstan.passes.conjugacy.sparse.processes import Processes
+from slicstan.passes.conjugacy.sparse.recursions import in_states
+from slicstan.passes.conjugacy.sparse.squares import Squares, residuals, scales
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.types import REAL, VECTOR
+from slicstan.types.build import binary, call, integer
+
+_MOST_CANCELLED, _MOST_CANCELLED_IF_STIFF, _LARGEST_CONSTANT = 1e11, 1e14, 1e12
+
+
+class Block:
+    """All the candidates of a trace, in which its density is quadratic."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.graph = trace, trace.graph
+        graph, latents = trace.graph, (1 << len(trace.values)) - 1
+        nodes, weights, rest = residuals(graph, trace.target, latents)
+        if not np.all(weights.real > 0):
+            raise NotApplicable("a square in its density has a weight that is not positive")
+        self._residuals = value_of(1.0, nodes), weights, rest
+        elements = np.concatenate([values.ravel() for values in trace.values.values()])
+        leaves = np.sort(np.concatenate(list(trace.leaves.values())))
+        change = in_states(graph, np.append(self._residuals[0], elements), latents, leaves)
+        is_element = change.forms.row >= len(nodes)
+        self._elements = change.forms.picked(is_element)._replace(row=change.forms.row[is_element] - len(nodes))
+        self.squares = Squares(change.forms.picked(~is_element), weights, [rest, change.log_jacobian])
+        if not (np.isfinite(change.forms.factor).all() and np.isfinite(weights).all()):
+            raise NotApplicable("its density has a number that is not finite")
+        self._latents, self.is_series = change.latents, change.is_series
+        self.scales = scales(self.squares)
+        self.is_stiff = self.is_series or self.scales.is_stiff
+
+    @cached_property
+    def processes(self) -> Processes:
+        return Processes(self.graph, self.squares)
+
+    def compressed(self) -> Array:
+        """The log density with nothing integrated out, from sufficient statistics."""
+        forms, weights, rest = self.squares
+        squares = sum_of_squares(self.graph, forms, weights, value_of(1.0, np.arange(self.graph.size)))
+        return self.graph.total(np.concatenate([*rest, scaled(squares, -0.5)]))
+
+    def integrated(self, budget: float, *, is_moderate: bool) -> Marginal:
+        return Marginal(self, np.setdiff1d(self._latents, self.processes.latents), budget, is_moderate=is_moderate)
+
+    def elements(self, known: Array) -> dict[str, Array]:
+        """The candidates, from the value of each latent."""
+        sizes = [values.size for values in self.trace.values.values()]
+        flat = np.split(self._elements.values(self.graph, sum(sizes), known), np.cumsum(sizes)[:-1])
+        return {name: own.reshape(old.shape) for own, (name, old) in zip(flat, self.trace.values.items(), strict=True)}
+
+
+class Marginal:
+    def __init__(self, block: Block, latents: Array, budget: float, *, is_moderate: bool) -> None:
+        self._block, self._graph, self._nodes = block, block.graph, np.append(0, latents)
+        graph, (forms, weights, rest) = block.graph, block.processes.squares
+        forms = forms._replace(node=np.searchsorted(self._nodes, forms.node))
+        self._elimination = Elimination(graph, precision_matrix(graph, forms, weights), len(self._nodes), budget)
+        # Completing the square is quicker, but the squares at the mean keep their digits whatever the scales.
+        self._is_completed = is_moderate and not block.is_stiff and len(latents) > 0
+        if self._is_completed:
+            least = np.array([self._elimination.least])
+        else:
+            least = sum_of_squares(graph, forms, weights, self._elimination.solved())
+        deviance = np.concatenate([least, *self._elimination.log_determinant])
+        terms = np.concatenate([*rest, scaled(deviance, -0.5)])
+        self.log_density = graph.total(terms[nodes_of(terms) != 0])
+        """Up to a constant."""
+
+    def draws(self, *, may_add_jitter: bool) -> dict[str, Array]:
+        """A draw fails if too few digits were left, and `sample` then starts again without the rewrites."""
+        graph, elimination = self._graph, self._elimination
+        most = _MOST_CANCELLED_IF_STIFF if self._block.is_stiff else _MOST_CANCELLED
+        losses = [scaled(np.concatenate(elimination.cancellations), 1 / most)]
+        losses += [scaled(np.array([elimination.constant]), 1 / _LARGEST_CONSTANT)] * self._is_completed
+        loss = Operand(graph.total(np.concatenate(losses)), REAL)
+
+        def noise(count: int) -> Array:
+            return graph.whole(Whole(partial(_standard_normals, count), [loss], VECTOR, (count,), cost=30.0 * count))
+
+        known = np.zeros(graph.size, complex)
+        known[self._nodes] = elimination.solved(noise(len(self._nodes)))
+        self._block.processes.draw(known, noise, may_add_jitter=may_add_jitter)
+        return self._block.elements(known)
+
+
+def _standard_normals(count: int, loss: Expr) -> Expr:
+    """Their scale is 0, which fails, if the loss is over 1."""
+    scale = call("step", binary("-", integer(1), loss))
+    return call("to_vector", call("normal_rng", call("zeros_vector", integer(count)), scale))

@@ -1,0 +1,342 @@
+"""Runs statements on the data, and records in a graph what they compute from parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from math import log, pi, prod
+from typing import NoReturn
+
+import numpy as np
+
+from slicstan.analysis.elementwise import without_glm
+from slicstan.analysis.shapes import ShapeFinder, is_elementwise
+from slicstan.passes.conjugacy.plates import NotApplicable
+from slicstan.passes.conjugacy.sparse import matrices
+from slicstan.passes.conjugacy.sparse.arrays import Array
+from slicstan.passes.conjugacy.sparse.graph import Graph, Operand, Value, Whole, is_unknown, nodes_of, scaled
+from slicstan.semantics import values
+from slicstan.semantics.interpreter import Interpreter, Supply
+from slicstan.source import Span
+from slicstan.syntax import expressions as ex
+from slicstan.syntax import statements as st
+from slicstan.syntax.expressions import Expr
+from slicstan.syntax.operators import BINARY_FUNCTIONS
+from slicstan.syntax.specs import TypeSpec
+from slicstan.syntax.statements import Function, Stmt
+from slicstan.syntax.types import MATRIX, REAL, ROW_VECTOR, VECTOR
+from slicstan.types.build import binary, integer
+
+PROCESS = "process"
+"""The name of the product of a large unknown matrix and a parameter, which is not multiplied out."""
+_MOST_STATEMENTS = 100_000
+_LOG_DENSITY_AT_MEAN = -0.5 * log(2 * pi)
+_SMALLEST_PROCESS, _LARGEST_MULTIPLIED_OUT = 8, 512
+_REARRANGING = frozenset(
+    """to_vector to_row_vector to_matrix to_array_1d to_array_2d head tail segment row col block sub_row sub_col
+    diagonal diag_matrix transpose reverse append_row append_col append_array rep_vector rep_row_vector rep_array
+    rep_matrix size rows cols dims num_elements""".split()
+)
+_UP_TO_CHOICES = ("eigenvectors", "eigendecompose", "svd", "qr", "sort_indices", "ode_", "integrate_", "solve_", "dae")
+"""The starts of the names of functions that the engine may answer differently, and be right too."""
+_OPERATORS = {BINARY_FUNCTIONS[op]: op for op in ("+", "-", "*", "/", ".*", "./")}
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise NotApplicable(reason)
+
+
+class Tracer(Interpreter):
+    """Its state holds known values as the interpreter's does, and others as the graph's values."""
+
+    def __init__(self, graph: Graph, functions: Iterable[Function], supply: Supply) -> None:
+        super().__init__(
+            functions, supply, lambda *_: _refuse("it depends on a draw"), most_statements=_MOST_STATEMENTS
+        )
+        self._graph = graph
+        self.terms: list[Array] = []
+        """What the statements added to the log density."""
+        self.elements = 0
+        """How many unknown numbers they computed, which is a measure of the cost of a gradient."""
+
+    def _execute(self, stmt: Stmt) -> None:
+        if isinstance(stmt, (st.Tilde, st.AddTarget)):
+            self._count_statement()
+            self.terms.append(np.ravel(self._value(stmt.value)).astype(complex))
+            return
+        if isinstance(stmt, st.SetTarget) or (isinstance(stmt, st.Message) and stmt.keyword == "print"):
+            _refuse("its density prints, or overwrites the target")
+        if isinstance(stmt, (st.If, st.While)):
+            _require_ints(stmt.test)
+        super()._execute(stmt)
+
+    def _check(self, label: str, value: Value, spec: TypeSpec, span: Span, function: str = "") -> None:
+        if is_unknown(value) or any(is_unknown(self._value(limit)) for limit in spec.limits):
+            _refuse("a function in its density checks a value that depends on parameters")
+        super()._check(label, np.real(value), spec, span, function)
+
+    def _assign(self, place: Expr, value: Value) -> None:
+        name = root.name if (root := ex.root_variable(place)) else ""
+        if is_unknown(value) and isinstance(place, ex.Index) and not np.iscomplexobj(self.state[name]):
+            self.state[name] = self.state[name].astype(complex)
+        if not is_unknown(value):
+            super()._assign(place, _known(value))
+        elif isinstance(place, ex.Index):
+            base = self._storage(place.base)
+            values.store(base, self._picks(place, base), values.copied(value))
+        else:
+            values.require_same_shapes("this assignment", self.state[name], value)
+            self.state[name] = values.copied(value)
+
+    def _value(self, expr: Expr) -> Value:
+        if type(expr) is ex.Var:
+            return self.state[expr.name]
+        if type(expr) is ex.Index and type(expr.base) is ex.Var and expr.type.is_scalar:
+            return self._element(self.state[expr.base.name], expr)
+        if type(expr) is ex.Binary and expr.type == REAL and expr.left.type.is_scalar and expr.op in ("+", "-", "*"):
+            left, right = self._value(expr.left), self._value(expr.right)
+            self.elements += 1
+            right = -right.conjugate() if expr.op == "-" else right
+            scalar = self._graph.multiply(left, right) if expr.op == "*" else self._graph.add(left, right)
+            return scalar if scalar.imag else scalar.real
+        if expr.type.is_complex or expr.type.members or isinstance(expr, (ex.Target, ex.FunctionName)):
+            _refuse("its density has complex numbers, tuples or a solver, or reads the target")
+        if expr.type.kind not in ("real", "vector", "row_vector", "matrix") or type(expr) is ex.Literal:
+            return super()._value(expr)
+        result = self._computed(expr)
+        result = np.asarray(result) if expr.type.axes else result
+        if is_unknown(result):
+            return result if expr.type.axes else complex(result)
+        return values.as_type(_known(result), expr.type)
+
+    def _element(self, whole: Array, expr: ex.Index) -> Value:
+        """A quick path for what loops do most."""
+        at = tuple([self._value(index) - 1 for index in expr.indices])
+        if not all(0 <= index < size for index, size in zip(at, whole.shape, strict=True)):
+            _refuse("an index is out of range")
+        element = whole.item(at)
+        return element if element.imag else element.real
+
+    def _computed(self, expr: Expr) -> Value:
+        if ex.is_lazy(expr):
+            _require_ints(*expr.children()[: 1 if isinstance(expr, ex.Conditional) else 2])
+        elif isinstance(expr, ex.Binary):
+            return self._binary(expr, self._value(expr.left), self._value(expr.right))
+        elif isinstance(expr, ex.Unary) and expr.op == "!":
+            _require_ints(expr.operand)
+        elif isinstance(expr, ex.Unary) and expr.op == "-":
+            value = self._value(expr.operand)
+            return -value.conjugate() if np.iscomplexobj(value) else -value
+        elif isinstance(expr, ex.Truncated):
+            return self._opaque(expr, [self._value(part) for part in expr.children()])
+        elif isinstance(expr, ex.Call) and expr.name == "normal_id_glm_lpdf":
+            expr = without_glm(expr)
+        return super()._computed(expr)
+
+    def _binary(self, expr: ex.Binary, left: Value, right: Value) -> Value:
+        graph, op, types = self._graph, expr.op, (expr.left.type, expr.right.type)
+        if not (is_unknown(left) or is_unknown(right)):
+            return values.apply_binary(op, _known(left), _known(right), types, expr.type)
+        if op == "*" and types[0].axes and types[1].axes:
+            return self._matrix_product(expr, left, right)
+        if op not in ("+", "-", "*", ".*", "./", "^", ".^") and not (op == "/" and types[1].is_scalar):
+            return self._opaque(expr, [left, right])
+        values.require_same_shapes(f"this `{op}`", left, right)
+        self.elements += max(np.size(left), np.size(right))
+        if op in ("+", "-"):
+            return graph.add(left, right if op == "+" else -np.conj(right))
+        if op in ("^", ".^"):
+            return self._power(left, right)
+        return graph.multiply(left, right if op in ("*", ".*") else graph.power("inv", right)[()])
+
+    def _power(self, base: Value, exponent: Value) -> Value:
+        is_square = not np.ndim(exponent) and exponent == 2
+        return self._graph.multiply(base, base) if is_square else self._graph.function("pow", base, exponent)
+
+    def _matrix_product(self, expr: ex.Binary, left: Array, right: Array) -> Value:
+        graph, first, second = self._graph, left, right
+        if left.ndim == 1:
+            first = left[:, None] if expr.left.type == VECTOR else left[None]
+        if right.ndim == 1:
+            second = right[None] if expr.right.type == ROW_VECTOR else right[:, None]
+        if first.shape[1] != len(second):
+            _refuse("the sizes in a product differ")
+        size = first.size * second.shape[1]
+        self.elements += size // 8
+        if is_unknown(left) and is_unknown(right):
+            if size > _LARGEST_MULTIPLIED_OUT and not graph.bits(left) | graph.bits(right):
+                return self._opaque(expr, [left, right])
+            if self._is_process(left, right):
+                operands = [Operand(left, MATRIX), Operand(right, VECTOR)]
+                process = Whole(lambda a, b: binary("*", a, b), operands, VECTOR, (len(left),), PROCESS)
+                return graph.whole(process, is_linear=True)
+        shape = first.shape[: expr.left.type != ROW_VECTOR] + second.shape[1 : 1 + (expr.right.type != VECTOR)]
+        return graph.matrix_product(first, second).reshape(shape)
+
+    def _is_process(self, matrix: Array, vector: Array) -> bool:
+        graph = self._graph
+        if matrix.ndim != 2 or vector.ndim != 1 or not _SMALLEST_PROCESS <= len(vector) == len(matrix):
+            return False
+        nodes = nodes_of(vector)
+        source = graph.operations[graph.operation[nodes[0]]]
+        if not (isinstance(source, Whole) and graph.reads[nodes].all() and (graph.depth[nodes] == 1).all()):
+            return False
+        return 4 * len(vector) > prod(source.shape)  # A factor that many groups share is better multiplied out.
+
+    def _builtin_call(self, call: ex.Call, args: list[Value]) -> Value:
+        name = call.name
+        if not any(map(is_unknown, args)):
+            if name.startswith(_UP_TO_CHOICES):
+                _refuse(f"the engine may compute `{name}` differently")
+            return super()._builtin_call(call, list(map(_known, args)))
+        if name in _REARRANGING:
+            return super()._builtin_call(call, args)
+        if name in _OPERATORS:
+            return self._binary(ex.Binary(_OPERATORS[name], *call.args, type=call.type), *args)
+        self.elements += sum(map(np.size, args))
+        if (found := self._arithmetic(call, args)) is not None:
+            return found
+        if call.type.has_int or not is_elementwise(name):
+            return self._opaque(call, args)
+        values.require_same_shapes(f"`{name}`", *args)
+        if name in ("inv", "inv_square", "sqrt", "inv_sqrt") and np.all(np.real(args[0])):
+            return self._graph.power(name, args[0])
+        is_of_reals = all(arg.type.kind != "int" or name in ("fmin", "fmax") for arg in call.args)
+        return self._graph.function(name, *args) if is_of_reals else self._opaque(call, args)
+
+    def _arithmetic(self, call: ex.Call, args: list[Value]) -> Value:
+        """The value of a function that is made of sums and products, or None."""
+        graph, name = self._graph, call.name
+        if name in _DENSITIES:
+            return _DENSITIES[name](graph, *args)
+        match name, args:
+            case "sum", [x]:
+                return graph.total(x.ravel())
+            case "mean", [x]:
+                return scaled(graph.total(x.ravel()), 1 / x.size)
+            case "cumulative_sum", [x] if graph.bits(x):
+                return graph.running_sums(x)
+            case "square", [x]:
+                return graph.multiply(x, x)
+            case "pow", [x, y]:
+                values.require_same_shapes("`pow`", x, y)
+                return self._power(x, y)
+            case "fma", [x, y, z]:
+                values.require_same_shapes("`fma`", x, y, z)
+                return graph.add(graph.multiply(x, y), z)
+            case ("dot_self", [x]) | ("dot_product", [x, _]):
+                values.require_same_shapes("this product", *args)
+                return graph.total(graph.multiply(x, args[-1]))
+            case "rows_dot_product" | "columns_dot_product", [x, y] if x.ndim == 2:
+                values.require_same_shapes("this product", x, y)
+                return graph.total(graph.multiply(x, y) if name[0] == "r" else graph.multiply(x, y).T)
+            case "diag_pre_multiply", [d, x] if len(d) == len(x):
+                return graph.multiply(d[:, None], x)
+            case "diag_post_multiply", [x, d] if len(d) == x.shape[1]:
+                return graph.multiply(x, d)
+            case matrices.CHOLESKY, [x] if x.shape == x.shape[::-1]:
+                return matrices.cholesky(graph, x)
+        return None
+
+    def _opaque(self, expr: Expr, args: list[Value]) -> Value:
+        """An operation that is left as it is written."""
+        if expr.type.has_int:
+            _refuse("its density has a test on parameters")
+        parts, shapes, stand_ins = expr.children(), {}, []
+        for at, (part, arg) in enumerate(zip(parts, args, strict=True)):
+            shapes[f"?{at}"] = tuple(map(integer, np.shape(arg)))
+            is_size = part.type.has_int and part.type.is_scalar
+            stand_ins.append(integer(int(arg)) if is_size else ex.Var(f"?{at}", type=part.type))
+        if isinstance(expr, ex.Call) and expr.name in _SHAPES and expr.type == MATRIX:
+            shape = _SHAPES[expr.name](*args)
+        else:
+            sizes = ShapeFinder(shapes, {}).shape(expr.rebuilt(stand_ins))
+            if ex.variables(*sizes):
+                _refuse("the size of a value in its density is not known")
+            shape = tuple(map(self._value, sizes))
+        operands = [Operand(arg, part.type) for arg, part in zip(args, parts, strict=True)]
+        sides = [np.shape(arg) for arg in (*args, np.empty(shape, bool))]
+        cost = sum(5 * matrices.ELEMENT * prod(side) for side in sides)
+        if isinstance(expr, ex.Binary) or (isinstance(expr, ex.Call) and not expr.name.startswith(("gp_", "add_"))):
+            cost += sum(matrices.MULTIPLY_ADD * prod(side) * min(side) for side in sides if len(side) == 2) / 2
+        return self._graph.whole(Whole(partial(_rebuilt, expr), operands, expr.type, shape, cost=cost))
+
+
+def _rebuilt(expr: Expr, *operands: Expr) -> Expr:
+    return (
+        _refuse("it shares a statement with a truncation")
+        if isinstance(expr, ex.Truncated)
+        else expr.rebuilt([*operands])
+    )
+
+
+def _known(value: Value) -> Value:
+    return value.real if np.iscomplexobj(value) else value
+
+
+def _require_ints(*tests: Expr) -> None:
+    if any(test.type == REAL for test in tests):
+        _refuse("its density has a test of a real number")
+
+
+def _normal(graph: Graph, outcome: Value, mean: Value = 0.0, scale: Value = 1.0) -> Value:
+    values.require_same_shapes("this density", outcome, mean, scale)
+    if not np.all(np.real(scale) > 0):
+        _refuse("a scale is not positive")
+    residual = graph.add(outcome, -np.conj(mean))
+    squares = graph.multiply(graph.multiply(residual, residual), graph.power("inv_square", scale)[()])
+    if isinstance(squares, complex):
+        terms = complex(-0.5 * squares.real, squares.imag), -np.conj(graph.log(scale)), _LOG_DENSITY_AT_MEAN
+        return graph.total(np.array(terms))
+    return _log_density(graph, squares, np.broadcast_to(graph.log(scale), squares.shape))
+
+
+def _log_density(graph: Graph, squares: Value, log_scales: Value) -> Value:
+    parts = np.ravel(scaled(squares, -0.5)), np.ravel(scaled(log_scales, -1)), [_LOG_DENSITY_AT_MEAN * np.size(squares)]
+    return graph.total(np.concatenate(parts))
+
+
+def _lognormal(graph: Graph, outcome: Value, mean: Value, scale: Value) -> Value:
+    if is_unknown(outcome) or not np.all(np.real(outcome) > 0):
+        return None
+    logs = np.log(np.real(outcome))
+    density = _normal(graph, logs, mean, scale)
+    return graph.add(density, -np.broadcast_to(logs, np.broadcast(logs, mean, scale).shape).sum())
+
+
+def _multi_normal_cholesky(graph: Graph, outcome: Array, mean: Array, factor: Array) -> Value:
+    side = len(factor)
+    is_factor = factor.shape == (side, side) and side > 0 and not np.triu(factor, 1).any()
+    if not is_factor or {outcome.shape[-1], mean.shape[-1]} != {side} or not np.all(np.diag(factor).real > 0):
+        return None
+    if not graph.bits(outcome) | graph.bits(mean) or (outcome.ndim == mean.ndim and outcome.shape != mean.shape):
+        return None
+    residuals = np.atleast_2d(graph.add(outcome, -np.conj(mean))).T
+    inverse = matrices.solved(graph, factor, np.eye(side)) if is_unknown(factor) else np.linalg.inv(factor.real)
+    whitened = graph.matrix_product(np.tril(inverse), residuals)
+    logs = scaled(graph.log(np.diag(factor)), residuals.shape[1])
+    return _log_density(graph, graph.multiply(whitened, whitened), logs)
+
+
+def _multi_normal(graph: Graph, outcome: Array, mean: Array, covariance: Array) -> Value:
+    if covariance.shape != (outcome.shape[-1],) * 2 or not graph.bits(outcome) | graph.bits(mean):
+        return None
+    if is_unknown(covariance):
+        return _multi_normal_cholesky(graph, outcome, mean, matrices.cholesky(graph, covariance))
+    known = covariance.real
+    is_valid = np.allclose(known, known.T, 0, 1e-8) and np.linalg.eigvalsh(known).min(initial=1) > 0
+    return _multi_normal_cholesky(graph, outcome, mean, np.linalg.cholesky(known)) if is_valid else None
+
+
+_DENSITIES: dict[str, Callable[..., Value]] = {
+    "normal_lpdf": _normal,
+    "std_normal_lpdf": _normal,
+    "lognormal_lpdf": _lognormal,
+    "multi_normal_lpdf": _multi_normal,
+    "multi_normal_cholesky_lpdf": _multi_normal_cholesky,
+}
+_SHAPES: dict[str, Callable[..., tuple[int, ...]]] = {
+    "crossprod": lambda x: (x.shape[1],) * 2,
+    "quad_form": lambda _, x: (x.shape[1],) * 2,
+    "quad_form_sym": lambda _, x: (x.shape[1],) * 2,
+}
