@@ -86,7 +86,7 @@ def test_a_table_may_repeat_a_group_or_add_one():
         (FACTOR + TABLE, [IDS, pd.DataFrame({"id": [308, 331, 9], "u": 1})], "none is named '330'"),
         (PLAIN + TABLE, pd.DataFrame({"g": ["z", "b", "z"], "u": [2, 1, 3]}), "Two rows of `u` are named 'z'"),
         (FACTOR + TABLE, [{"g": [1, 2]}, pd.DataFrame({"rank": [2, 1], "u": [5, 6]})], "may or may not name"),
-        (PLAIN + "data int base; target += a[base];", WORDS | {"base": 1}, "never a code"),
+        (FACTOR + "data int base; target += a[base];", IDS | {"base": 1}, "never a code"),
         (FACTOR + "data int[1] h; target += a[h];", IDS | {"h": [1]}, "holds '1', which is no label"),
         ("data int[3] g; vector[2] a; target += a[g];", WORDS, "has 3 labels, but its axis has 2 places"),
     ],
@@ -233,3 +233,11 @@ def test_a_value_is_matched_on_every_axis():
     for wrong in ({1: 0, 2: 0}, {9: 0}, pd.Series([0, 0], index=[1, 2])):
         with pytest.raises(SlicStanError, match="not its own"):
             by_label("v", wrong, labels[:1])
+
+
+def test_a_plain_int_counts_labels_that_are_text_and_is_told_how():
+    with pytest.warns(UserWarning, match="So it counts them: 'b' is 1, 'm' is 2, 'z' is 3"):
+        assert inputs(PLAIN + "data int base; target += a[base];", WORDS | {"base": 2})["base"] == 2
+    fit = Model(PLAIN + "data vector[N] y ~ normal(a[g], 1e-3);").sample(WORDS | {"y": [3, 1, 2]}, seed=1)
+    with pytest.warns(UserWarning, match="So it counts them"):
+        assert fit.predict({"g": [3, 1]})["y"].mean(axis=0) == pytest.approx([3, 1], abs=1e-3)

@@ -128,7 +128,7 @@ class Labelling:
             self._cells[slot.name] = replace(cells, words=text.respelt(cells.words, known))
         # Where no label is a number, an input of numbers alone holds codes that someone typed, and no new labels.
         if known and not text.has_numbers(known):
-            group = [slot for slot in group if self._has_text(slot)]
+            group = [slot for slot in group if self._has_text(slot) or self._took_codes(slot, known)]
         if not (group or known):
             return
         own = self._shared_order(group) if group else ()
@@ -156,6 +156,18 @@ class Labelling:
 
     def _has_text(self, slot: Slot) -> bool:
         return not text.are_numbers(self._cells[slot.name].words)
+
+    def _took_codes(self, slot: Slot, labels: Sequence[str]) -> bool:
+        """A plain `int` may count labels of which none is a number. One beyond them names a new group."""
+        cells = self._cells[slot.name].as_labels()
+        are_codes = all(word.isascii() and word.isdigit() and int(word) > 0 for word in cells.words)
+        if slot.spec.is_factor or text.has_numbers(labels) or cells.is_text.any() or not (are_codes and cells.words):
+            return False
+        words = tuple(labels[int(word) - 1] if int(word) <= len(labels) else word for word in cells.words)
+        self._cells[slot.name] = replace(cells, words=words)
+        cause = f"`{slot.name}` is numbers, and the labels of its axis are text."
+        warn(f"{cause} So it counts them: {text.coding(labels)}. If that is wrong, give the labels.")
+        return True
 
     def _shared_order(self, group: list[Slot]) -> tuple[str, ...]:
         """Of all the inputs that point into one axis: a Categorical's own order, or else sorted."""
@@ -238,7 +250,9 @@ class Labelling:
                 cause = f"`{slot.name}` is numbers, and points into columns that have names."
                 warn(f"{cause} It counts them: {text.coding(labels)}. If that is wrong, give the names.")
             return
-        cells = cells.as_labels()
+        if slot not in group:
+            self._took_codes(slot, labels)
+        cells = self._cells[slot.name].as_labels()
         cells = replace(cells, words=text.respelt(cells.words, labels))
         used, known = text.words_in(cells), set(labels)
         if odd := [word for word in used if word not in known]:
