@@ -115,9 +115,9 @@ class StanliModel:
                 self._require_ended()
         return rows, is_lost
 
-    def explore(self, settings: Settings, plan: Plan) -> Trace:
+    def explore(self, settings: Settings, plan: Plan, progress: Progress | None = None) -> Trace:
         """Every iteration, with those of the warm-up. No output is computed."""
-        return self._nuts(settings, plan, None, None)
+        return self._nuts(settings, plan, None, progress)
 
     def gradients(self, points: Array) -> tuple[Array, Array]:
         """The log density and its gradient at each row. Where either is not finite, the first is minus infinity."""
@@ -158,6 +158,10 @@ class StanliModel:
 
     def size_of(self, name: str) -> int:
         return self._columns[name].size if name in self._columns else 0
+
+    def shape_of(self, name: str) -> tuple[int, ...] | None:
+        """None if the variable is empty."""
+        return self._columns[name].shape if name in self._columns else None
 
     @cached_property
     def _columns(self) -> dict[str, Array]:

@@ -53,7 +53,7 @@ class Change:
         self._inputs: list[Decl] = []
         self._shown: dict[str, Expr] = {}
         if centring:
-            count = self._input(centring.count, TypeSpec("int"))
+            self._count = count = self._input(centring.count, TypeSpec("int"))
             self._inverse_sds = self._unpacked(centring.inverse_sds, count)
             self._means = self._unpacked(centring.centres, count)
 
@@ -190,12 +190,13 @@ class Change:
         if not self._centring:
             return raw
         inverse_sd, spec = self._part(self._inverse_sds, at), TypeSpec.of(raw.type, self._shape(raw))
-        ratio = code.declare("ratio", spec, product(scale, inverse_sd))
-        shrink = code.declare("shrink", spec, code.expression("inv_sqrt(1 + square(r))", r=ratio))
-        offset = product(inverse_sd, binary("-", self._part(self._means, at), location))
-        moved = binary("+", raw, product(product(shrink, ratio), offset))
-        standard = code.declare("standard", spec, product(shrink, moved))
-        self._add_density(code, summed(call("log", shrink)), kind=st.AddJacobian)
+        standard = code.declare("standard", spec, raw)
+        with code.when(binary(">", self._count, ZERO)):
+            ratio = code.declare("ratio", spec, product(scale, inverse_sd))
+            shrink = code.declare("shrink", spec, code.expression("inv_sqrt(1 + square(r))", r=ratio))
+            offset = product(inverse_sd, binary("-", self._part(self._means, at), location))
+            code.assign(standard, product(shrink, binary("+", raw, product(product(shrink, ratio), offset))))
+            self._add_density(code, summed(call("log", shrink)), kind=st.AddJacobian)
         return standard
 
     def _add_density(self, code: Writer, term: Expr, kind: type[st.Tilde | st.AddTarget] = st.Tilde) -> None:

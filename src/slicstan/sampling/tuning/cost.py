@@ -21,7 +21,7 @@ from slicstan.syntax.expressions import Expr
 from slicstan.syntax.statements import Body
 
 _STEP, _ARITHMETIC, _FUNCTION, _MATRIX_ENTRY = 0.015, 0.003, 0.015, 0.001
-_OWN_FUNCTION, _SOLVER, _ITERATIONS_OF_WHILE = 10.0, 300.0, 30
+_SOLVER, _ITERATIONS_OF_WHILE = 300.0, 30
 _SHORT = 3
 
 
@@ -34,10 +34,17 @@ def step_cost(gradient: float, dimension: int) -> float:
     return gradient + 1 + 0.03 * dimension
 
 
+def draw_cost(steps: float, gradient: float, dimension: int, *, is_dense: bool) -> float:
+    """Of one iteration. stanli factorises a dense metric for each."""
+    return steps * step_cost(gradient, dimension) + is_dense * (steps * 7e-4 * dimension**2 + 8e-5 * dimension**3)
+
+
 class _Costs:
     def __init__(self, program: StanProgram, inputs: Mapping[str, Any]) -> None:
         self._sizes = SizeReader(program.body, inputs)
         self._shapes = ShapeFinder({name: decl.spec.shape for name, decl in self._sizes.decls.items()}, {})
+        self._functions = {function.name: function.body for function in program.functions}
+        self._counts: dict[str, int] = {}
         self._longest = max((max(np.shape(value), default=1) for value in inputs.values()), default=1)
 
     def of_body(self, body: Body) -> float:
@@ -58,11 +65,22 @@ class _Costs:
         shapes = [self._shape(part) for part in (expr, *expr.children())]
         largest = max(shapes, key=prod)
         if isinstance(expr, ex.Call) and expr.is_user:
-            return _OWN_FUNCTION + prod(largest) * 10 * _FUNCTION
+            length = max(largest, default=1)
+            return self._operations(expr.name) * (_STEP + length * _ARITHMETIC) + prod(largest) * _MATRIX_ENTRY
         if isinstance(expr, ex.Call):
             is_cubic = len(largest) == 2 and largest[0] == largest[1]
             return _STEP + prod(largest) * (_FUNCTION + is_cubic * largest[-1] * _MATRIX_ENTRY if largest else 0)
-        return _STEP + prod(largest) * _ARITHMETIC
+        return _STEP + prod(largest) * (_MATRIX_ENTRY if len(largest) > len(shapes[0]) else _ARITHMETIC)
+
+    def _operations(self, name: str) -> int:
+        """In the text of a function and of those that it calls."""
+        if name not in self._counts:
+            self._counts[name] = _ITERATIONS_OF_WHILE  # For a call within itself.
+            parts = ex.subexpressions(*st.all_expressions(self._functions.get(name, ())))
+            steps = [part for part in parts if isinstance(part, (ex.Binary, ex.Call))]
+            calls = [step.name for step in steps if isinstance(step, ex.Call) and step.is_user]
+            self._counts[name] = len(steps) + sum(map(self._operations, calls))
+        return self._counts[name]
 
     def _shape(self, expr: Expr) -> list[int]:
         """Of several sizes that the inputs do not show, just one is likely to be long."""

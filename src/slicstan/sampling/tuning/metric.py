@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slicstan.engines.base import Array
-from slicstan.sampling.tuning.cost import step_cost
+from slicstan.sampling.tuning.cost import draw_cost
 
 _LARGEST_DENSE = 400
 _LARGEST_CHANGE = 100.0
-_RIDGE = 1e-9
+_RIDGE, _STEPS = 1e-9, 7
 
 
 class Metric(NamedTuple):
@@ -71,7 +71,7 @@ def estimated(points: Array, gradients: Array, previous: Metric, kind: str | Non
     diagonal = Metric(np.minimum(scales, np.maximum(3 * points.std(axis=0), scales / 10)))
     if kind == "diag" or (kind is None and not 1 < dimension <= _LARGEST_DENSE):
         return diagonal
-    if count < draws_for_dense(dimension):
+    if count < draws_for_dense(dimension) and kind is None:
         return diagonal if previous.axes is None else previous
     dense = _dense(points, gradients, diagonal.scales)
     if dense is None:
@@ -82,16 +82,23 @@ def estimated(points: Array, gradients: Array, previous: Metric, kind: str | Non
 
 
 def is_dense_cheaper(slowdown: float, dimension: int, gradient_cost: float) -> bool:
-    """Costs are in microseconds, as measured on stanli, which factorises a dense metric for every draw."""
-    steps, step = 7, step_cost(gradient_cost, dimension)
-    return steps * (step + 7e-4 * dimension**2) + 8e-5 * dimension**3 < steps * slowdown * step
+    dense, diagonal = (draw_cost(_STEPS, gradient_cost, dimension, is_dense=each) for each in (True, False))
+    return dense < slowdown * diagonal
+
+
+def dense_root(points: Array, gradients: Array) -> Array:
+    """A square root of the covariance, for coordinates whose scales are near one."""
+    dense = _dense(points, gradients, np.ones(points.shape[1]))
+    return np.eye(points.shape[1]) if dense is None or dense.axes is None else dense.axes
 
 
 def _dense(points: Array, gradients: Array, scales: Array) -> Metric | None:
     """The geometric mean of the draws' covariance and the inverse of the gradients'."""
     count, dimension = points.shape
     offsets, slopes = _centred(points) / scales, _centred(gradients) * scales
-    spread, steepness = (part.T @ part / count + _RIDGE * np.eye(dimension) for part in (offsets, slopes))
+    # With few draws, the directions that they do not span keep the diagonal metric.
+    ridge = _RIDGE if count >= draws_for_dense(dimension) else 0.1 * dimension / count
+    spread, steepness = (part.T @ part / count + ridge * np.eye(dimension) for part in (offsets, slopes))
     if not (np.isfinite(spread).all() and np.isfinite(steepness).all()):
         return None
     values, vectors = np.linalg.eigh(steepness)

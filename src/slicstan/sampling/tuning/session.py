@@ -12,11 +12,12 @@ from slicstan.passes.rewrite import DataFacts
 from slicstan.pipeline import Compiled, specialised
 from slicstan.sampling.tuning.cost import step_cost
 from slicstan.sampling.tuning.forms import suited
+from slicstan.sampling.tuning.pool import CAUTIOUS_TARGET
 from slicstan.sampling.tuning.target import Target
-from slicstan.sampling.tuning.warmup import CAUTIOUS_TARGET, cautious, tuned, untuned
+from slicstan.sampling.tuning.warmup import cautious, tuned, untuned
 
-_TOLERATED_DIVERGENCE = 0.001
-_MOST_RETRIES = 2
+_TOLERATED_DIVERGENCE = 0.0025
+_MOST_RETRIES, _LONG_PATH = 2, 250
 _CHEAP_RUN = 400e3
 """In microseconds of one core."""
 
@@ -38,14 +39,14 @@ def tuned_draws(target: Target, settings: Settings, progress: Progress | None) -
     if not target.is_on("tuning"):
         return target.model.sample(settings, progress, untuned(target, settings))
     plan = tuned(target, settings, warmed)
-    draws = target.model.sample(settings, drawn if progress else None, plan)
+    draws = target.sampled.sample(settings, drawn if progress else None, plan)
     for _ in range(_MOST_RETRIES if settings.adapt_delta is None and settings.warmup is None else 0):
         if not _deserves_retry(target, plan, draws):
             break
         # A short warm-up can miss a sharp corner. The run that found it was then one more pilot.
         plan = cautious(plan, float(draws.statistics["accept_stat__"].mean()))
         del draws
-        draws = target.model.sample(settings, drawn if progress else None, plan)
+        draws = target.sampled.sample(settings, drawn if progress else None, plan)
     return draws
 
 
@@ -55,7 +56,9 @@ def _deserves_retry(target: Target, plan: Plan, draws: Draws) -> bool:
         return False
     steps = float(draws.statistics["n_leapfrog__"].sum())
     is_cheap = steps * step_cost(target.gradient_cost, target.model.dimension) < _CHEAP_RUN
-    return is_cheap or (share > _TOLERATED_DIVERGENCE and plan.adapt_delta < CAUTIOUS_TARGET)
+    # A smaller step would make long paths longer still, or cut them short.
+    has_room = plan.adapt_delta < CAUTIOUS_TARGET and draws.statistics["n_leapfrog__"].mean() < _LONG_PATH
+    return is_cheap or (share > _TOLERATED_DIVERGENCE and bool(has_room))
 
 
 def chosen_centring(
@@ -65,7 +68,8 @@ def chosen_centring(
     program, centrings = suited(compiled, inputs, is_for_stanli=False)
     with suppress(EngineFailure):
         if centrings:
-            target = Target(program, centrings, inputs, settings.seed)
+            options = replace(program.options, disable=(*program.options.disable, "standardising"))
+            target = Target(replace(program, options=options), centrings, inputs, settings.seed)
             tuned(target, replace(settings, warmup=None))
             return program, target.inputs
     return specialised(compiled, DataFacts()), inputs

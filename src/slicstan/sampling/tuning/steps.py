@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 # On a standard normal a path turns back after a time of pi. NUTS doubles its paths, so a step at which 3, 7 or 15 steps
 # just pass that wastes none. Between these bands it takes more steps and gets fewer effective draws.
-_EFFICIENT_BANDS = ((1.02, 1.12), (0.5, 0.7), (0.23, 0.32))
+_EFFICIENT_BANDS = ((1.02, 1.12), (0.5, 0.7), (0.24, 0.37))
 _LEAST_ACCEPTANCE = 0.72
 
 
@@ -20,6 +20,11 @@ def efficient(step: float, acceptance: float, target: float) -> float:
     """The best step near the target, for a posterior that the metric makes nearly a standard normal."""
     usual, largest = rescaled(step, acceptance, target), rescaled(step, acceptance, _LEAST_ACCEPTANCE)
     return next((min(max(usual, low), high) for low, high in _EFFICIENT_BANDS if largest >= low), usual)
+
+
+def within_band(step: float) -> float:
+    """A smaller step that gives more effective draws, if this one just fails to halve the paths."""
+    return next((high for high in (0.37, 0.185) if high < step < 1.27 * high), step)
 
 
 def first_step(dimension: int) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,11 @@ from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
 from slicstan.sampling.tuning.centring import Latents, Likelihoods
 from slicstan.sampling.tuning.cost import gradient_cost
+from slicstan.sampling.tuning.standardising.fitting import Pilot, fitted_transform
+from slicstan.sampling.tuning.standardising.layout import blocks_of
+from slicstan.sampling.tuning.standardising.model import StandardisedModel
+from slicstan.sampling.tuning.standardising.program import transformed
+from slicstan.sampling.tuning.standardising.transform import Transform
 
 _MOST_RESHAPES = 6
 _MOST_EXAMINED = 120
@@ -31,12 +37,13 @@ class Target:
     ) -> None:
         self.program, self._seed, self._is_careful = program, seed, is_careful
         self.inputs = before_pilot(inputs, centrings)
-        self.model = self._loaded(self.inputs)
+        self.model = self._loaded(program, self.inputs)
         self._names = {v.name: v.stan_name for v in (*program.interface.parameters, *program.interface.outputs)}
         sizes = {centring: self.model.size_of(self._names[centring.raw]) for centring in centrings.values()}
         self._sizes = {centring: size for centring, size in sizes.items() if size}
         self._likelihoods: Likelihoods | None = None
         self._reshapes = 0
+        self.standardised: StandardisedModel | None = None
 
     @cached_property
     def gradient_cost(self) -> float:
@@ -45,10 +52,59 @@ class Target:
     def is_on(self, switch: str) -> bool:
         return switch not in self.program.options.disable
 
-    def reshaped(self, points: Array, gradients: Array) -> Array | None:
-        """If these draws show a better centring, loads it and gives the same points under it."""
-        if not self._sizes or self._reshapes == _MOST_RESHAPES:
+    @property
+    def sampled(self) -> CheckedModel | StandardisedModel:
+        """What NUTS explores. Points, gradients and plans are in its coordinates."""
+        return self.standardised or self.model
+
+    @property
+    def is_hierarchical(self) -> bool:
+        return bool(self._sizes)
+
+    def become(self, other: Target) -> None:
+        """Takes over the coordinates of a copy that did better."""
+        vars(self).update(vars(other))
+
+    def standardise(self, pilot: Pilot, random: np.random.Generator) -> bool:
+        """Whether it found a transform, and goes on under it."""
+        blocks = blocks_of(self.program, self.model)
+        try:
+            transform = blocks and fitted_transform(self.model, blocks, pilot, random)
+        except np.linalg.LinAlgError:
+            return False
+        return self._takes(transform, random.standard_normal((4, self.model.dimension)) / 2) if transform else False
+
+    def _takes(self, transform: Transform, points: Array) -> bool:
+        """Loads it, and keeps it if its density at these points is right."""
+        try:
+            model = StandardisedModel(self.model, transform, self._loaded_under)
+        except EngineFailure:
+            return False
+        self.standardised = model if model.agrees_at(points) else self.standardised
+        return self.standardised is model
+
+    def _loaded_under(self, transform: Transform) -> CheckedModel:
+        program, numbers = transformed(self.program, blocks_of(self.program, self.model) or [], transform)
+        return self._loaded(program, self.inputs | numbers)
+
+    def _restandardised(self, transform: Transform, points: Array, gradients: Array) -> Array | None:
+        count, flat = len(transform.splines.centre), points.reshape(-1, self.model.dimension).copy()
+        better = count and transform.marginals.refitted(flat[:, :count], gradients.reshape(flat.shape)[:, :count])
+        if not better:
             return None
+        flat[:, :count] = better.standardised(transform.marginals.original(flat[:, :count])[0])
+        moved = flat.reshape(points.shape)
+        if not self._takes(replace(transform, marginals=better), moved[:, -1]):
+            return None
+        self._reshapes += 1
+        return moved
+
+    def reshaped(self, points: Array, gradients: Array) -> Array | None:
+        """If these draws show a better centring or transform, loads it and gives the same points under it."""
+        if self._reshapes == _MOST_RESHAPES or not (self._sizes or self.standardised):
+            return None
+        if self.standardised:
+            return self._restandardised(self.standardised.transform, points, gradients)
         flat, slopes = (values.reshape(-1, self.model.dimension) for values in (points, gradients))
         examined = slice(None, None, -(-len(flat) // _MOST_EXAMINED))
         latents = self._latents(flat[examined])
@@ -65,7 +121,7 @@ class Target:
         ):
             inputs |= _answer(*answer)
         try:
-            model = self._loaded(inputs)
+            model = self._loaded(self.program, inputs)
         except EngineFailure:
             return None
         if not np.isfinite(model.gradients(moved.reshape(points.shape)[:, -1])[0]).all():
@@ -73,11 +129,11 @@ class Target:
         self.model, self.inputs, self._likelihoods, self._reshapes = model, inputs, likelihoods, self._reshapes + 1
         return moved.reshape(points.shape)
 
-    def _loaded(self, inputs: Mapping[str, Any]) -> CheckedModel:
+    def _loaded(self, program: Compiled, inputs: Mapping[str, Any]) -> CheckedModel:
         try:
-            return load(self.program, inputs, self._seed, fast_math=True, is_careful=self._is_careful)
+            return load(program, inputs, self._seed, fast_math=True, is_careful=self._is_careful)
         except EngineFailure:  # Its fused multiply-add refuses empty vectors.
-            return load(self.program, inputs, self._seed, is_careful=self._is_careful)
+            return load(program, inputs, self._seed, is_careful=self._is_careful)
 
     def _latents(self, points: Array) -> Latents | None:
         shown = [[self._names[name] for name in centring.shown] for centring in self._sizes]

@@ -1,31 +1,34 @@
 """Warm-up that lasts only as long as it needs to.
 
-The chains first travel to the bulk of the posterior, each under its own metric. Then they pool their draws, in ever
-longer windows, until the metric and the step size have settled. Chains that do not come to agree go through Stan's own
-warm-up, each from where it is.
+The chains first travel to the bulk of the posterior, each under its own metric, unless an approximation takes them
+there. Then they pool their draws. If that goes slowly, other coordinates get a trial. Chains that do not come to agree
+go through Stan's own warm-up, each from where it is.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from slicstan.engines.base import MAX_DEPTH, STANS_ADAPT_DELTA, STANS_WARMUP, Array, Plan, Settings, Trace
+from slicstan.engines.base import Array, Plan, Settings
 from slicstan.sampling.tuning import laplace, steps
 from slicstan.sampling.tuning.blas import one_blas_thread
-from slicstan.sampling.tuning.metric import Metric, draws_for_dense, estimated, is_dense_cheaper, scales_from
+from slicstan.sampling.tuning.chains import STANS_SHORTEST, Budget, Chains
+from slicstan.sampling.tuning.cost import step_cost
+from slicstan.sampling.tuning.metric import Metric, estimated, is_dense_cheaper, scales_from
+from slicstan.sampling.tuning.pool import CAUTIOUS_TARGET, Pool
+from slicstan.sampling.tuning.standardising.fitting import Pilot
 from slicstan.sampling.tuning.target import Target
 
-CAUTIOUS_TARGET = 0.95
-_USUAL_TARGET = 0.85
 _TRAVELS = (16, 16, 20, 30, 40, 50, 80)
-_WINDOWS = (25, 30, 45, 60, 90, 130, 180)
-_PROBE = 4
-_SHORTEST_OWN, _PATIENCE, _STANS_SHORTEST = 100, 300, 150
-_NEARLY_NORMAL, _SETTLED = 0.12, 1.3
-_LEAST_ESS, _LEAST_POOL, _LARGEST_R_HAT = 40, 300, 1.5
+_SHORTEST_OWN, _SETTLING, _TRIAL_WINDOWS = 100, 8, 3
+_SLOW, _VERY_SLOW = 40, 200
+"""In steps for an effective draw. Standardised latents need about ten."""
+_COSTLY_RUN, _COSTLY_STEP = 1e6, 3.0
+"""In microseconds. Standardising takes a tenth of a second or more."""
 
 
 def tuned(target: Target, settings: Settings, report: Callable[[int], None] | None = None) -> Plan:
@@ -53,35 +56,37 @@ def cautious(plan: Plan, acceptance: float) -> Plan:
 
 class _Warmup:
     def __init__(self, target: Target, settings: Settings, report: Callable[[int], None] | None) -> None:
-        self._target, self._settings, self._report = target, settings, report
-        self._random = np.random.default_rng(settings.seed)
-        self._dimension = target.model.dimension
-        self._budget = STANS_WARMUP if settings.warmup is None else settings.warmup
-        self._spent = 0
-        self._positions = np.empty(0)
-        self._step = steps.first_step(self._dimension)
+        self._target, self._settings, self._dimension = target, settings, target.model.dimension
+        self._random, self._budget = np.random.default_rng(settings.seed), Budget(settings, report)
+        self._chains = Chains(target, settings, self._random, self._budget, steps.first_step(self._dimension))
 
     def plan(self) -> Plan:
-        model, chains, radius = self._target.model, self._settings.chains, self._settings.init_radius
-        modes = laplace.modes(model, self._random, radius) if self._target.is_on("laplace") else []
+        target, chains, count, radius = self._target, self._chains, self._settings.chains, self._settings.init_radius
+        is_laplace = target.is_on("laplace") and not (target.is_hierarchical and self._may_standardise)
+        modes = laplace.modes(target.model, self._random, radius) if is_laplace else []
         if modes:
-            own = [modes[chain % len(modes)] for chain in range(chains)]
-            self._positions = np.array([laplace.overdispersed(model, self._random, mode) for mode in own])
-            if len(modes) > 1 or self._budget < _SHORTEST_OWN:
-                return self._stans_own([self._metric_of(mode) for mode in own])
+            own = [modes[chain % len(modes)] for chain in range(count)]
+            chains.positions = np.array([laplace.overdispersed(target.model, self._random, mode) for mode in own])
+            if len(modes) > 1 or self._budget.total < _SHORTEST_OWN:
+                return chains.stans_own([self._metric_of(mode) for mode in own])
             metric = self._metric_of(modes[0])
-            self._run(Plan(_TRAVELS[0] * 3 // 4, is_dense=metric.axes is not None, inverse_metric=metric.inverse), 6)
-            return self._pooled(metric)
-        starts = laplace.dispersed(model, self._random, chains, radius)
+            chains.run(Plan(_TRAVELS[0] * 3 // 4, is_dense=metric.axes is not None, inverse_metric=metric.inverse), 6)
+            return self._settled(Pool(chains, metric, is_metric_known=True))
+        starts = laplace.dispersed(target.model, self._random, count, radius)
         if starts is None:
             return Plan.of(self._settings)
-        self._positions = starts
-        if self._budget < _SHORTEST_OWN:
+        chains.positions = starts
+        if self._budget.total < _SHORTEST_OWN:
             return replace(Plan.of(self._settings), starts=starts)
         scales, has_arrived = self._travelled()
-        if not has_arrived and self._budget - self._spent >= _STANS_SHORTEST:
-            return self._stans_own([Metric(row) for row in scales])
-        return self._pooled(Metric(np.exp(np.log(scales).mean(axis=0))))
+        if not has_arrived and self._budget.left >= STANS_SHORTEST:
+            return chains.stans_own([Metric(row) for row in scales])
+        return self._settled(Pool(chains, Metric(np.exp(np.log(scales).mean(axis=0)))))
+
+    @property
+    def _may_standardise(self) -> bool:
+        is_costly = step_cost(self._target.gradient_cost, self._dimension) > _COSTLY_STEP
+        return is_costly and self._target.is_on("standardising") and self._budget.total >= _SHORTEST_OWN
 
     def _metric_of(self, mode: laplace.Laplace) -> Metric:
         spreads = np.linalg.norm(mode.axes, axis=1)
@@ -92,24 +97,36 @@ class _Warmup:
 
     def _travelled(self) -> tuple[Array, bool]:
         """Each chain's scales, and whether all have stopped climbing."""
-        scales = np.maximum(np.abs(self._gradients(self._positions)), 1) ** -0.5
-        usual = 1 + np.sqrt(self._dimension / 2)
+        chains, usual = self._chains, 1 + np.sqrt(self._dimension / 2)
+        scales = np.maximum(np.abs(chains.gradients(chains.positions)), 1) ** -0.5
         for number, length in enumerate(_TRAVELS):
-            if self._spent + length > self._budget * 0.6:
+            if self._budget.spent + length > self._budget.total * 0.6:
                 break
-            trace = self._run(Plan(length, inverse_metric=scales**2), 5 + (number + 1) // 2)
+            trace = chains.run(Plan(length, inverse_metric=scales**2), 5 + (number + 1) // 2)
             points = trace.points[:, length // 4 :]
-            gradients = self._gradients(points)
+            gradients = chains.gradients(points)
             early, late = (half.mean(axis=1) for half in np.array_split(trace.statistics["lp__"], 2, axis=1))
             has_arrived = number > 0 and bool(np.all(late - early < 2 * usual))
-            if number and (reshaped := self._reshaped(points, gradients)):
+            if number and (reshaped := chains.reshaped(points, gradients)):
                 (points, gradients), scales = reshaped, np.sqrt(scales)
             scales = scales_from(points, gradients, scales)
+            if not number and self._may_standardise and self._standardised(scales):
+                return np.ones_like(scales), True
             if number > 1 or has_arrived:
                 has_arrived &= not self._rescued(late, late - early, scales, 20 + 10 * usual)
             if has_arrived:
                 return scales, True
         return scales, False
+
+    def _standardised(self, scales: Array) -> bool:
+        """Tries to go on under a transform that needs no draws from the bulk, from fresh starts."""
+        chains = self._chains
+        if not self._target.standardise(Pilot(chains.positions, scales), self._random):
+            return False
+        assert self._target.standardised
+        chains.positions, chains.step = self._target.standardised.starts(len(scales), self._random), 0.8 * chains.step
+        chains.run(Plan(_SETTLING, inverse_metric=np.ones(self._dimension)), 4)
+        return True
 
     def _rescued(self, densities: Array, gains: Array, scales: Array, gap: float) -> bool:
         """Moves chains that are stuck where there is no mass to speak of, if they are not the greater part."""
@@ -121,109 +138,59 @@ class _Warmup:
         if not is_stuck.any() or 2 * is_behind.sum() > len(masses) or (~is_behind).sum() < 2:
             return False
         leaders = self._random.choice(np.flatnonzero(~is_behind), is_stuck.sum())
-        self._positions[is_stuck], scales[is_stuck] = self._positions[leaders], scales[leaders]
+        self._chains.positions[is_stuck], scales[is_stuck] = self._chains.positions[leaders], scales[leaders]
         return True
 
-    def _pooled(self, metric: Metric) -> Plan:
-        asked, is_timed = self._settings.adapt_delta, self._settings.warmup is not None
-        target = asked or _USUAL_TARGET
-        points = gradients = np.empty((self._settings.chains, 0, self._dimension))
-        change = np.inf if self._spent > _TRAVELS[0] else 1.0
-        for number, length in enumerate(_WINDOWS):
-            if change > _SETTLED:
-                self._probe(metric, target)
-            left = self._budget - self._spent
-            is_last = number == len(_WINDOWS) - 1 or left < 2.5 * length
-            length = left if is_last and is_timed else min(length, left)
-            trace = self._run(self._fixed(metric), 6 + number, length)
-            acceptance, step = float(trace.statistics["accept_stat__"].mean()), self._step
-            has_diverged = number > 0 and trace.statistics["divergent__"].mean() > 0.002 and acceptance > target - 0.1
-            if has_diverged and not asked:
-                target = min(CAUTIOUS_TARGET, target + 0.05)
-            self._step = steps.rescaled(step, acceptance, target)
-            if is_last:
-                break
-            # The oldest draws are the least to be trusted.
-            older = slice(-max(length * 3 // 2, draws_for_dense(self._dimension) // len(points)), None)
-            points = np.concatenate([points[:, older], trace.points], axis=1)
-            gradients = np.concatenate([gradients[:, older], self._gradients(trace.points)], axis=1)
-            if self._spent >= _PATIENCE and left - length >= _STANS_SHORTEST and _r_hat(points) > _LARGEST_R_HAT:
-                return self._stans_own([Metric(row) for row in scales_from(points, gradients, metric.scales)])
-            if reshaped := self._reshaped(points, gradients):
-                (points, gradients), metric = reshaped, Metric(metric.scales)
-            flat = points.reshape(-1, self._dimension), gradients.reshape(-1, self._dimension)
-            better = estimated(*flat, metric, self._settings.metric, self._target.gradient_cost)
-            change, metric = np.inf if reshaped else metric.slowdown(better), better
-            misfit = metric.misfit(*flat)
-            if is_timed or has_diverged or change > _SETTLED or _least_ess(points) < _LEAST_ESS:
-                continue
-            if misfit < _NEARLY_NORMAL and not asked and target == _USUAL_TARGET and acceptance > 0.6:
-                self._step = steps.efficient(step, acceptance, STANS_ADAPT_DELTA)
-                break
-            if len(flat[0]) >= _LEAST_POOL and abs(np.log(self._step / step)) < 0.25:
-                break
-        return replace(self._fixed(metric), adapt_delta=target, starts=self._positions)
+    def _settled(self, pool: Pool) -> Plan:
+        """If the pool is slow, the one that goes on is the fastest of it and those in other coordinates."""
+        _advance(pool, _TRIAL_WINDOWS)
+        is_costly = pool.cost_per_draw * self._settings.chains * self._settings.draws > _COSTLY_RUN
+        if is_costly and self._may_standardise and self._settings.warmup is None:
+            for slow, rival_of in (_SLOW, self._standardised_anew), (_VERY_SLOW, self._unstandardised):
+                if pool.steps_per_draw > slow and self._budget.left > 2 * STANS_SHORTEST and (rival := rival_of(pool)):
+                    _advance(rival, _TRIAL_WINDOWS - 1)
+                    pool = min(pool, rival, key=lambda each: each.cost_per_draw)
+        while not pool.plan:
+            pool.advance()
+        self._target.become(pool.chains.target)
+        return replace(pool.plan, warmup=min(pool.plan.warmup, self._budget.left))
 
-    def _probe(self, metric: Metric, target: float) -> None:
-        """Finds the step size roughly, on short paths."""
-        for _ in range(8):
-            if self._budget - self._spent < 5 * _PROBE:
-                return
-            step = self._step
-            acceptance = self._run(self._fixed(metric), 4, _PROBE).statistics["accept_stat__"].mean()
-            self._step = steps.rescaled(step, float(acceptance), target)
-            if 0.6 < self._step / step < 1.6:
-                return
+    def _standardised_anew(self, pool: Pool) -> Pool | None:
+        """Around the pool's draws, unless it has a transform that was fitted where they are."""
+        old = pool.chains.target.standardised
+        if old and old.transform.covers(pool.points.reshape(-1, self._dimension)):
+            return None
+        chains, draws, scales = self._in_own_coordinates(pool)
+        flat = draws.reshape(-1, self._dimension)
+        pilot = Pilot(chains.positions, np.tile(scales, (len(draws), 1)), flat)
+        if not (chains.target.standardise(pilot, self._random) and chains.target.standardised):
+            return None
+        points = chains.target.standardised.transform.standardised(flat).reshape(draws.shape)
+        chains.positions, chains.step = points[:, -1].copy(), steps.first_step(self._dimension) / 2
+        return self._pool_after(chains, points)
 
-    def _fixed(self, metric: Metric) -> Plan:
-        is_dense = metric.axes is not None or self._settings.metric == "dense"
-        inverse = np.diag(metric.inverse) if is_dense and metric.axes is None else metric.inverse
-        return Plan(0, is_dense=is_dense, inverse_metric=inverse, step_size=self._step)
+    def _unstandardised(self, pool: Pool) -> Pool | None:
+        return self._pool_after(*self._in_own_coordinates(pool)[:2]) if pool.chains.target.standardised else None
 
-    def _stans_own(self, metrics: list[Metric]) -> Plan:
-        if len({metric.axes is None for metric in metrics}) > 1:
-            metrics = [Metric(metric.scales) for metric in metrics]
-        plans = [self._fixed(metric) for metric in metrics]
-        return replace(
-            Plan.of(self._settings),
-            warmup=self._budget - self._spent,
-            starts=self._positions,
-            is_dense=plans[0].is_dense,
-            inverse_metric=np.array([plan.inverse_metric for plan in plans]),
-            step_size=self._step,
+    def _in_own_coordinates(self, pool: Pool) -> tuple[Chains, Array, Array]:
+        """Other chains at the same places, with no transform, and the pool's draws and their scales there."""
+        target, draws = copy(pool.chains.target), pool.points.reshape(-1, self._dimension)
+        if target.standardised:
+            draws, target.standardised = target.standardised.transform.original(draws)[0], None
+        scales = scales_from(draws, target.model.gradients(draws)[1], draws.std(axis=0))
+        draws = draws.reshape(pool.points.shape)
+        return replace(pool.chains, target=target, positions=draws[:, -1].copy()), draws, scales
+
+    def _pool_after(self, chains: Chains, points: Array) -> Pool:
+        """One whose first metric comes from these draws."""
+        gradients = chains.gradients(points)
+        flat = [part.reshape(-1, self._dimension) for part in chains.reshaped(points, gradients) or (points, gradients)]
+        first = Metric(flat[0].std(axis=0))
+        return Pool(
+            chains, estimated(flat[0], flat[1], first, self._settings.metric or "diag", chains.target.gradient_cost)
         )
 
-    def _run(self, plan: Plan, depth: int, draws: int = 0) -> Trace:
-        """Moves the chains on. During the plan's warm-up, Stan adapts the step size."""
-        depth = min(depth, self._settings.max_depth or MAX_DEPTH)
-        settings = replace(self._settings, seed=int(self._random.integers(2**31)), draws=draws, max_depth=depth)
-        # Stan's adaptation aims at ten times the step that it is given.
-        step = self._step / 5 if plan.warmup else self._step
-        trace = self._target.model.explore(settings, replace(plan, starts=self._positions, step_size=step))
-        self._positions = trace.points[:, -1].copy()
-        self._spent += plan.warmup + draws
-        if self._report:
-            self._report(self._spent)
-        return trace
 
-    def _gradients(self, points: Array) -> Array:
-        return self._target.model.gradients(points.reshape(-1, self._dimension))[1].reshape(points.shape)
-
-    def _reshaped(self, points: Array, gradients: Array) -> tuple[Array, Array] | None:
-        moved = self._target.reshaped(points, gradients)
-        if moved is None:
-            return None
-        self._positions = moved[:, -1].copy()
-        return moved, self._gradients(moved)
-
-
-def _least_ess(points: Array) -> float:
-    """As if each coordinate were a first-order autoregression."""
-    spread = points.reshape(-1, points.shape[-1]).var(axis=0)
-    jump = float(np.nan_to_num(np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (2 * spread)).min())
-    return int(points.shape[0] * points.shape[1]) * jump / max(2 - jump, 1.0)
-
-
-def _r_hat(points: Array) -> float:
-    within = points.var(axis=1).mean(axis=0)
-    return float(np.sqrt(1 + np.nan_to_num(points.mean(axis=1).var(axis=0) / within)).max())
+def _advance(pool: Pool, windows: int) -> None:
+    while not pool.plan and pool.windows < windows:
+        pool.advance()

@@ -1,0 +1,88 @@
+"""The values of the hyperparameters at which the latents are approximated: a centre, and some along each axis."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slicstan.engines.base import Array
+from slicstan.sampling.tuning.standardising.conditionals import Conditionals, Normals, joined
+
+NEARLY_LINEAR = 0.35
+"""So near the centre, a straight line describes how the approximation changes."""
+_MOST_MOVES, _MOST_HALVINGS, _FIRST_STEP, _LONGEST_STEP, _NEAR_PEAK = 14, 2, 0.5, 2.0, 0.7
+_MOST_NODES, _FIRST_REACH, _LONGEST_STRIDE, _GROWTH = 4, (0.02, 0.7), 2.5, 2.3
+_NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE = 1.0, 5.0, 15.0
+_SAME_MODE = 16.0
+"""A squared distance, in standard deviations."""
+
+
+def peak(conditionals: Conditionals, normal: Normals) -> tuple[Normals, Array]:
+    """A rough approximation near the peak of the hyperparameters' marginal density, and their spreads there.
+
+    Each hyperparameter takes secant steps of its own, which shrink when its slope changes sign.
+    """
+    count = normal.hyperparameters.shape[1]
+    reaches, (curvatures, steps, old) = np.full(count, _FIRST_STEP), np.zeros((3, count))
+    for _ in range(_MOST_MOVES if count else 0):
+        slopes, drifts = conditionals.marginal_slopes(normal)
+        if not np.isfinite(slopes).all():
+            break
+        is_closer = (slopes * old < 0) | (np.abs(slopes) < 0.6 * np.abs(old))
+        curvatures = np.where(is_closer, (old - slopes) / steps, curvatures / 3)
+        if np.all(slopes**2 < _NEAR_PEAK * np.maximum(curvatures, 1)):
+            break
+        reaches = np.where(slopes * old < 0, reaches / 2, np.minimum(reaches * (1 + (old != 0)), _LONGEST_STEP))
+        steps, old = np.clip(slopes / np.maximum(curvatures, 1), -reaches, reaches), slopes
+        for _ in range(_MOST_HALVINGS):
+            given, means, changes = normal.hyperparameters + steps, normal.means, steps @ drifts
+            geometric = means * np.exp(np.clip(np.nan_to_num(changes / means), -3, 3))
+            means = conditionals.best_of(given, np.array([means, means + changes, geometric]))
+            moved = conditionals.fitted(given, means, normal.factors, is_rough=True)
+            if moved.log_masses[0] > normal.log_masses[0] - _NOTABLE_DROP:
+                break
+            steps, reaches = steps / 3, reaches / 3
+        else:
+            break
+        normal = moved
+    return normal, np.maximum(curvatures, 1) ** -0.5
+
+
+def is_only_peak(conditionals: Conditionals, centre: Normals, others: Normals) -> bool:
+    """Whether from each of the others the marginal density rises to the centre, and the latents end up there."""
+    centre = conditionals.fitted(centre.hyperparameters, centre.means, centre.factors, is_rough=True)
+    masses = [others.log_masses]
+    for share in 0.5, 1:
+        given = others.hyperparameters + share * (centre.hyperparameters - others.hyperparameters)
+        others = conditionals.fitted(given, others.means, others.factors, is_rough=True)
+        masses.append(others.log_masses)
+    distances = np.sum(conditionals.cholesky.times(others.factors, others.means - centre.means) ** 2, axis=1)
+    has_valley = masses[1] < np.minimum(masses[0], masses[2]) - _NOTABLE_DROP
+    is_elsewhere = has_valley | (distances > _SAME_MODE + centre.means.size / 50)
+    return not np.any(is_elsewhere & (np.max(masses, axis=0) > centre.log_masses - _NEGLIGIBLE_MODE))
+
+
+def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array) -> Normals:
+    """The centre, and nodes on both sides of it on each axis, out to where there is little mass."""
+    found, rays = [centre], np.concatenate([np.eye(len(spreads)), -np.eye(len(spreads))])
+    reaches, highest = np.tile(np.clip(2 * spreads, *_FIRST_REACH), 2), np.full(len(rays), centre.log_masses[0])
+    wanted, last = np.tile(2.5 * spreads, 2), centre.of(np.zeros(len(rays), int))
+    guesses = last.means[None]
+    while len(rays) and len(found) <= _MOST_NODES:
+        given = centre.hyperparameters + rays * reaches[:, None]
+        nodes = conditionals.fitted(given, conditionals.best_of(given, guesses), last.factors)
+        is_sound, highest = np.isfinite(nodes.log_masses), np.maximum(highest, nodes.log_masses)
+        found.append(nodes.of(is_sound))
+        is_near, drops = reaches < NEARLY_LINEAR, highest - nodes.log_masses
+        goes_on = is_sound & np.where(is_near, drops < _NOTABLE_DROP, (drops < _LARGE_DROP) | (reaches < wanted))
+        rays, reaches, highest, wanted = (part[goes_on] for part in (rays, reaches, highest, wanted))
+        strides = np.minimum((_GROWTH - 1) * reaches, _LONGEST_STRIDE)
+        reaches, before, last = reaches + strides, last.of(goes_on), nodes.of(goes_on)
+        guesses = np.array([last.means, _foreseen(before, last, strides)])
+    return joined(found)
+
+
+def _foreseen(before: Normals, last: Normals, strides: Array) -> Array:
+    """The means at the next nodes, if they go on changing as their scales do."""
+    ratios = (strides / np.abs(last.hyperparameters - before.hyperparameters).sum(axis=1))[:, None]
+    growth = np.log(before.factors.diagonal / last.factors.diagonal) + 1e-9
+    return np.asarray(last.means - (last.means - before.means) * np.expm1(growth * ratios) / np.expm1(-growth))
