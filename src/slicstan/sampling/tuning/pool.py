@@ -12,7 +12,7 @@ from slicstan.sampling.tuning.chains import STANS_SHORTEST, Chains
 from slicstan.sampling.tuning.cost import draw_cost
 from slicstan.sampling.tuning.metric import Metric, draws_for_dense, estimated, scales_from
 
-CAUTIOUS_TARGET = 0.95
+CAUTIOUS_TARGET, LONG_PATH = 0.95, 250
 _USUAL_TARGET = 0.85
 _WINDOWS = (25, 30, 45, 60, 90, 130, 180)
 _PROBE, _PATIENCE = 4, 300
@@ -49,8 +49,9 @@ class Pool:
         acceptance, step = float(trace.statistics["accept_stat__"].mean()), chains.step
         has_diverged = number > 0 and trace.statistics["divergent__"].mean() > 0.002
         has_diverged &= acceptance > self._acceptance - 0.1
-        # Once the target can rise no further, more windows would only cost time.
-        has_diverged &= self._acceptance < CAUTIOUS_TARGET and not settings.adapt_delta
+        # A higher target makes paths longer. Once it can rise no further, more windows would only cost time.
+        is_long = trace.statistics["n_leapfrog__"].mean() > LONG_PATH
+        has_diverged &= self._acceptance < CAUTIOUS_TARGET and not (settings.adapt_delta or is_long)
         if has_diverged:
             self._acceptance = min(CAUTIOUS_TARGET, self._acceptance + 0.05)
         chains.step = steps.rescaled(step, acceptance, self._acceptance)

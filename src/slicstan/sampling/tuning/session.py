@@ -12,12 +12,12 @@ from slicstan.passes.rewrite import DataFacts
 from slicstan.pipeline import Compiled, specialised
 from slicstan.sampling.tuning.cost import step_cost
 from slicstan.sampling.tuning.forms import suited
-from slicstan.sampling.tuning.pool import CAUTIOUS_TARGET
+from slicstan.sampling.tuning.pool import CAUTIOUS_TARGET, LONG_PATH
 from slicstan.sampling.tuning.target import Target
 from slicstan.sampling.tuning.warmup import cautious, tuned, untuned
 
 _TOLERATED_DIVERGENCE = 0.0025
-_MOST_RETRIES, _LONG_PATH = 2, 250
+_MOST_RETRIES = 2
 _CHEAP_RUN = 400e3
 """In microseconds of one core."""
 
@@ -57,7 +57,7 @@ def _deserves_retry(target: Target, plan: Plan, draws: Draws) -> bool:
     steps = float(draws.statistics["n_leapfrog__"].sum())
     is_cheap = steps * step_cost(target.gradient_cost, target.model.dimension) < _CHEAP_RUN
     # A smaller step would make long paths longer still, or cut them short.
-    has_room = plan.adapt_delta < CAUTIOUS_TARGET and draws.statistics["n_leapfrog__"].mean() < _LONG_PATH
+    has_room = plan.adapt_delta < CAUTIOUS_TARGET and draws.statistics["n_leapfrog__"].mean() < LONG_PATH
     return is_cheap or (share > _TOLERATED_DIVERGENCE and bool(has_room))
 
 

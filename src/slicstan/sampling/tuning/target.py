@@ -47,7 +47,7 @@ class Target:
 
     @cached_property
     def gradient_cost(self) -> float:
-        return gradient_cost(self.program.stan, self.inputs)
+        return gradient_cost(self.program.stan, self.program.with_tables(self.inputs))
 
     def is_on(self, switch: str) -> bool:
         return switch not in self.program.options.disable

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.pipeline import Compiled
 from slicstan.syntax.statements import Decl
+from slicstan.types.build import constant
 
 _FREE_SIZES: dict[str, Callable[..., int]] = {
     **dict.fromkeys(("real", "vector", "row_vector", "matrix"), lambda *sizes: prod(sizes)),
@@ -44,7 +45,9 @@ class Block(NamedTuple):
         """Scales, correlations and shares are few and have constraints. A wrong guess costs only speed."""
         spec = self.decl.spec
         is_few = self.size <= _LONGEST_HYPERPARAMETER or (spec.type.kind == "matrix" and spec.is_structured)
-        return spec.is_constrained and spec.keyword not in _LOCATIONS and is_few
+        lower = spec.modifier("lower")
+        is_location = spec.keyword in _LOCATIONS or bool(lower and (constant(lower) or 0) < -1)
+        return spec.is_constrained and is_few and not is_location
 
 
 def blocks_of(program: Compiled, model: StanliModel) -> list[Block] | None:

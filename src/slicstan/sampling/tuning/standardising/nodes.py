@@ -11,7 +11,7 @@ NEARLY_LINEAR = 0.35
 """So near the centre, a straight line describes how the approximation changes."""
 _MOST_MOVES, _MOST_HALVINGS, _FIRST_STEP, _LONGEST_STEP, _NEAR_PEAK = 14, 2, 0.5, 2.0, 0.7
 _MOST_NODES, _FIRST_REACH, _LONGEST_STRIDE, _GROWTH = 4, (0.02, 0.7), 2.5, 2.3
-_NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE = 1.0, 5.0, 15.0
+_NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE, _ABSURD_DROP = 1.0, 5.0, 15.0, 40.0
 _SAME_MODE = 16.0
 """A squared distance, in standard deviations."""
 
@@ -66,18 +66,22 @@ def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array) -> N
     found, rays = [centre], np.concatenate([np.eye(len(spreads)), -np.eye(len(spreads))])
     reaches, highest = np.tile(np.clip(2 * spreads, *_FIRST_REACH), 2), np.full(len(rays), centre.log_masses[0])
     wanted, last = np.tile(2.5 * spreads, 2), centre.of(np.zeros(len(rays), int))
-    guesses = last.means[None]
+    guesses, behind = last.means[None], np.zeros(len(rays))
     while len(rays) and len(found) <= _MOST_NODES:
         given = centre.hyperparameters + rays * reaches[:, None]
         nodes = conditionals.fitted(given, conditionals.best_of(given, guesses), last.factors)
-        is_sound, highest = np.isfinite(nodes.log_masses), np.maximum(highest, nodes.log_masses)
+        highest = np.fmax(highest, nodes.log_masses)
+        drops = highest - nodes.log_masses
+        # An approximation from far beyond the mass would only spoil the splines, so a nearer one is tried.
+        is_sound = drops < _ABSURD_DROP
         found.append(nodes.of(is_sound))
-        is_near, drops = reaches < NEARLY_LINEAR, highest - nodes.log_masses
-        goes_on = is_sound & np.where(is_near, drops < _NOTABLE_DROP, (drops < _LARGE_DROP) | (reaches < wanted))
-        rays, reaches, highest, wanted = (part[goes_on] for part in (rays, reaches, highest, wanted))
-        strides = np.minimum((_GROWTH - 1) * reaches, _LONGEST_STRIDE)
-        reaches, before, last = reaches + strides, last.of(goes_on), nodes.of(goes_on)
-        guesses = np.array([last.means, _foreseen(before, last, strides)])
+        is_wanted = np.where(reaches < NEARLY_LINEAR, drops < _NOTABLE_DROP, (drops < _LARGE_DROP) | (reaches < wanted))
+        goes_on = np.where(is_sound, is_wanted, (behind == 0) | (reaches - behind > NEARLY_LINEAR))
+        strides = np.where(is_sound, np.minimum((_GROWTH - 1) * reaches, _LONGEST_STRIDE), (behind - reaches) * 0.6)
+        guesses = np.array([nodes.means, last.means, _foreseen(last, nodes, strides)])[:, goes_on]
+        last = joined([last, nodes]).of(np.arange(len(rays)) + len(rays) * is_sound).of(goes_on)
+        behind, reaches = np.where(is_sound, reaches, behind), reaches + strides
+        rays, reaches, behind, highest, wanted = (part[goes_on] for part in (rays, reaches, behind, highest, wanted))
     return joined(found)
 
 
