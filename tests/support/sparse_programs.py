@@ -126,6 +126,13 @@ PROGRAMS = {
         "y ~ normal(f + b * x, sigma);",
         "b f_raw",
     ),
+    "a centred process around a line, beside a factor": (
+        _POINTS
+        + """data int J; data int<lower=1, upper=J>[N] g; vector[J] u ~ normal(0, 1); real b ~ normal(0, 1);
+        vector[N] f ~ multi_normal(b * x, add_diag(gp_matern32_cov(to_array_1d(x), size, reach), 0.01));
+        y ~ normal(f + u[g], sigma);""",
+        "b f u",
+    ),
     "two processes at repeated points": (
         _POINTS
         + """data int J; data int<lower=1, upper=J>[N] g; data real[J] place; real a ~ student_t(3, 0, 1);

@@ -12,7 +12,7 @@ from slicstan.passes.conjugacy.emitter import Emitter, integrated_out
 from slicstan.passes.conjugacy.plates import Densities, NotApplicable
 from slicstan.passes.conjugacy.sparse.arrays import Array
 from slicstan.passes.conjugacy.sparse.densities import Program
-from slicstan.passes.conjugacy.sparse.graph import Operand, TooCostly, nodes_of
+from slicstan.passes.conjugacy.sparse.graph import Operand, TooCostly, nodes_of, value_of
 from slicstan.passes.conjugacy.sparse.integration import Block, Marginal
 from slicstan.passes.conjugacy.sparse.processes import NoProcess
 from slicstan.passes.conjugacy.sparse.squares import linear_latents
@@ -160,12 +160,12 @@ class Choice:
 
     def _hard(self, block: Block) -> dict[str, float]:
         """For each candidate that slows HMC down, by how much."""
-        trace, forms, in_processes, found = block.trace, block.squares.forms, block.processes.latents, {}
+        trace, forms, found = block.trace, block.squares.forms, {}
+        in_processes = trace.graph.bits(value_of(1.0, block.processes.latents))
         uses = np.bincount(forms.node, minlength=trace.graph.size)
         for name, leaves in trace.leaves.items():
-            if len(leaves) > 1 and (
-                np.isin(leaves, in_processes).any() or (block.is_series and not uses[leaves].all())
-            ):
+            is_series = len(leaves) > 1 and block.is_series and not uses[leaves].all()
+            if is_series or trace.graph.bits(trace.values[name]) & in_processes:
                 found[name] = _FOR_A_SERIES
             elif len(leaves) > 1 and np.isin(leaves, block.scales.varying).any():
                 own = forms.picked(np.isin(forms.node, leaves))

@@ -7,14 +7,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from slicstan.passes.conjugacy.plates import NotApplicable
-from slicstan.passes.conjugacy.sparse.arrays import Array
+from slicstan.passes.conjugacy.sparse import matrices
+from slicstan.passes.conjugacy.sparse.arrays import Array, distinct
 from slicstan.passes.conjugacy.sparse.densities import Trace
 from slicstan.passes.conjugacy.sparse.elimination import Elimination
-from slicstan.passes.conjugacy.sparse.graph import Operand, Whole, nodes_of, scaled, value_of
-from slicstan.passes.conjugacy.sparse.precision import precision_matrix, sum_of_squares
-from slicstan.passes.conjugacy.sparse.processes import Processes
-from slicstan.passes.conjugacy.sparse.recursions import in_states
-from slicstan.passes.conjugacy.sparse.squares import Squares, residuals, scales
+from slicstan.passes.conjugacy.sparse.graph import Graph, Operand, Whole, nodes_of, scaled, value_of
+from slicstan.passes.conjugacy.sparse.precision import Symmetric, precision_matrix, sum_of_squares
+from slicstan.passes.conjugacy.sparse.processes import NoProcess, Processes
+from slicstan.passes.conjugacy.sparse.recursions import Change, in_states
+from slicstan.passes.conjugacy.sparse.squares import Forms, Squares, expanded, residuals, scales
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.types import REAL, VECTOR
 from slicstan.types.build import binary, call, integer
@@ -35,6 +36,8 @@ class Block:
         elements = np.concatenate([values.ravel() for values in trace.values.values()])
         leaves = np.sort(np.concatenate(list(trace.leaves.values())))
         change = in_states(graph, np.append(self._residuals[0], elements), latents, leaves)
+        if graph.solutions:
+            change = _non_centred(graph, change, latents)
         is_element = change.forms.row >= len(nodes)
         self._elements = change.forms.picked(is_element)._replace(row=change.forms.row[is_element] - len(nodes))
         self.squares = Squares(change.forms.picked(~is_element), weights, [rest, change.log_jacobian])
@@ -69,13 +72,24 @@ class Marginal:
         self._block, self._graph, self._nodes = block, block.graph, np.append(0, latents)
         graph, (forms, weights, rest) = block.graph, block.processes.squares
         forms = forms._replace(node=np.searchsorted(self._nodes, forms.node))
-        self._elimination = Elimination(graph, precision_matrix(graph, forms, weights), len(self._nodes), budget)
+        matrix, dense = precision_matrix(graph, forms, weights), block.processes.dense
+        if dense:
+            at, square = (
+                np.searchsorted(self._nodes, dense[0]),
+                matrices.product(graph, dense[1], dense[1], is_transposed=True),
+            )
+            rows, columns = np.tril_indices(len(at))
+            matrix = Symmetric.summed(graph, matrix, (at[rows], at[columns], square[rows, columns]))
+        self._elimination = Elimination(graph, matrix, len(self._nodes), budget)
         # Completing the square is quicker, but the squares at the mean keep their digits whatever the scales.
-        self._is_completed = is_moderate and not block.is_stiff and len(latents) > 0
+        self._is_completed = is_moderate and not (block.is_stiff or dense)
         if self._is_completed:
             least = np.array([self._elimination.least])
         else:
-            least = sum_of_squares(graph, forms, weights, self._elimination.solved())
+            least = sum_of_squares(graph, forms, weights, mean := self._elimination.solved())
+            if dense:
+                whitened = matrices.product(graph, dense[1], mean[at]) if len(at) > 1 else dense[1][:, 0]
+                least = np.append(least, graph.multiply(whitened, whitened))
         deviance = np.concatenate([least, *self._elimination.log_determinant])
         terms = np.concatenate([*rest, scaled(deviance, -0.5)])
         self.log_density = graph.total(terms[nodes_of(terms) != 0])
@@ -96,6 +110,17 @@ class Marginal:
         known[self._nodes] = elimination.solved(noise(len(self._nodes)))
         self._block.processes.draw(known, noise, may_add_jitter=may_add_jitter)
         return self._block.elements(known)
+
+
+def _non_centred(graph: Graph, change: Change, latents: int) -> Change:
+    """With each parameter that has a process for its prior replaced by its mean plus that process."""
+    nodes, values = map(np.concatenate, zip(*graph.solutions, strict=True))
+    solutions = expanded(graph, Forms.of(values)._replace(row=nodes), latents)
+    if len(distinct(nodes)) < len(nodes) or np.isin(solutions.node, nodes).any() or change.is_series:
+        raise NoProcess(graph.bits(value_of(1.0, nodes)))
+    return change._replace(
+        forms=change.forms.substituted(graph, solutions), latents=np.setdiff1d(change.latents, nodes)
+    )
 
 
 def _standard_normals(count: int, loss: Expr) -> Expr:

@@ -10,7 +10,7 @@ from slicstan.passes.conjugacy.sparse.arrays import Array, classes, distinct, pa
 from slicstan.passes.conjugacy.sparse.graph import Graph, nodes_of, require_room, scaled, value_of
 from slicstan.passes.conjugacy.sparse.squares import Forms
 
-_FEWEST_DENSE, _WIDEST_TRIANGLE = 48, 300
+_FEWEST_DENSE, _WIDEST_TRIANGLE, _FEW_PRODUCTS = 48, 300, 100
 
 
 class Symmetric(NamedTuple):
@@ -43,7 +43,12 @@ def precision_matrix(graph: Graph, forms: Forms, weights: Array) -> Symmetric:
     is_mirrored = (forms.node[first] == forms.node[second]) & (first != second)
     first, second = np.append(first, second[is_mirrored]), np.append(second, first[is_mirrored])
     values = value_of(np.append(sums, sums[is_mirrored]), unknown_weights[first])
-    # Summing over the weights, and then over one side at a time, leaves few products.
+    kinds, kind = classes(nodes_of(values), factors[first], factors[second])
+    if len(kinds) <= _FEW_PRODUCTS:
+        products = graph.multiply(value_of(1.0, factors[first[kinds]]), value_of(1.0, factors[second[kinds]]))
+        products = graph.multiply(products, value_of(1.0, values.imag[kinds]))
+        return Symmetric.summed(graph, (forms.node[first], forms.node[second], scaled(products[kind], values.real)))
+    # Summing over the weights, and then over one side at a time, leaves fewer.
     keys = [forms.node[first], factors[first], forms.node[second], factors[second]]
     for factor in (3, 1):
         members, numbers = classes(*keys)

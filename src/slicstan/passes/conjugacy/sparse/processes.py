@@ -16,8 +16,8 @@ from slicstan.passes.conjugacy.plates import NotApplicable
 from slicstan.passes.conjugacy.sparse import matrices
 from slicstan.passes.conjugacy.sparse.arrays import Array, classes, classes_of, distinct, fingerprints
 from slicstan.passes.conjugacy.sparse.graph import SUM, Graph, Operand, Whole, nodes_of, require_room, scaled, value_of
+from slicstan.passes.conjugacy.sparse.normals import PROCESS
 from slicstan.passes.conjugacy.sparse.squares import Forms, Squares
-from slicstan.passes.conjugacy.sparse.tracing import PROCESS
 from slicstan.syntax.expressions import Expr, Literal
 from slicstan.syntax.types import MATRIX, REAL, VECTOR
 from slicstan.types.build import binary, call
@@ -34,6 +34,7 @@ class NoProcess(NotApplicable):
 
 
 class _Process(NamedTuple):
+    nodes: Array
     factor: Array
     latents: Array
     prior_scale: float
@@ -53,6 +54,8 @@ class Processes:
         self._graph, self._processes = graph, list[_Process]()
         self.squares, self.latents = squares, np.empty(0, int)
         """What is left to integrate, and the latents that are no longer in it."""
+        self.dense: tuple[Array, Array] | None = None
+        """More squares, with weight 1: some nodes, and a matrix whose rows are forms in them."""
         forms, weights = squares.forms, squares.weights
         found = [graph.operations[number] for number in distinct(graph.operation[forms.node]).tolist()]
         wholes = [each for each in found if isinstance(each, Whole) and each.name == PROCESS]
@@ -83,12 +86,10 @@ class Processes:
         # The rows of a group keep their scatter around its mean: their squares, less that of the mean.
         is_single = np.append(np.bincount(groups) == 1, False)
         means = self._means.picked(~is_single[self._means.row])
-        whitened, count = self._whitened(), len(members)
         parts = [forms.picked(~is_single[group_of[forms.row]]), means._replace(row=means.row + len(weights))]
-        parts.append(whitened._replace(row=whitened.row + len(weights) + count))
         logs = [scaled(graph.log(np.diag(self._factor)), -1), scaled(graph.log(self._weights), -0.5)]
-        weights = np.concatenate([weights, scaled(self._weights, -1), np.ones(count)])
-        self.squares = Squares(Forms.joined(parts), weights, squares.rest + logs)
+        self.squares = Squares(Forms.joined(parts), np.append(weights, scaled(self._weights, -1)), squares.rest + logs)
+        self.dense = self._whitened()
 
     def draw(self, known: Array, noise: Callable[[int], Array], *, may_add_jitter: bool) -> None:
         """Fills in the processes' latents, given the others, by correcting a draw from the prior (Matheron's rule)."""
@@ -108,7 +109,8 @@ class Processes:
             correction = scaled(
                 matrices.product(graph, factor, at_points, is_transposed=True), -(process.prior_scale**2)
             )
-            known[process.latents] = scaled(graph.add(raw, correction), 1 / process.coefficients)
+            known[process.latents] = scaled(drawn_raw := graph.add(raw, correction), 1 / process.coefficients)
+            known[process.nodes] = matrices.product(graph, factor, drawn_raw)
 
     def _process(self, whole: Whole, points: Forms, priors: Forms, weights: Array, rows: Array) -> _Process:
         factor, vector = (operand.values for operand in whole.operands)
@@ -124,7 +126,7 @@ class Processes:
             raise failure
         at, loadings = np.zeros(len(weights), int), np.zeros(len(weights), complex)
         at[read.row], loadings[read.row] = read.node - whole.first, read.factor
-        return _Process(factor, latents, precisions[0] ** -0.5, vector.real, at[rows], loadings[rows])
+        return _Process(whole.nodes, factor, latents, precisions[0] ** -0.5, vector.real, at[rows], loadings[rows])
 
     def _covariance(self) -> Array:
         graph, operands, count = self._graph, [], len(self._weights)
@@ -144,14 +146,13 @@ class Processes:
         operands.append(Operand(graph.power("inv", self._weights), VECTOR))
         return graph.whole(Whole(_with_noise, operands, MATRIX, (count, count), cost=2 * matrices.ELEMENT * count**2))
 
-    def _whitened(self) -> Forms:
+    def _whitened(self) -> tuple[Array, Array]:
         graph, means, count = self._graph, self._means, len(self._weights)
         nodes = distinct(np.append(means.node, 0))
         require_room(count * len(nodes))
         places = means.row * len(nodes) + np.searchsorted(nodes, means.node)
         design = graph.sums(count * len(nodes), places, means.factor).reshape(count, -1)
-        whitened = matrices.solved(graph, self._factor, design if len(nodes) > 1 else design[:, 0])
-        return Forms(np.repeat(np.arange(count), len(nodes)), np.tile(nodes, count), whitened.ravel())
+        return nodes, matrices.solved(graph, self._factor, design)
 
     def _steady(self, factor: Array) -> Array:
         """A Cholesky factor whose jitter is raised, if need be, to the size of the rounding errors in computing it."""

@@ -19,7 +19,7 @@ from slicstan.passes.conjugacy.sparse.graph import (
     scaled,
     value_of,
 )
-from slicstan.passes.conjugacy.sparse.tracing import PROCESS
+from slicstan.passes.conjugacy.sparse.normals import PROCESS
 
 SHALLOW = 24
 """A node that is no deeper is in no recursion to speak of."""

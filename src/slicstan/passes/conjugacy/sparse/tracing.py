@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from math import log, pi, prod
+from math import prod
 from typing import NoReturn
 
 import numpy as np
@@ -14,7 +14,8 @@ from slicstan.analysis.shapes import ShapeFinder, is_elementwise
 from slicstan.passes.conjugacy.plates import NotApplicable
 from slicstan.passes.conjugacy.sparse import matrices
 from slicstan.passes.conjugacy.sparse.arrays import Array
-from slicstan.passes.conjugacy.sparse.graph import Graph, Operand, Value, Whole, is_unknown, nodes_of, scaled
+from slicstan.passes.conjugacy.sparse.graph import Graph, Operand, Value, Whole, is_unknown, scaled
+from slicstan.passes.conjugacy.sparse.normals import DENSITIES, may_be_process, process
 from slicstan.semantics import values
 from slicstan.semantics.interpreter import Interpreter, Supply
 from slicstan.source import Span
@@ -25,13 +26,10 @@ from slicstan.syntax.operators import BINARY_FUNCTIONS
 from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Function, Stmt
 from slicstan.syntax.types import MATRIX, REAL, ROW_VECTOR, VECTOR
-from slicstan.types.build import binary, integer
+from slicstan.types.build import integer
 
-PROCESS = "process"
-"""The name of the product of a large unknown matrix and a parameter, which is not multiplied out."""
 _MOST_STATEMENTS = 100_000
-_LOG_DENSITY_AT_MEAN = -0.5 * log(2 * pi)
-_SMALLEST_PROCESS, _LARGEST_MULTIPLIED_OUT = 8, 512
+_LARGEST_MULTIPLIED_OUT = 512
 _REARRANGING = frozenset(
     """to_vector to_row_vector to_matrix to_array_1d to_array_2d head tail segment row col block sub_row sub_col
     diagonal diag_matrix transpose reverse append_row append_col append_array rep_vector rep_row_vector rep_array
@@ -166,22 +164,10 @@ class Tracer(Interpreter):
         if is_unknown(left) and is_unknown(right):
             if size > _LARGEST_MULTIPLIED_OUT and not graph.bits(left) | graph.bits(right):
                 return self._opaque(expr, [left, right])
-            if self._is_process(left, right):
-                operands = [Operand(left, MATRIX), Operand(right, VECTOR)]
-                process = Whole(lambda a, b: binary("*", a, b), operands, VECTOR, (len(left),), PROCESS)
-                return graph.whole(process, is_linear=True)
+            if may_be_process(graph, left, right):
+                return process(graph, left, right)
         shape = first.shape[: expr.left.type != ROW_VECTOR] + second.shape[1 : 1 + (expr.right.type != VECTOR)]
         return graph.matrix_product(first, second).reshape(shape)
-
-    def _is_process(self, matrix: Array, vector: Array) -> bool:
-        graph = self._graph
-        if matrix.ndim != 2 or vector.ndim != 1 or not _SMALLEST_PROCESS <= len(vector) == len(matrix):
-            return False
-        nodes = nodes_of(vector)
-        source = graph.operations[graph.operation[nodes[0]]]
-        if not (isinstance(source, Whole) and graph.reads[nodes].all() and (graph.depth[nodes] == 1).all()):
-            return False
-        return 4 * len(vector) > prod(source.shape)  # A factor that many groups share is better multiplied out.
 
     def _builtin_call(self, call: ex.Call, args: list[Value]) -> Value:
         name = call.name
@@ -207,8 +193,8 @@ class Tracer(Interpreter):
     def _arithmetic(self, call: ex.Call, args: list[Value]) -> Value:
         """The value of a function that is made of sums and products, or None."""
         graph, name = self._graph, call.name
-        if name in _DENSITIES:
-            return _DENSITIES[name](graph, *args)
+        if name in DENSITIES:
+            return DENSITIES[name](graph, *args)
         match name, args:
             case "sum", [x]:
                 return graph.total(x.ravel())
@@ -279,62 +265,6 @@ def _require_ints(*tests: Expr) -> None:
         _refuse("its density has a test of a real number")
 
 
-def _normal(graph: Graph, outcome: Value, mean: Value = 0.0, scale: Value = 1.0) -> Value:
-    values.require_same_shapes("this density", outcome, mean, scale)
-    if not np.all(np.real(scale) > 0):
-        _refuse("a scale is not positive")
-    residual = graph.add(outcome, -np.conj(mean))
-    squares = graph.multiply(graph.multiply(residual, residual), graph.power("inv_square", scale)[()])
-    if isinstance(squares, complex):
-        terms = complex(-0.5 * squares.real, squares.imag), -np.conj(graph.log(scale)), _LOG_DENSITY_AT_MEAN
-        return graph.total(np.array(terms))
-    return _log_density(graph, squares, np.broadcast_to(graph.log(scale), squares.shape))
-
-
-def _log_density(graph: Graph, squares: Value, log_scales: Value) -> Value:
-    parts = np.ravel(scaled(squares, -0.5)), np.ravel(scaled(log_scales, -1)), [_LOG_DENSITY_AT_MEAN * np.size(squares)]
-    return graph.total(np.concatenate(parts))
-
-
-def _lognormal(graph: Graph, outcome: Value, mean: Value, scale: Value) -> Value:
-    if is_unknown(outcome) or not np.all(np.real(outcome) > 0):
-        return None
-    logs = np.log(np.real(outcome))
-    density = _normal(graph, logs, mean, scale)
-    return graph.add(density, -np.broadcast_to(logs, np.broadcast(logs, mean, scale).shape).sum())
-
-
-def _multi_normal_cholesky(graph: Graph, outcome: Array, mean: Array, factor: Array) -> Value:
-    side = len(factor)
-    is_factor = factor.shape == (side, side) and side > 0 and not np.triu(factor, 1).any()
-    if not is_factor or {outcome.shape[-1], mean.shape[-1]} != {side} or not np.all(np.diag(factor).real > 0):
-        return None
-    if not graph.bits(outcome) | graph.bits(mean) or (outcome.ndim == mean.ndim and outcome.shape != mean.shape):
-        return None
-    residuals = np.atleast_2d(graph.add(outcome, -np.conj(mean))).T
-    inverse = matrices.solved(graph, factor, np.eye(side)) if is_unknown(factor) else np.linalg.inv(factor.real)
-    whitened = graph.matrix_product(np.tril(inverse), residuals)
-    logs = scaled(graph.log(np.diag(factor)), residuals.shape[1])
-    return _log_density(graph, graph.multiply(whitened, whitened), logs)
-
-
-def _multi_normal(graph: Graph, outcome: Array, mean: Array, covariance: Array) -> Value:
-    if covariance.shape != (outcome.shape[-1],) * 2 or not graph.bits(outcome) | graph.bits(mean):
-        return None
-    if is_unknown(covariance):
-        return _multi_normal_cholesky(graph, outcome, mean, matrices.cholesky(graph, covariance))
-    known = covariance.real
-    is_valid = np.allclose(known, known.T, 0, 1e-8) and np.linalg.eigvalsh(known).min(initial=1) > 0
-    return _multi_normal_cholesky(graph, outcome, mean, np.linalg.cholesky(known)) if is_valid else None
-
-
-_DENSITIES: dict[str, Callable[..., Value]] = {
-    "normal_lpdf": _normal,
-    "std_normal_lpdf": _normal,
-    "lognormal_lpdf": _lognormal,
-    "multi_normal_lpdf": _multi_normal,
-    "multi_normal_cholesky_lpdf": _multi_normal_cholesky,
-}
 _SHAPES: dict[str, Callable[..., tuple[int, ...]]] = {
     "crossprod": lambda x: (x.shape[1],) * 2,
     "quad_form": lambda _, x: (x.shape[1],) * 2,

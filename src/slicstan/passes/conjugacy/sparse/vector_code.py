@@ -54,7 +54,7 @@ def batches(graph: Graph, is_wanted: Array) -> list[Batch]:
     return found
 
 
-def _sums(graph: Graph, nodes: Array, *, may_split: bool = True) -> Iterator[Batch]:
+def _sums(graph: Graph, nodes: Array) -> Iterator[Batch]:
     """Sums of very different lengths go apart, since the shorter are padded."""
     edges, owners = graph.edges(nodes)
     members, columns = classes(read := graph.operand[edges])
@@ -62,10 +62,10 @@ def _sums(graph: Graph, nodes: Array, *, may_split: bool = True) -> Iterator[Bat
     if len(nodes) > 1 and is_dense.sum() <= 1 and np.bincount(columns)[is_dense].sum() < len(nodes):
         is_dense[:] = False
     lengths = np.bincount(owners[~is_dense[columns] & (read != 0)], minlength=len(nodes))
-    if may_split and lengths.max() * len(nodes) > 1.5 * lengths.sum() + 300:
-        sizes = np.ceil(np.log2(np.maximum(lengths, 0.5)))
+    sizes = np.ceil(np.log2(np.maximum(lengths, 0.5)))
+    if lengths.max() * len(nodes) > 1.5 * lengths.sum() + 300 and np.ptp(sizes):
         for size in distinct(sizes):
-            yield from _sums(graph, nodes[sizes == size], may_split=False)
+            yield from _sums(graph, nodes[sizes == size])
         return
     cost = is_dense.sum() * (ELEMENT + _KNOWN_ENTRY * len(nodes)) + ELEMENT * len(nodes) * (1 + 2 * lengths.max())
     yield Batch(nodes, float(cost + 2 * _STATEMENT), read[members][is_dense])
