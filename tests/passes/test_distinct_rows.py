@@ -162,3 +162,29 @@ def test_repeated_rows_are_computed_once_and_the_fit_is_right():
     program = model._program_for(data)
     assert max(v.decl.numbers.size for v in program.interface.inputs if v.decl.numbers is not None) < 100
     assert model.sample(data, seed=1, chains=2, draws=300).verify().passed
+
+
+def test_the_densities_in_a_recurrence_come_from_a_table():
+    forward = """vector[2] before = b; vector[2] now;
+        for (n in 2:N) {
+          for (state in 1:2) now[state] = log_sum_exp(before - v[state]) + poisson_log_lpmf(k[n] | u[state] + x[n - 1])
+            - normal_lpdf(x[n] | before[1] / 50, 1) + lognormal_lpdf(t[n] | eta[n], s);
+          before = now;
+        }
+        target += log_sum_exp(before);"""
+    with compiling_all_rows():
+        model, engine, _ = compiled(HEAD + forward)
+    assert "poisson_log_lpmf" not in engine._stan
+    assert_same_density(model, engine, RNG.uniform(-1, 1, (3, engine.dimension)))
+
+
+def test_an_output_with_repeated_rows_keeps_its_values():
+    data = {name: np.concatenate([values] * 60) for name, values in DATA.items()}
+    _, engine, acts = compiled(
+        HEAD + "real[N] p; for (n in 1:N) p[n] = inv_logit(eta[n] + v[h[n]]); yes ~ bernoulli(p);", data
+    )
+    values = engine.values_at(RNG.uniform(-1, 1, (1, engine.dimension)), ["p", "u", "v", "b"])
+    p, u, v, b = (each[0] for each in values.values())
+    assert acts
+    assert "for (" not in engine._stan
+    np.testing.assert_allclose(p, special.expit(data["X"] @ b + u[data["g"] - 1] + v[data["h"] - 1]))

@@ -46,6 +46,11 @@ def test_random_programs_have_their_exact_posteriors(first):
     assert checked > 0.7 * len(MODELS)
 
 
+@pytest.mark.parametrize("seed", range(0, len(MODELS), 7))
+def test_the_draws_of_random_programs_fit_them(seed):
+    assert random_case(seed).verified().passed
+
+
 def small_network():
     network = Network(np.random.default_rng(0))
     network.draw("real s", "gamma(3, 2)")

@@ -1,11 +1,14 @@
 """One model, in one spelling, compiled one way."""
 
 import json
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+import slicstan
+from support.optimising import compiling_all_rows
 from support.statistical.checks import assert_exact
 from support.statistical.compiled import ANY_DATA, OTHER_ENGINE, PLAIN, REFUSALS, STANLI, SWITCHES, Program
 from support.statistical.models import MODELS, Builder, count_hierarchy
@@ -34,7 +37,8 @@ class Case(NamedTuple):
         """Asserts that the compiled program has the model's posterior, and gives what the passes did to it."""
         (network, source), rng = self.written(), np.random.default_rng(self.seed)
         try:
-            program = Program(source, network.data(), self.form, self.disable, rng)
+            with compiling_all_rows():
+                program = Program(source, network.data(), self.form, self.disable, rng)
             assert_exact(network, program, rng)
         except Exception as failure:
             if isinstance(failure, REFUSALS) and self._may_be_refused(network):
@@ -42,6 +46,19 @@ class Case(NamedTuple):
             failure.add_note(str(self))
             raise
         return program.acts
+
+    def verified(self):
+        """`verify` on a whole run of `sample`, whose tuning `check` does not see."""
+        network, source = self.written()
+        try:
+            with compiling_all_rows(), warnings.catch_warnings(action="ignore"):
+                model = slicstan.Model(source, optimize=self.form != PLAIN, disable=self.disable)
+                fit = model.sample(network.data(), seed=self.seed, chains=2, draws=500)
+        except REFUSALS as failure:
+            if self._may_be_refused(network):
+                raise Refused(str(failure)) from None
+            raise
+        return fit.verify()
 
     def _may_be_refused(self, network):
         """A cell that is overwritten ties all the elements of an integer parameter together."""

@@ -12,7 +12,6 @@ from slicstan.passes.schedule import REWRITES
 from slicstan.sampling.fitting import _variant
 from slicstan.sampling.tuning.forms import in_form, suited
 from slicstan.variants.missing import Imputation
-from support.optimising import compiling_all_rows
 
 SWITCHES = ("forward-sampling", *[rewrite.name for rewrite in REWRITES])
 PASSES = (*SWITCHES, "summing-out", "imputation", "bounds")
@@ -42,8 +41,7 @@ class Program:
         if form == ANY_DATA:
             program = in_form(program, self._inputs, form)
         elif form != PLAIN:
-            with compiling_all_rows():
-                program, centrings = suited(program, self._inputs, is_for_stanli=form == STANLI)
+            program, centrings = suited(program, self._inputs, is_for_stanli=form == STANLI)
         self._program, self._is_fast = program, form == STANLI
         self.stan = program.for_stanli
 

@@ -64,6 +64,7 @@ TRIALS = (
     Trial(models.rates, "gamma-poisson rate"),
     Trial(models.mixture, "summing-out z"),
     Trial(models.hidden_markov, "summing-out z"),
+    Trial(models.change_point, "change-points"),
     Trial(models.missing_covariates, "imputation x, imputation treated"),
     Trial(models.missing_outcomes, "imputation y, forward-sampling y_missing, padding", STANLI),
     Trial(models.truncation, "forward-sampling y_new"),

@@ -1,6 +1,7 @@
 """The classical optimisations. They leave the parameters as they are, and make each gradient cheaper."""
 
 from slicstan.passes.optimisations import (
+    change_points,
     code_motion,
     code_sinking,
     common_subexpressions,
@@ -11,6 +12,7 @@ from slicstan.passes.optimisations import (
 from slicstan.passes.rewrite import Rewrite
 
 OPTIMISATIONS = (
+    Rewrite(change_points.NAME, change_points.accumulate),
     Rewrite(rows.NAME, rows.compile_rows),
     Rewrite(vectorisation.NAME, vectorisation.vectorise),
     Rewrite(code_sinking.NAME, code_sinking.sink_unread_elements),

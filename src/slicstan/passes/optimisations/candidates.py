@@ -53,3 +53,16 @@ def is_settled(flow: Flow, name: str, at: Node) -> bool:
     writes, declared = flow.writes.get(name, []), flow.declared_at.get(name)
     is_visible = declared is not None and declared.parent is None
     return is_visible and len(writes) == 1 and writes[0].level == Level.DATA and writes[0].outermost.end < at.position
+
+
+def may_carry(loop: st.For) -> bool:
+    """Whether it changes a variable from outside it, and does not always index that by its own index."""
+    outer, roots = (
+        st.assigned_variables(loop.body).difference(st.declared_variables(loop.body)),
+        st.all_expressions(loop.body),
+    )
+    uses = [
+        part for part in ex.subexpressions(*roots) if isinstance(part, ex.Index) and ex.Var(loop.index) in part.indices
+    ]
+    own = [part for part in uses if isinstance(part.base, ex.Var) and part.base.name in outer]
+    return len(own) < sum(name in outer for name in ex.variables(*roots))

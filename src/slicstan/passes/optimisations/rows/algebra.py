@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import reduce
-from itertools import product
+from itertools import accumulate, product
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from slicstan.passes.optimisations.rows.graph import (
 )
 
 NEGATIVE = POSITIVE.negated()
+_WIDEST = 200
 _PLAIN: dict[str, tuple[Interval, Interval]] = {
     "exp": (FINITE, POSITIVE),
     "log1p_exp": (FINITE, POSITIVE),
@@ -182,6 +183,13 @@ class Algebra:
                 scalar, other = operation.operands[scalars[0]], operation.operands[1 - scalars[0]]
                 part = Linear.of(other.operation, other.at[at]).times(weights)
                 scaled[scalar.operation, int(scalar.at[at[0]])].append(part)
+            elif operation.name == "square" and (reduced := _triangular(operation, at, weights)):
+                squares = self.call("square", reduced).columns[0]
+                found = found.plus(
+                    self.graph.total(
+                        squares.operation, *_weights(squares.operation, [squares]), is_final=is_final
+                    ).times(np.sign(weights[0]))
+                )
             else:
                 found = found.plus(self.graph.total(operation, at, weights, is_final=is_final))
         for (operation, place), parts in scaled.items():
@@ -195,6 +203,27 @@ def _weights(operation: Operation, columns: list[Column]) -> tuple[Array, Array]
     weights = np.bincount(distinct.codes, np.concatenate([column.factor for column in columns]))
     is_kept = (weights != 0) | (not operation.is_finite)
     return at[distinct.firsts][is_kept], weights[is_kept]
+
+
+def _triangular(squares: Operation, at: Array, weights: Array) -> Linear | None:
+    """Fewer rows with the same sum of squares, by a QR decomposition, if these are linear in few numbers."""
+    (rows,) = _operands(Linear.of(squares, at), "square")
+    if not (is_same(np.sign(weights)) and all(column.operation.is_finite for column in rows.columns)):
+        return None
+    numbers: dict[Operation, Array] = {}
+    for column in rows.columns:
+        numbers[column.operation] = np.union1d(numbers.get(column.operation, column.at), column.at)
+    counts = [len(places) for places in numbers.values()]
+    starts, width = dict(zip(numbers, accumulate(counts, initial=0), strict=False)), sum(counts)
+    if not 0 < width <= min(_WIDEST, len(at) / 2) or width**2 > len(at) * (len(rows.columns) + 4):
+        return None
+    design = np.zeros((len(at), width + 1))
+    for operation, places, factor in rows.columns:
+        design[np.arange(len(at)), starts[operation] + np.searchsorted(numbers[operation], places)] += factor
+    design[:, -1] = rows.constant
+    factors = iter(np.ascontiguousarray(np.linalg.qr(design * np.sqrt(abs(weights))[:, None], "r").T))
+    columns = [Column(each, np.full(width + 1, place), next(factors)) for each in numbers for place in numbers[each]]
+    return Linear(next(factors), tuple(columns))
 
 
 def _is_crossed(factor: Linear, terms: Linear) -> bool:

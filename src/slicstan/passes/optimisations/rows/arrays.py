@@ -96,6 +96,13 @@ class Codes:
             found[at[rows]] = value.constant
         return found.reshape(codes.shape)
 
+    def linear(self, values: Values) -> Linear:
+        """All elements, in order."""
+        found = self.linears(values)
+        if len(found) != 1:
+            raise Unsupported("its rows differ in form")
+        return found[0]
+
     def linears(self, values: Values) -> list[Linear]:
         """All elements, in any order."""
         return [operands[0] for _, operands in self._kinds([values.moved(np.ravel)])]

@@ -50,7 +50,8 @@ class Emitter:
         self._written: dict[Operation, tuple[Expr, Array]] = {}
         """With the place there of each element."""
 
-    def add_to_target(self, total: Column) -> None:
+    def written(self, total: Column) -> Expr:
+        """The value of each row, after the statements that this adds to `code`."""
         read, needed = defaultdict[Operation, list[Array]](list), list[tuple[Operation, Array]]()
         read[total.operation].append(total.at)
         while read:
@@ -66,7 +67,7 @@ class Emitter:
                 places = np.zeros(operation.size, int)
                 places[at] = np.arange(len(at))
                 self._written[operation] = self._named(self._value(operation, at), len(at), operation.name), places
-        self.code("target += total;", total=self._read(total))
+        return self._full(self._read(total), len(total.at))
 
     def _value(self, operation: Operation, at: Array) -> Expr:
         columns, name = _operands(operation, at), operation.name

@@ -11,6 +11,7 @@ import numpy as np
 from slicstan.analysis.elementwise import without_glm
 from slicstan.analysis.shapes import Functions
 from slicstan.analysis.validity import interval_of
+from slicstan.passes.optimisations.candidates import may_carry
 from slicstan.passes.optimisations.rows.arrays import MOST_NUMBERS, UNSET, Values, aligned
 from slicstan.passes.optimisations.rows.expressions import Expressions
 from slicstan.passes.optimisations.rows.formulas import ARGUMENTS, CONSTANTS, FORMULAS, formula
@@ -121,7 +122,7 @@ class Execution(Expressions):
         outer = st.assigned_variables(loop.body).difference(st.declared_variables(loop.body))
         if counts.sum() > MOST_NUMBERS or not outer.isdisjoint(ex.variables(loop.last)):
             raise Unsupported("it is too large, or changes its own limits")
-        if outer and counts.max() <= _FEW_ITERATIONS and (now.size > 1 or _may_carry(loop, outer)):
+        if outer and counts.max() <= _FEW_ITERATIONS and (now.size > 1 or may_carry(loop)):
             for step in range(counts.max()):
                 index = np.zeros(now.counts[-1], int)
                 index[now.within[-1]] = first + step
@@ -238,16 +239,6 @@ def _by_observation(values: Values, own_axes: int, shape: tuple[int, ...]) -> Va
     own = values.shape[len(values.shape) - own_axes :]
     array = values.array[:, None] if len(values.shape) - own_axes < len(shape) - 1 else values.array
     return Values(np.broadcast_to(array, (*shape, *own)).reshape(prod(shape), *own), values.is_data)
-
-
-def _may_carry(loop: st.For, outer: set[str]) -> bool:
-    """False if each use of these variables has the loop's index as one of its own."""
-    roots = st.all_expressions(loop.body)
-    uses = [
-        part for part in ex.subexpressions(*roots) if isinstance(part, ex.Index) and ex.Var(loop.index) in part.indices
-    ]
-    own = [part for part in uses if isinstance(part.base, ex.Var) and part.base.name in outer]
-    return len(own) < sum(name in outer for name in ex.variables(*roots))
 
 
 def _united(parts: list[Iterations]) -> Iterations:
