@@ -1,6 +1,6 @@
 """`predict` and `log_likelihood` against generated quantities written by hand, and calibration on two workers.
 
-    python benchmarks/workflow.py [predict] [calibrate]
+    python benchmarks/workflow.py [predict] [few] [calibrate]
 
 Both sides of a comparison go from source text and draws to arrays, on the same engine.
 """
@@ -20,38 +20,60 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 MODEL = """
 data int N; data int J; data int<lower=1, upper=J>[N] g; data vector[N] x; data vector[N] y;
 real<lower=0> tau ~ normal(0, 1); vector[J] a ~ normal(0, tau); real b ~ normal(0, 1); real sigma ~ exponential(1);
-y ~ normal(a[g] + b * x, sigma);"""
+y ~ normal(a[g] + b * (x - mean(x)), sigma);"""
 BY_HAND = """
-data {{ int N; int J; array[N] int<lower=1, upper=J> g; vector[N] x; vector[N] y; }}
+data {{ int N; int J; array[N] int<lower=1, upper=J> g; vector[N] x; vector[N] y; real centre; }}
+transformed data {{ vector[N] z = x - centre; }}
 parameters {{ vector[J] a; real b; real sigma; }}
 generated quantities {{ {} }}"""
 QUANTITIES = {
-    "predict": "array[N] real out = normal_rng(a[g] + b * x, sigma);",
-    "log_likelihood": "vector[N] out; for (n in 1:N) out[n] = normal_lpdf(y[n] | a[g[n]] + b * x[n], sigma);",
+    "predict": "array[N] real out = normal_rng(a[g] + b * z, sigma);",
+    "log_likelihood": "vector[N] out; for (n in 1:N) out[n] = normal_lpdf(y[n] | a[g[n]] + b * z[n], sigma);",
 }
+
+
+def _data(rows, rng):
+    g, x = rng.integers(GROUPS, size=rows), rng.normal(size=rows)
+    return {"N": rows, "J": GROUPS, "g": g + 1, "x": x, "y": rng.normal(np.sin(g) + x)}
+
+
+def _against_hand(fit, name, data, *, is_new):
+    """The centre of `x` is the fit's, which Stan written by hand gets as data."""
+    draws = np.column_stack([fit["a"], fit["b"], fit["sigma"]])
+    centre = fit._origin.inputs["x"].mean()
+
+    def by_hand():
+        stanli_engine.compiled.cache_clear()
+        engine = CheckedModel(BY_HAND.format(QUANTITIES[name]), data | {"centre": centre}, 1, fast_math=False)
+        return np.array(engine.outputs_at(draws, 1)[0]["out"])
+
+    def derived():
+        stanli_engine.compiled.cache_clear()
+        return getattr(fit, name)(data if is_new else None)["y"]
+
+    if name == "log_likelihood":
+        np.testing.assert_allclose(derived(), by_hand())
+    seconds = side_by_side({"derived": derived, "hand": by_hand}, 5, clock=cpu_time)
+    title, ratio = f"{name} on {'new' if is_new else 'fitted'} rows", seconds["derived"] / seconds["hand"]
+    print(f"{title}: {ratio:.2f} times the {seconds['hand']:.2f} CPU seconds of Stan written by hand")
 
 
 def against_hand():
     rng = np.random.default_rng(1)
-    g, x = rng.integers(GROUPS, size=ROWS), rng.normal(size=ROWS)
-    data = {"N": ROWS, "J": GROUPS, "g": g + 1, "x": x, "y": rng.normal(rng.normal(size=GROUPS)[g] + x)}
-    fit = slicstan.Model(MODEL).sample(data, seed=1)
-
-    def by_hand(name):
-        stanli_engine.compiled.cache_clear()
-        engine = CheckedModel(BY_HAND.format(QUANTITIES[name]), data, 1, fast_math=False)
-        return np.array(engine.report(np.column_stack([fit["a"], fit["b"], fit["sigma"]]), 1)[0]["out"])
-
-    def derived(name):
-        stanli_engine.compiled.cache_clear()
-        return getattr(fit, name)()["y"]
-
-    np.testing.assert_allclose(derived("log_likelihood"), by_hand("log_likelihood"))
+    old, new = _data(ROWS, rng), _data(ROWS, rng)
+    fit = slicstan.Model(MODEL).sample(old, seed=1)
     for name in QUANTITIES:
-        works = {"derived": lambda name=name: derived(name), "hand": lambda name=name: by_hand(name)}
-        seconds = side_by_side(works, 5, clock=cpu_time)
-        ratio = seconds["derived"] / seconds["hand"]
-        print(f"{name}: {ratio:.2f} times the {seconds['hand']:.2f} CPU seconds of Stan written by hand")
+        _against_hand(fit, name, old, is_new=False)
+        _against_hand(fit, name, new, is_new=True)
+
+
+def few_rows():
+    """Two rows, one of them in a new group."""
+    rng, new = np.random.default_rng(1), {"g": [1, GROUPS + 1], "x": [0.0, 1]}
+    fits = {n: slicstan.Model(MODEL).sample(_data(n, rng), seed=1, chains=1) for n in (1000, 100_000)}
+    seconds = side_by_side({n: lambda fit=fit: fit.predict(new) for n, fit in fits.items()}, 9, clock=cpu_time)
+    ratio = seconds[100_000] / seconds[1000]
+    print(f"two new rows after 100,000: {ratio:.2f} times the {seconds[1000]:.3f} CPU seconds after 1,000")
 
 
 def two_workers():
@@ -63,5 +85,5 @@ def two_workers():
 
 if __name__ == "__main__":
     print(machine())
-    for part in sys.argv[1:] or ["predict", "calibrate"]:
-        {"predict": against_hand, "calibrate": two_workers}[part]()
+    for part in sys.argv[1:] or ["predict", "few", "calibrate"]:
+        {"predict": against_hand, "few": few_rows, "calibrate": two_workers}[part]()

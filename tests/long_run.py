@@ -5,12 +5,13 @@
     python tests/long_run.py 2000 --loops
     python tests/long_run.py 2000 --statistical
     python tests/long_run.py 2000 --labels
+    python tests/long_run.py 5000 --predictions
     python tests/long_run.py --show 1234
     python tests/long_run.py --spellings
 
 Each failure, and each program that the engine refuses, crashes on or hangs on, gets a line with its seed. The
 exit status is 1 if a theorem fails, the engine disagrees, a statistical program is wrong or should not be refused,
-or a name matters.
+a name matters, or a prediction is wrong.
 """
 
 import argparse
@@ -18,8 +19,10 @@ import json
 import random
 import sys
 import traceback
+import warnings
 from collections import Counter
 
+from support import predictions
 from support.engine import assert_checked_engine_agrees, isolated, reason
 from support.generator import random_program
 from support.guarded import DATA, assert_engine_computes, guarded_program
@@ -34,7 +37,10 @@ from support.statistical.compiled import REFUSALS
 from support.theorems import THEOREMS
 
 FAILURES = ("a theorem fails", "the engine disagrees", "the posterior is wrong", "a valid program is refused")
-FAILURES += ("names matter",)
+FAILURES += (
+    "the prediction is wrong",
+    "names matter",
+)
 
 
 def generated(seed, engine_every):
@@ -96,6 +102,16 @@ def check_labels(seed):
     return "names do not matter", None
 
 
+def check_prediction(seed):
+    try:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            warnings.filterwarnings("ignore", ".*no pooling")
+            predictions.Case(seed).check()
+    except Exception:
+        return "the prediction is wrong", traceback.format_exc(limit=-1)[:700]
+    return "the prediction keeps the laws", None
+
+
 def record_spellings():
     rows = {key: row for trial in coverage.TRIALS for key, row in trial.verdicts().items()}
     if lost := coverage.losses(rows):
@@ -128,10 +144,14 @@ def main():
     parser.add_argument("--loops", action="store_true", help="Programs dense in loops and copies, each on the engine.")
     parser.add_argument("--statistical", action="store_true", help="Statistical models, against their posteriors.")
     parser.add_argument("--labels", action="store_true", help="Labelled tables, renamed and reordered.")
+    parser.add_argument("--predictions", action="store_true", help="Predictions of new rows, against closed forms.")
     parser.add_argument("--spellings", action="store_true", help="Record which spellings each pass acts on.")
     args = parser.parse_args()
     if args.spellings:
         return record_spellings()
+    if args.show is not None and args.predictions:
+        print(predictions.Case(args.show).source)
+        return 0
     if args.show is not None and args.labels:
         print(Case(args.show).source)
         return 0
@@ -149,6 +169,7 @@ def main():
     for done, seed in enumerate(range(args.first_seed, args.first_seed + args.count), 1):
         special = check_guarded if args.guards else check_looping if args.loops else None
         special = check_statistical if args.statistical else special
+        special = check_prediction if args.predictions else special
         special = check_labels if args.labels else special
         result, detail = special(seed) if special else check(seed, args.engine_every)
         counts[result] += 1

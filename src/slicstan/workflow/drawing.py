@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from slicstan.analysis.coverage import reaches_each_once
+from slicstan.analysis.terms import Terms
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
@@ -43,9 +46,13 @@ class Drawing:
     """For some of those, the values of the same elements in each draw."""
     earlier: Mapping[str, Array] = field(default_factory=dict)
     """The fit's inputs, for the elements of outcomes that have no distribution."""
+    observed: Collection[str] = ()
+    """The outcomes that are not drawn at all, and so need no `_rng`."""
 
     def outputs(self, seed: int) -> dict[str, Array]:
         model, inputs = self.model, self.inputs
+        drawn = [name for name in model.outcomes if name not in self.observed or name in self.filled]
+        model = model if drawn == model.outcomes else _without_outcomes(model, drawn)
         given = given_outcomes(model, inputs, self.staying, self.earlier)
         filled = {
             name: Given(np.where(np.isnan(values), given[name].values, values), given[name].kept)
@@ -53,8 +60,11 @@ class Drawing:
             if name in given
         }
 
+        counted = {name for name in model.parameters if self._has_counted_distributions(name)}
+
         def run(is_anchored: bool) -> tuple[dict[str, Array], Context]:
             context = model.new_context()
+            context.outcomes |= counted
             supply = Supply(context, inputs.values, is_anchored=is_anchored)
             program = derived(
                 model.compiled,
@@ -72,6 +82,21 @@ class Drawing:
             outputs.setdefault(name, np.empty((self.count, *shape)))  # The engine leaves out what has no elements.
         return outputs
 
+    def _has_counted_distributions(self, name: str) -> bool:
+        """Whether the data show that each new element has one. An old one needs none, like the start of a walk."""
+        model, shape, known = self.model, self.shapes[name], self.known.get(name)
+        if (known is not None and known.shape[1:] == shape) or not model.densities[name] or name in model.context.flat:
+            return False
+        decl = model.unknowns[name]
+        places = [term.place for term in Terms(model.flow).statements(decl.name).values()]
+        if decl.spec.is_structured or reaches_each_once(model.flow, decl.name, places):
+            return False
+        if (counts := model.counts(name, shape, self.inputs.values)) is None:
+            return False
+        if known is not None:
+            counts[tuple(map(slice, known.shape[1:]))] = 1
+        return bool((counts == 1).all())
+
     def with_values(self, values: Mapping[str, Array]) -> Knowns:
         """The outcomes as the inputs give them, and some draws of all that is unknown."""
         inputs, filled = self.inputs, {}
@@ -83,6 +108,15 @@ class Drawing:
             filled[name] = np.where(varies, known, filled.get(name, known))
             inputs = replace(inputs, missing=inputs.missing | {name: varies | inputs.missing.get(name, False)})
         return Knowns(self.model, inputs, {**values, **filled}, self.count)
+
+
+def _without_outcomes(model: GenerativeModel, drawn: list[str]) -> GenerativeModel:
+    """With the other outcomes as plain inputs."""
+    gone = {node.position for name in model.outcomes if name not in drawn for node in model.densities[name]}
+    fewer = copy(model)
+    fewer.body = model.context.flow(model.body).rewritten(lambda node, stmt: (stmt,) * (node.position not in gone))
+    fewer.outcomes = drawn
+    return fewer
 
 
 class _Predictive:
@@ -127,7 +161,8 @@ class _Predictive:
         body = supply.added_to(flow.rewritten(lambda node, stmt: (stmt,) * (node in kept or not node.is_density)))
         everything = list(parameters(context.flow(body)))
         request = Request(lambda decl: decl.name in drawn, known=overlays, unconditioned=everything)
-        body, _ = drawn_forward(body, context, self._candidates, request, drawn.values(), supply.inputs)
+        sized = {stem(name): np.zeros(self._shapes[stem(name)]) for name in drawn if stem(name) in self._shapes}
+        body, _ = drawn_forward(body, context, self._candidates, request, drawn.values(), sized | supply.inputs)
         return with_compiled_uses(body, context, Level.MODEL)
 
     def _with_old_part(self, name: str, kind: Type) -> KnownValues:

@@ -6,6 +6,8 @@ over the draws of the exponential of any sum of terms estimates the predictive d
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from slicstan.data.sources import Data
@@ -27,14 +29,16 @@ def held_out_terms(fit: FitData, data: Data, seed: int) -> dict[str, Array]:
     given = new_inputs(posterior, data)
     scored = [
         name
-        for name in posterior.model.outcomes
+        for name in posterior.model.account.outcomes
         if not np.isnan(given.arrays[name]).all() or not given.arrays[name].size
     ]
     if not scored:
         names = " or ".join(f"`{name}`" for name in posterior.model.outcomes)
         raise SlicStanError(f"The data have no values of {names}, so there is nothing to score.")
-    setting = Setting(posterior, given)
-    drawing = setting.drawing(read_by_densities(setting.model))
-    values = drawing.outputs(seed) if setting.drawn or setting.inputs.missing else drawing.known
-    terms = pointwise_terms(drawing.with_values(values))
+    setting = Setting(posterior, given, is_scored=True)
+    model, missing = setting.model, setting.inputs.missing
+    whole = [name for name in model.outcomes if name not in missing]
+    drawing = replace(setting.drawing(read_by_densities(model)), observed=whole)
+    values = drawing.outputs(seed) if setting.drawn or missing else drawing.known
+    terms = pointwise_terms(drawing.with_values(values), scored)
     return setting.for_given_rows({name: terms[name] for name in scored})

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from slicstan.data.inputs import Inputs, Leeway, read_inputs
 from slicstan.data.sources import Data, named_in
 from slicstan.errors import SlicStanError, did_you_mean, warn
@@ -10,12 +12,13 @@ from slicstan.workflow.new_groups import check_new_groups
 from slicstan.workflow.posterior import Posterior
 
 
-def new_inputs(posterior: Posterior, data: Data, new_groups: str = "draw") -> Inputs:
+def new_inputs(posterior: Posterior, data: Data, new_groups: str = "draw", unneeded: Collection[str] = ()) -> Inputs:
+    """New rows may leave out the outcomes, and the inputs that are `unneeded`."""
     model, origin = posterior.model, posterior.fit._origin
     for name in [name for name in named_in(data) if name in model.parameters]:
         raise SlicStanError(f"`{name}` is a parameter, and comes from the fit.", hint="`simulate` can fix parameters.")
     defaults = {name: values for name, values in origin.inputs.items() if name not in model.outcomes}
-    leeway = Leeway(model.outcomes, defaults, origin.labels, *_rows_and_columns(model), origin.coded)
+    leeway = Leeway([*model.outcomes, *unneeded], defaults, origin.labels, *_rows_and_columns(model), origin.coded)
     inputs = read_inputs(model.compiled, data, leeway)
     check_new_groups(posterior, inputs, new_groups)
     names = [variable.name for variable in model.compiled.interface.inputs]

@@ -27,7 +27,8 @@ def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int, new_gro
         hint = did_you_mean(str(name), model.parameters) or f"The parameters are {', '.join(model.parameters)}."
         raise SlicStanError(f"`{name}` cannot be drawn afresh: it is not a parameter.", hint=hint)
     model.require_predictable()
-    setting = Setting(posterior, None if data is None else new_inputs(posterior, data, new_groups), fresh)
+    inputs = None if data is None else new_inputs(posterior, data, new_groups, model.optional)
+    setting = Setting(posterior, inputs, fresh)
     drawing = setting.drawing() if data is None else informed(setting, GivenOutcomes(setting), seed)
     return _as_fit(setting, setting.for_given_rows(drawing.outputs(seed)), seed)
 

@@ -10,7 +10,8 @@ A value is one of these. Only listed forms are understood, and any other is `mix
 | reads earlier rows or its position, so that it stays the same when rows are added | `series` |
 | comes from a Cholesky factor or a multivariate normal over rows | `factors` |
 
-Each expression must be an object of its own, since summaries are known by identity.
+Each expression must be an object of its own, since summaries are known by identity, and calls such as `segment` must
+have been made ranges by `operations.as_index`.
 """
 
 from __future__ import annotations
@@ -51,9 +52,11 @@ _State = dict[str, Dependence]
 
 
 class RowDependence(Expressions):
-    """`unknown` holds what depends on parameters or outcomes."""
+    """`unknown` holds what depends on parameters or outcomes, and `summing` what only adds up the density."""
 
-    def __init__(self, flow: Flow, functions: Functions, change: Change, unknown: Container[Node]) -> None:
+    def __init__(
+        self, flow: Flow, functions: Functions, change: Change, unknown: Container[Node], summing: Container[Node]
+    ) -> None:
         super().__init__(flow, functions, change, unknown)
         self.terms: dict[Node, Dependence] = {}
         """Of each statement that adds to the density."""
@@ -66,6 +69,7 @@ class RowDependence(Expressions):
         self._controls: list[Dependence] = []
         self._depths: dict[str, tuple[int, int]] = {}
         """How many controls, and how many loops, are around each declaration."""
+        self._summing = summing
         self._run(flow.top)
 
     def _run(self, nodes: Sequence[Node]) -> None:
@@ -77,9 +81,7 @@ class RowDependence(Expressions):
                 case st.Assign() if not self._is_last_round(node):
                     self._assign(stmt)
                 case st.Tilde(value) | st.AddTarget(value):
-                    self.is_in_term = True
                     self.terms[node] = combined([self.number(value), self.control])
-                    self.is_in_term = False
                 case st.If():
                     self._branch(node, stmt)
                 case st.For() | st.While():
@@ -91,6 +93,7 @@ class RowDependence(Expressions):
 
     def _start(self, node: Node) -> None:
         self.node, self.summaries[node] = node, {}
+        self.is_in_term = node in self._summing and (node.is_density or isinstance(node.stmt, st.Assign))
         self.control = combined([*self._controls, *[loop.jumps for loop in self.loops]])
 
     def _declare(self, decl: Decl) -> None:
@@ -265,7 +268,7 @@ class RowDependence(Expressions):
     def _loop(self, node: Node, stmt: st.For | st.While) -> None:
         loop, control = self._opened(node, stmt)
         carried = st.assigned_variables(stmt.body) & self.state.keys()
-        before = self.state
+        before = self.state | {name: self.declared[name] for name in carried if self._is_filled(loop, name)}
         start = before | {name: self._carried(loop, name, before[name]) for name in carried}
         self.loops.append(loop)
         for _ in range(_MOST_ROUNDS):
@@ -290,6 +293,16 @@ class RowDependence(Expressions):
         self.loops.pop()
         self.state = end | {name: self._left(loop, name, end[name]) for name in carried}
         self.varying.update([node] * loop.is_varying)
+
+    def _is_filled(self, loop: Loop, name: str) -> bool:
+        """Whether a loop assigns every element of a vector before reading any, so that nothing of it is left."""
+        shape, place = self.flow.decls[name].spec.shape, ex.Index(ex.Var(name), (int_var(loop.variable),))
+        writes = [
+            node for node in loop.node.children[0] if isinstance(node.stmt, st.Assign) and node.stmt.place == place
+        ]
+        if not writes or loop.node.jumps or len(shape) != 1 or (loop.first, loop.last) != (ONE, self.formula(shape[0])):
+            return False
+        return not any(loop.node.contains(node) for node in self.flow.readers[name])
 
     def _opened(self, node: Node, stmt: st.For | st.While) -> tuple[Loop, Dependence]:
         if not isinstance(stmt, st.For):
@@ -333,14 +346,19 @@ class RowDependence(Expressions):
     def _from_earlier(self, loop: Loop, name: str, value: Dependence) -> Dependence:
         """A variable as the next round finds it."""
         own = {row for row in value.rows if loop.variable in row.loops}
-        value = self._carried(loop, name, replace(value, rows=value.rows - own)).in_series(row.axis for row in own)
+        readers = [node for node in self.flow.readers[name] if loop.node.contains(node)]
+        if all(_adds_to(node, name) for node in readers) and self.flow.decls[name].spec.type.kind != "int":
+            return self._carried(loop, name, replace(value, rows=value.rows - own))  # A sum has no order.
+        value = self._carried(loop, name, replace(value, rows=value.rows - own))
+        decl, axes = self.flow.decls[name], {row.axis for row in own}
+        is_int = decl.spec.type.kind == "int"
+        value = replace(value, positions=value.positions | axes) if is_int else value.in_series(axes)
         is_in_order = all(
             int_var(loop.variable) in linear(row.place).terms and row.axis not in self.counted for row in own
         )
         if is_in_order:
             return value
-        decl = self.flow.decls[name]
-        return replace(value, is_layout=True) if decl.spec.type.kind == "int" else value.mixed(decl.var)
+        return replace(value, is_layout=True) if is_int else value.mixed(decl.var)
 
     def _left(self, loop: Loop, name: str, value: Dependence) -> Dependence:
         """A variable after a loop. What it has gathered from several rows is a summary, or belongs to the last."""
@@ -354,10 +372,11 @@ class RowDependence(Expressions):
         if not summed:
             return value
         last = frozenset(Row(row.axis, latest(row.place, loop), row.loops - gone) for row in summed)
-        if not loop.axis and all(map(self._is_up_to_a_row, last)):
+        if all(map(self._is_up_to_a_row, last)):
             return replace(value, rows=value.rows | last).in_series(row.axis for row in last)
-        if value.is_term:
-            return replace(value, is_total=True)
+        writes = [write for write in self.flow.writes[name] if loop.node.contains(write)]
+        if value.is_term or all(write in self._summing and write in self._unknown for write in writes):
+            return replace(value, is_term=True, is_total=True)
         group, at = self.group_loop(summed), value.group_dimension
         if at is not None and group:
             return replace(value, rows=value.rows | last)  # The loop over the groups is still filling it.
@@ -371,7 +390,9 @@ class RowDependence(Expressions):
             summary.group_axis, summary.group_loop = (group.axis, group.node) if group and group.axis else ("", None)
         is_int = decl.spec.type.kind == "int"
         if not is_understood:
-            return replace(value, is_layout=True, mixing=None) if is_int else value.mixed(decl.var)
+            return (
+                replace(value, is_layout=True, positions=frozenset(), mixing=None) if is_int else value.mixed(decl.var)
+            )
         self.gathered[loop.node, name] = summary
         plain = Dependence(value.dimensions, value.rows, value.loops, formula=formula)
         return replace(plain, is_layout=True, summary=summary) if is_int else plain
@@ -380,3 +401,11 @@ class RowDependence(Expressions):
         """Whether an outer loop's own row bounds it, as it does the lags of an autoregression."""
         added = [term for term, factor in linear(row.place).terms.items() if factor > 0]
         return len(added) == 1 and self.loop_in(row.place) is not None and row.axis not in self.counted
+
+
+def _adds_to(node: Node, name: str) -> bool:
+    """Whether a statement reads a variable only as in `total += x`."""
+    match node.stmt:
+        case st.Assign(place, ex.Binary("+" | "-", left, right)) if node.variable == name:
+            return left == place and name not in ex.variables(right)
+    return False

@@ -165,11 +165,14 @@ class Expressions(Indexing):
             return replace(self.held(expr, value, position_on=min(axes)), series=base.series)
         return self.summed_up(expr, value.in_series(axes), frozenset(found.summed))
 
+    def _are_columns(self, rows: Rows) -> bool:
+        return all(row.axis in self.change.columns for row in rows)
+
     def _applied(self, expr: Expr, args: Sequence[Dependence], result: Result | None) -> Dependence:
         everything = NO_ROWS.union(*[arg.along for arg in args])
         if result is None:
             value = combined(args, [everything] * expr.type.axes)
-            value = value.mixed(expr) if everything else value
+            value = value if self._are_columns(everything) else value.mixed(expr)
         else:
             value = combined(args, result.dimensions).in_series(row.axis for row in result.series)
             value = replace(value, is_triangular=result.is_triangular)
@@ -184,13 +187,6 @@ class Expressions(Indexing):
     def _of_special_call(self, call: ex.Call, *, is_layout: bool) -> Dependence | None:
         """The built-in functions that take or give sizes."""
         name, args = call.name, call.args
-        if name in ("head", "tail", "segment", "row", "col", "sub_col", "sub_row", "block"):
-            index = operations.as_index(call, self.shapes.shape(args[0])[0])
-            assert index
-            value = self._value(index, is_layout=is_layout)
-            if summary := self.summaries[self.node].pop(id(index), None):
-                self.summaries[self.node][id(call)] = replace(summary, expr=call)
-            return value
         if name in (*SIZE_QUERIES, "dims") or (name in ("sum", "max") and len(args) == 1 and is_layout):
             return self._count(call, is_layout=is_layout)
         if name in ("append_row", "append_col", "append_array"):
@@ -239,7 +235,7 @@ class Expressions(Indexing):
         args = [self.number(arg) for arg in call.args]
         everything = NO_ROWS.union(*[arg.along for arg in args])
         value = combined(args, [everything] * call.type.axes)
-        if not (everything or has_size):
+        if self._are_columns(everything) and not has_size:
             return value
         self.closed_calls[self.node] = call
         is_summary = call.type.is_scalar and not value.loops and self.is_known(call)
@@ -254,7 +250,7 @@ class Expressions(Indexing):
         each = NO_ROWS.union(*[args[at].dimensions[0] for at in repeated])
         within = NO_ROWS.union(*[rows for at, arg in enumerate(args) for rows in arg.dimensions[at in repeated :]])
         value = combined(args)
-        if within:
+        if not self._are_columns(within):
             value = self._joint(expr, plain, args, value)
         elif any(arg.is_total for arg in args):
             value = value.mixed(expr)

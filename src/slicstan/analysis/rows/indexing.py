@@ -50,6 +50,8 @@ class Indexing:
         """Outermost first."""
         self.counted: dict[str, frozenset[str]] = {}
         """The axes that computed sizes make, such as `sum(flag)`, each with the variables in its formula."""
+        self.looked_up: set[str] = set()
+        """Those of them that a row's own value indexes, and that so count groups."""
         self.ragged: set[str] = set()
         """The axes whose rows are reached through sizes or offsets in the data."""
 
@@ -93,7 +95,7 @@ class Indexing:
         return next((loop for loop in self.loops[::-1] if terms.get(int_var(loop.variable)) == 1), None)
 
     def is_of_groups(self, rows: Rows) -> bool:
-        return all(row.axis not in self.change.rows and row.axis not in self.counted for row in rows)
+        return all(row.axis in self.looked_up or row.axis not in (*self.change.rows, *self.counted) for row in rows)
 
     def uncovered(self, rows: Rows, own: Rows) -> tuple[Rows, set[str]]:
         """Those of `rows` that are later than `own` or unrelated, and the axes on which some are earlier."""
@@ -120,6 +122,15 @@ class Indexing:
                 continue
             value, formula = self.layout(index), self.formula(index)
             is_position = not index.type.axes and self.loop_in(formula) is not None
+            is_counted = bool(rows) and all(row.axis in self.counted for row in rows) and not self.is_known(expr.base)
+            if is_counted and (value.rows or value.along) and not (is_position or value.is_layout):
+                self.looked_up.update(row.axis for row in rows)
+            elif (
+                is_counted
+                and value.is_layout
+                and any(isinstance(e, ex.Index) or e.type.axes for e in ex.subexpressions(formula))
+            ):
+                found.indices.append(Dependence().mixed(expr, "goes by codes that are computed from them"))
             if not rows or (self.is_of_groups(rows) and not (is_position or value.is_layout)):
                 value = self.number(index) if value.is_layout or value.positions else value
                 found.dimensions += value.dimensions
@@ -141,7 +152,7 @@ class Indexing:
         """An index that lays rows out is computed again, so what it counts makes no series."""
         loop = self.loop_in(formula)
         is_flat_data = all(row.axis in self.counted for row in rows) and self.is_known(expr)
-        value = Dependence(rows=NO_ROWS if index.is_layout else index.rows, loops=index.loops, mixing=index.mixing)
+        value = replace(combined([index]), rows=NO_ROWS if index.is_layout else index.rows)
         found.indices.append(value.mixed(expr, FROM_THE_END) if index.reads_size and not is_flat_data else value)
         is_position = (
             loop and _count_added(formula) == 1 and (loop.axis or not loop.first or not _count_added(loop.first))

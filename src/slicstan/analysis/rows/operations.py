@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from slicstan.analysis.linear import total
 from slicstan.analysis.rows.values import ELEMENT, NO_ROWS, Dependence, Row, Rows, aligned
-from slicstan.analysis.shapes import is_elementwise
+from slicstan.analysis.shapes import ShapeFinder, is_elementwise
 from slicstan.syntax import expressions as ex
 from slicstan.syntax.expressions import Expr
 from slicstan.syntax.types import INT, MATRIX, ROW_VECTOR, VECTOR
 from slicstan.types.build import ALL, ONE, between, binary, indexed, integer
 from slicstan.types.distributions import drawn_by
 from slicstan.types.signatures import FLATTENINGS
+from slicstan.types.solvers import shape_sources
 
 _ELEMENTWISE = frozenset(
     """add subtract elt_multiply elt_divide divide plus fma to_int choose conj get_real get_imag to_complex
@@ -90,6 +91,10 @@ def _of_call(call: ex.Call, args: Sequence[Dependence]) -> Result | None:
         return _product(_OPERATORS[name], call.args, args)
     if not count or name in _SUMMING_UP:
         return Result((NO_ROWS,) * count, everything)
+    if name.startswith(("ode_", "integrate_ode", "dae")) and (sources := shape_sources(call)):
+        times = args[next(at for at, arg in enumerate(call.args) if arg is sources[0])].dimensions[0]
+        is_plain = sum(bool(arg.along) for arg in args) == 1 and everything == times
+        return Result((times, NO_ROWS)) if is_plain else None
     if name in _KERNELS:
         is_pair = call.args[1].type == call.args[0].type
         is_plain = everything == first[0] | (args[1].dimensions[0] if is_pair else NO_ROWS)
@@ -159,8 +164,8 @@ def growing_dimension(call: ex.Call) -> int:
     return int(call.name == "append_col" and call.type == MATRIX)
 
 
-def as_index(call: ex.Call, size: Expr) -> ex.Index | None:
-    """`segment(x, i, n)` and its like, with ranges. `size` is the first of `x`."""
+def as_index(call: ex.Call, shapes: ShapeFinder) -> ex.Index | None:
+    """`segment(x, i, n)` and its like, with ranges. Only that form is understood."""
 
     def run(start: Expr, count: Expr) -> Expr:
         return between(start, total(start, count, integer(-1)))
@@ -170,6 +175,7 @@ def as_index(call: ex.Call, size: Expr) -> ex.Index | None:
         case "head", (count,):
             indices = (between(None, count),)
         case "tail", (count,):
+            size = shapes.shape(call.args[0])[0]
             indices = (between(total(binary("-", size, count), ONE), size),)
         case "segment", (start, count):
             indices = (run(start, count),)

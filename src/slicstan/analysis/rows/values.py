@@ -40,7 +40,9 @@ class Change:
     axes: Collection[str]
     """Those that change for everything that has their size."""
     rows: Collection[str]
-    """The axes of rows. The others are of groups or columns."""
+    """The axes of rows."""
+    columns: Collection[str]
+    """Those that keep their size and hold no groups. What mixes their places is computed again."""
     dimensions: Mapping[str, tuple[str | None, ...]]
     """By public name, the changed axes of an input or a parameter that its sizes do not show."""
 

@@ -6,7 +6,7 @@ speaks against that. Any other axis counts groups or coefficients, which always 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Changes:
         """Those that have changed."""
         axes = model.compiled.axes
         self.sizes = self._sizes()
+        self._join_sizes_of_one_loop()
         self.of = {name: tuple(map(self._name, axes.of_variable(name))) for name in (*new, *model.parameters)}
         self.indices: dict[str, list[str]] = {}
         """For each axis of groups, the inputs that point into it."""
@@ -39,8 +40,9 @@ class Changes:
                 self.indices.setdefault(self._name(axis) or "", []).append(name)
         self.resized = {axis for size, axis in self.sizes.items() if self._size(size, new) != self._size(size, old)}
         self.resized |= {axis for name in new for axis in self.of[name] if axis and self.growth(axis)}
-        observed = [(at, axis) for name in model.outcomes for at, axis in enumerate(self.of[name]) if axis]
-        self.rows = {axis for at, axis in observed if not at or axis in self.resized} - self.indices.keys()
+        observed = [axis for name in model.outcomes for axis in self.of[name] if axis]
+        columns = {axis for name in model.outcomes for axis in self.of[name][1:] if axis != self.of[name][0]}
+        self.rows = {axis for axis in observed if axis not in columns or axis in self.resized} - self.indices.keys()
         self._require_same_columns()
         given = [name for name in new if self.rows.intersection(self.of[name]) and not np.isnan(new[name]).all()]
         self.shown = {axis: [name for name in given if axis in self.of[name]] for axis in self.rows}
@@ -60,6 +62,18 @@ class Changes:
                 case Call("max", (Var(name),)) if name in inputs:
                     found[size] = f"max({stem(name)})"
         return found
+
+    def _join_sizes_of_one_loop(self) -> None:
+        """Two sizes that are equal, and that a loop over an outcome's rows reaches together, are one axis."""
+        axes, sizes = self._model.compiled.axes, self.sizes
+        for name in self._model.outcomes:
+            for axis in filter(None, axes.of_variable(name)[:1]):
+                for one, other in [(axis.size, each.size) for each in axis.beside if not each.indices]:
+                    if one in sizes and other in sizes and one and other:
+                        is_equal = all(
+                            self._size(one, each) == self._size(other, each) for each in (self.old, self.new)
+                        )
+                        sizes[other] = sizes[one if is_equal else other]
 
     def _name(self, axis: Axis | None) -> str | None:
         terms = linear(axis.size).terms if axis and axis.size else {}
@@ -117,16 +131,21 @@ class Changes:
             is_fitted &= np.isin(np.arange(len(is_fitted)) + 1, np.concatenate(codes))
         return is_fitted
 
-    @property
-    def for_analysis(self) -> Change:
-        """On an axis of groups that keeps its size, only what reads a changed input can differ."""
+    def for_analysis(self, drawn: Collection[str] = ()) -> Change:
+        """On an axis of groups that keeps its size, only what reads a changed input can differ.
+
+        The outcomes that are `drawn` differ in any case.
+        """
         axes = self.resized | self.replaced
-        changed = {name: of for name, of in self.of.items() if name in self.inputs and self.rows.isdisjoint(of)}
-        dimensions = {name: tuple(axis if axis in axes else None for axis in of) for name, of in self.of.items()}
-        dimensions |= {
-            name: tuple(a if a in axes or a in self.indices else None for a in of) for name, of in changed.items()
-        }
-        return Change(self.sizes, axes & {*self.sizes.values()}, self.rows, dimensions)
+        observed = {axis for name in self._model.outcomes for axis in self.of[name] if axis}
+        columns = observed - self.rows - self.indices.keys() - axes
+        dimensions = {}
+        for name, own in self.of.items():
+            is_changed = name in self.inputs and self.rows.isdisjoint(own)
+            seen = {*axes, *self.indices, *columns} if is_changed else axes
+            dimensions[name] = tuple(axis if axis in seen else None for axis in own)
+        dimensions |= {name: self.of[name] for name in drawn}
+        return Change(self.sizes, axes & {*self.sizes.values()}, self.rows, columns, dimensions)
 
 
 def agree(old: Array, new: Array, *, is_whole: bool = False) -> bool:

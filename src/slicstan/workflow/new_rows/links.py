@@ -8,6 +8,8 @@ import numpy as np
 
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, warn
+from slicstan.syntax.expressions import Var
+from slicstan.syntax.names import stem
 from slicstan.workflow.generative import GenerativeModel
 from slicstan.workflow.new_rows.changes import Changes, agree
 from slicstan.workflow.new_rows.program import Program
@@ -16,7 +18,10 @@ from slicstan.workflow.new_rows.program import Program
 class Links:
     """`same` has the replaced axes whose rows are the fit's times after all, and `following` those that come later."""
 
-    def __init__(self, model: GenerativeModel, program: Program, changes: Changes, fresh: Collection[str]) -> None:
+    def __init__(
+        self, model: GenerativeModel, program: Program, changes: Changes, fresh: Collection[str], *, is_scored: bool
+    ) -> None:
+        self._is_scored = is_scored
         self._model, self._program, self._changes, self._fresh = model, program, changes, fresh
         self.same: set[str] = set()
         self.following: set[str] = set()
@@ -26,7 +31,7 @@ class Links:
         for axis in sorted(program.series | self._moved):
             if axis in changes.replaced:
                 self._place(axis)
-            elif axis in program.rows.counted and changes.replaced:
+            elif axis in program.rows.counted.keys() - program.rows.looked_up and changes.replaced:
                 self._require_unlinked(axis, "their number is computed")
             elif axis in self._moved and not self._is_drawn_afresh(axis):
                 cause = f"The covariance along `{axis}` has changed for the fit's own elements."
@@ -49,10 +54,11 @@ class Links:
         is_process = any(each == axis for each, _ in self._program.factors)
         starts = [name for name in shown if name in model.outcomes and not np.isnan(changes.new[name].flat[0])]
         has_own_start = not (is_process or self._latents(axis)) and any(model.is_read_by(name, name) for name in starts)
-        if has_own_start or self._is_drawn_afresh(axis) or not (old and new):
+        if (has_own_start and not self._is_scored) or self._is_drawn_afresh(axis) or not (old and new):
             return
         agreeing = [name for name in shown if agree(changes.old[name], changes.new[name])]
         is_named = any(len(np.unique(changes.old[name], axis=changes.of[name].index(axis))) == old for name in agreeing)
+        is_named &= {*starts} <= {*agreeing}
         is_observed_process = axis in self._program.observed_processes() and not starts
         if (
             (new == old or (new < old and (is_named or not shown)))
@@ -88,7 +94,11 @@ def after_the_fit(changes: Changes, axes: Collection[str]) -> dict[str, Array]:
         cause = f"The model links the rows of `{axis}`, so the new ones need the fit's beside them"
         if axis not in arrays:
             raise SlicStanError(f"{cause}, but no input is their number.", hint="Declare a size, such as `data int N`.")
-        arrays[axis] = np.array(old + new)
+        arrays |= {
+            stem(size.name): np.array(old + new)
+            for size, own in changes.sizes.items()
+            if own == axis and isinstance(size, Var)
+        }
         for name in [name for name in changes.new if axis in changes.of[name]]:
             at, parts = changes.of[name].index(axis), (changes.old[name], arrays[name])
             shapes = [

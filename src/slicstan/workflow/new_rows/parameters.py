@@ -49,7 +49,8 @@ class FittedParts:
         """The size of the leading part that goes on, if any does."""
         model, changes = self._model, self._changes
         axes = {*self._program.axes_of(name), *filter(None, changes.of[name])}
-        counted = self._size_inputs(name) if axes & self._program.rows.counted.keys() else set()
+        rows = self._program.rows
+        counted = self._size_inputs(name) if axes & rows.counted.keys() - rows.looked_up else set()
         axes |= {axis for each in counted for axis in (each, *changes.of[each]) if axis}
         decl = model.hoisted[1][name]
         # With nothing to tell old rows from new ones, a class of each row is part of its noise.

@@ -11,6 +11,7 @@ from slicstan.analysis.effects import CallGraph
 from slicstan.analysis.elementwise import Elements, density_call
 from slicstan.analysis.rows.dependence import RowDependence
 from slicstan.analysis.rows.expressions import JOINT, NORMALS
+from slicstan.analysis.rows.operations import as_index
 from slicstan.analysis.rows.values import Change, Mixing, Summary, combined
 from slicstan.analysis.terms import always_evaluated
 from slicstan.errors import Note, SlicStanError
@@ -47,18 +48,33 @@ class Program:
 
     def __init__(self, model: GenerativeModel, change: Change, idle: Collection[str]) -> None:
         self._model, self._idle, self.context = model, idle, model.context.copy()
-        body, self.has_inlined = model.compiled.elaborated, False
+        self.is_rewritten, self._opened = False, dict[Span, str]()
+        """Whether it has inlined functions, or ranges in place of calls such as `segment`."""
+        body = model.compiled.elaborated
         while True:
-            body = with_direct_terms(body, self.context, of_inputs=True)
+            body = with_direct_terms(self._with_ranges(body), self.context, of_inputs=True)
             self.flow = self.context.flow(st.rewrite_expressions(body, lambda expr: bottom_up(expr, replace)))
-            self.unknown = self.depending_on(model.unknowns)
-            self.rows = RowDependence(self.flow, self.context.functions, change, self.unknown)
-            self.feeding = needed_by(node for node in self.rows.terms if not self._is_idle(node))
+            densities = [node for node in self.flow.statements if node.is_density and not self._is_idle(node)]
+            self.feeding = needed_by(densities)
+            terms = self.feeding - self._feeding_arguments()
+            self.rows = RowDependence(
+                self.flow, self.context.functions, change, self.depending_on(model.unknowns), terms
+            )
             if not (calls := self._calls_to_inline()):
                 break
-            body, self.has_inlined = self.flow.rewritten(lambda node, stmt: self._inlined(stmt, calls.get(node))), True
+            body = self.flow.rewritten(lambda node, stmt: self._inlined(stmt, calls.get(node)))
         self.series = combined(self.rows.terms[node] for node in self._terms_of_rows).series
         self.factors = combined(term for node, term in self.rows.terms.items() if not self._is_idle(node)).factors
+
+    def _with_ranges(self, body: Body) -> Body:
+        shapes = self.context.shapes(self.context.flow(body))
+
+        def as_range(expr: Expr) -> Expr:
+            index = as_index(expr, shapes) if isinstance(expr, Call) and not expr.is_user else None
+            self.is_rewritten |= index is not None
+            return index or expr
+
+        return st.rewrite_expressions(body, lambda expr: bottom_up(expr, as_range))
 
     def depending_on(self, names: Collection[str]) -> set[Node]:
         """All that depends on some inputs or parameters, which go by their public names."""
@@ -106,7 +122,9 @@ class Program:
     def _inlined(self, stmt: Stmt, wanted: Call | None) -> Body:
         if wanted is None:
             return (stmt,)
-        code = self.context.writer(stmt.span)
+        code, self.is_rewritten = self.context.writer(stmt.span), True
+        if density_call(wanted):
+            self._opened[stmt.span] = stem(wanted.name)
         value = inline(code, wanted, self.context, self.context.shapes(self.flow))
         stmt = replaced(stmt, {id(wanted): value})
         is_sum = isinstance(stmt, st.Tilde) and not density_call(stmt.value)
@@ -118,6 +136,11 @@ class Program:
 
     def require_understood(self, drawn: Collection[str]) -> None:
         """Of the outcomes, and of the parameters that are `drawn` in whole or in part."""
+        dependent = self.depending_on(drawn) - self.depending_on(self._model.outcomes)
+        for node in [node for node in self.rows.terms if node in dependent and not self.modelled(node)]:
+            name = next(name for name in drawn if node in self.depending_on([name]))
+            cause = f"New values of `{name}` cannot be drawn, because this term ties them to others."
+            raise SlicStanError(cause, node.span, hint=f"Give each element of `{name}` one `~` alone.")
         for node in self._terms_of_rows:
             names = self.modelled(node)
             if (mixing := self.rows.terms[node].mixing) and not (names and names.isdisjoint(drawn)):
@@ -127,7 +150,7 @@ class Program:
     def summaries(self) -> tuple[list[Summary], dict[Node, dict[int, Summary]]]:
         """Those that keep the fit's values, and where each is read."""
         found = [(node, expr, each) for node in self.rows.summaries for expr, each in self._read_by(node)]
-        held = [(node, expr, each) for node, expr, each in found if self._is_of_model(node, each)]
+        held = [(node, expr, each) for node, expr, each in found if node in self.feeding]
         # An output such as the intercept on the original scale repeats what the density reads.
         outputs = needed_by(self.flow.final[name] for name, decl in self.flow.decls.items() if decl.is_output)
         known = {(expr, *node.reads(expr)) for node, expr, _ in held if not isinstance(expr, Var)}
@@ -140,7 +163,7 @@ class Program:
             summary
             for (loop, name), summary in self.rows.gathered.items()
             if summary.expr.type.kind != "int"
-            and any(node.position > loop.end and self._is_of_model(node, summary) for node in self.flow.readers[name])
+            and any(node.position > loop.end and node in self.feeding for node in self.flow.readers[name])
         ]
         return list(dict.fromkeys([*[summary for *_, summary in held], *gathered])), reads
 
@@ -157,12 +180,6 @@ class Program:
             if not (summary and is_summary) or summary.group_loop or summary.is_largest:
                 pending += expr.children()
 
-    def _is_of_model(self, reader: Node, summary: Summary) -> bool:
-        """A sum of unknowns that no distribution takes as an argument is itself a term of the density."""
-        if self.unknown.isdisjoint(self.sources(summary)):
-            return reader in self.feeding
-        return reader in self.feeding and (reader.is_density or reader in self._feeding_arguments)
-
     def sources(self, summary: Summary) -> list[Node]:
         """The values that a summary is computed from."""
         if not summary.is_after_loop:
@@ -171,8 +188,8 @@ class Program:
         merges = [node for node in self.flow.nodes if node.variable == name and node.stmt is None]
         return [node for node in merges if summary.node.contains(node)]
 
-    @cached_property
     def _feeding_arguments(self) -> set[Node]:
+        """What distributions take as arguments. Any other sum of unknowns is itself a term of the density."""
         roots: list[Node] = []
         for node in [node for node in self.flow.statements if node in self.feeding and node.stmt]:
             calls = calls_in(*node.stmt.expressions()) if node.stmt else []
@@ -239,7 +256,13 @@ class Program:
         body = flow.sliced(needed_by([*roots, *[flow.final[name] for name, d in flow.decls.items() if d.is_output]]))
         core = make_headers(hoist(body, context, Role.INPUT), context, Role.INPUT)
         core = hoist(core, context, Role.PARAMETER)
-        return GenerativeModel(replace(self._model.compiled, elaborated=body, core=(core, context)))
+        model = GenerativeModel(replace(self._model.compiled, elaborated=body, core=(core, context)))
+        for span, name in self._opened.items() if {*self._model.outcomes} - {*model.outcomes} else ():
+            cause = (
+                f"The fit does not carry over to other rows or groups, because `{name}` reads more than one at a time."
+            )
+            raise SlicStanError(cause, span, hint="Write the distribution of one row, and give it what it needs.")
+        return model
 
 
 def _is_given(stmt: Stmt | None) -> bool:

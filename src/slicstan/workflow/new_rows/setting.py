@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from slicstan.analysis.rows.expressions import NORMALS
-from slicstan.data.inputs import Inputs, saved_inputs
+from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError, warn
-from slicstan.syntax.expressions import calls_in
+from slicstan.errors import warn
+from slicstan.syntax.expressions import Call, calls_in
+from slicstan.syntax.names import stem
 from slicstan.syntax.statements import all_expressions
 from slicstan.workflow.drawing import Drawing
 from slicstan.workflow.generative import Shape
@@ -27,7 +28,10 @@ from slicstan.workflow.posterior import Posterior
 class Setting:
     """With the fit's own inputs, unless `given` has others. `fresh` names parameters that keep none of their draws."""
 
-    def __init__(self, posterior: Posterior, given: Inputs | None = None, fresh: Collection[str] = ()) -> None:
+    def __init__(
+        self, posterior: Posterior, given: Inputs | None = None, fresh: Collection[str] = (), *, is_scored: bool = False
+    ) -> None:
+        self._is_scored = is_scored
         self.posterior, self.count = posterior, posterior.count
         self.given = given or posterior.inputs
         self.model, self.inputs, self.shapes = posterior.model, self.given, posterior.shapes
@@ -47,19 +51,29 @@ class Setting:
         self._following: dict[str, int] = {}
         self._axes: dict[str, tuple[str | None, ...]] = {}
         self._summing_up: list[str] = []
-        if given is not None:
-            self.changes = Changes(self.model, posterior.inputs.arrays, given.arrays)
-            self._apply(fresh)
+        if given is not None or self._self_reading():
+            self.changes = Changes(self.model, posterior.inputs.arrays, self.given.arrays)
+            idle = idle_parameters(self.model)
+            if (summed := self._summed_up_outcomes(idle)) or given is not None:
+                self.changes.replaced |= self._processes_at_their_own_points(idle)
+                self._apply(Program(self.model, self.changes.for_analysis(summed), idle), fresh, idle)
 
-    def _apply(self, fresh: Collection[str]) -> None:
+    def _self_reading(self) -> list[str]:
+        return [name for name in self.model.outcomes if self.model.is_read_by(name, name)]
+
+    def _summed_up_outcomes(self, idle: Collection[str]) -> list[str]:
+        """Those such as the `y` of `y / sd(y) ~ ...`, whose summaries are held even though the rows are the fit's."""
+        changed = self.changes.resized | self.changes.replaced
+        names = [name for name in self._self_reading() if changed.isdisjoint(self.changes.of[name])]
+        found = Program(self.model, self.changes.for_analysis(names), idle).summaries[0] if names else []
+        return names if found and all(isinstance(summary.expr, Call) for summary in found) else []
+
+    def _apply(self, program: Program, fresh: Collection[str], idle: Collection[str]) -> None:
         posterior, model, changes = self.posterior, self.model, self.changes
-        idle = idle_parameters(model)
-        changes.replaced |= self._processes_at_their_own_points(idle)
-        program = Program(model, changes.for_analysis, idle)
         program.require_understood(())
-        links = Links(model, program, changes, [*fresh, *idle])
+        links = Links(model, program, changes, [*fresh, *idle], is_scored=self._is_scored)
         self.linked, self.ragged = program.series, program.rows.ragged
-        self._warn_of_changed_groups()
+        self._warn_of_changed_groups(program)
         if links.following:
             self._following = {axis: changes.lengths(axis)[1] for axis in links.following}
             self._axes = changes.of | program.output_axes()
@@ -67,22 +81,22 @@ class Setting:
             self.changes = changes = Changes(model, changes.old, after_the_fit(changes, links.following))
         replaced = changes.replaced - links.same
         summaries = FittedSummaries(program, posterior, changes)
-        if summaries.inputs or summaries.draws or program.joint or (program.has_inlined and program.series):
+        if summaries.inputs or summaries.draws or program.joint or (program.is_rewritten and program.series):
             self.model, self.summaries = program.as_model(summaries.body), summaries.draws
+            self._warn_of_unread_changes()
         arrays = self._with_fitted_outcomes(replaced)
-        if links.following or any(arrays[name] is not changes.new[name] for name in model.outcomes):
-            self.inputs = saved_inputs(model.compiled, arrays)
-        values = {name: array[()] for name, array in summaries.inputs.items()}
-        self.inputs = replace(
-            self.inputs, values=self.inputs.values | values, arrays=self.inputs.arrays | summaries.inputs
-        )
+        for name in self.given.missing.keys() - {*model.outcomes}:
+            # Nothing that is drawn reads it, but it must be valid.
+            stand_in = next(iter(changes.old[name][~np.isnan(changes.old[name])]), 0)
+            arrays[name] = np.where(np.isnan(arrays[name]), stand_in, arrays[name])
+        changed = {name: values for name, values in arrays.items() if values is not self.given.arrays[name]}
+        self.inputs = _with_arrays(self.given, changed | summaries.inputs)
         self.shapes = self.model.shapes(self.inputs.values)
         fitted = FittedParts(model, program, changes, replaced)
         self.parts = {
             n: None if n in fresh else fitted.of(n, posterior.shapes[n], self.shapes[n]) for n in model.parameters
         }
         self.parts |= dict.fromkeys(with_descendants(model, [*changes.inputs, *self.drawn], idle))
-        self._require_own_distributions()
         program.require_understood(self.drawn)
 
     def _processes_at_their_own_points(self, idle: Collection[str]) -> set[str]:
@@ -100,7 +114,7 @@ class Setting:
             return set()
         trial = copy(changes)
         trial.replaced = changes.replaced | restated
-        return Program(model, trial.for_analysis, idle).observed_processes() & restated
+        return Program(model, trial.for_analysis(), idle).observed_processes() & restated
 
     @property
     def drawn(self) -> list[str]:
@@ -118,13 +132,22 @@ class Setting:
         earlier = self.posterior.inputs.arrays
         return Drawing(self.model, self.inputs, self.shapes, self.count, self.known, staying, filled, earlier)
 
-    def _warn_of_changed_groups(self) -> None:
+    def _warn_of_changed_groups(self, program: Program) -> None:
         changes = self.changes
+        groups = {axis for name in self.model.parameters for axis in program.axes_of(name)} - changes.rows
         for name in sorted(name for name in changes.inputs if changes.rows.isdisjoint(changes.of[name])):
             old, new = changes.old[name], changes.new[name]
-            if old.shape != new.shape and not agree(old, new) and not (self.ragged and new.dtype.kind == "i"):
+            is_layout = bool(self.ragged) and new.dtype.kind == "i"
+            if groups & changes.resized & {*changes.of[name]} and not (agree(old, new) or is_layout):
                 advice = "The fit's own groups come first, in the order of their codes, and new ones after them."
                 warn(f"`{name}` has other values for the fit's groups than it had. {advice}")
+
+    def _warn_of_unread_changes(self) -> None:
+        """Of an input on an axis of its own, such as a reference sample."""
+        changes, read = self.changes, {stem(name) for name, nodes in self.model.account.flow.readers.items() if nodes}
+        own = [name for name in changes.inputs if changes.of[name] and changes.rows.isdisjoint(changes.of[name])]
+        for name in sorted({*own} & {*map(stem, self.posterior.model.account.flow.readers)} - read):
+            warn(f"The change in `{name}` has no effect: only its summaries are read, and they keep the fit's values.")
 
     def _with_fitted_outcomes(self, replaced: Collection[str]) -> dict[str, Array]:
         """Rows that are added to the fit's go on from the values that it was given."""
@@ -132,7 +155,7 @@ class Setting:
         for name in model.outcomes:
             old, axes = changes.old[name], {*filter(None, changes.of[name])}
             shared = tuple(map(slice, map(min, old.shape, arrays[name].shape)))
-            self.unseen[name] = ~np.isnan(arrays[name])
+            self.unseen[name] = np.array(~np.isnan(arrays[name]))
             if not axes.isdisjoint(replaced):
                 continue
             self.unseen[name][shared] &= old[shared] != arrays[name][shared]
@@ -148,15 +171,6 @@ class Setting:
                 arrays[name] = values[0]
                 self.imputed |= {name: values} if np.isnan(old).any() else {}
         return arrays
-
-    def _require_own_distributions(self) -> None:
-        model = self.posterior.model
-        for name in self.drawn:
-            dependent = model.depending_on([name])
-            for node in [node for node in model.other_terms if node in dependent][:1]:
-                if node not in model.depending_on(model.outcomes):
-                    cause = f"New values of `{name}` cannot be drawn, because this term ties them to others."
-                    raise SlicStanError(cause, node.span, hint=f"Give each element of `{name}` one `~` alone.")
 
     def for_given_rows(self, outputs: Mapping[str, Array]) -> dict[str, Array]:
         """Without the summaries, and without the fit's rows where they were put before the new ones."""
@@ -178,3 +192,14 @@ class Setting:
             for name in self.drawn
         }
         return {name: None if is_cut[name] else self.parts[name] for name in self.drawn}
+
+
+def _with_arrays(inputs: Inputs, arrays: Mapping[str, Array]) -> Inputs:
+    """With other values for some inputs, or with further inputs."""
+    values, missing = dict(inputs.values), {n: mask for n, mask in inputs.missing.items() if n not in arrays}
+    for name, array in arrays.items():
+        kind = np.result_type(values.get(name, array))
+        values[name] = np.where(np.isnan(array), 0, array).astype(kind)[()]
+        missing |= {name: np.isnan(array)} if np.isnan(array).any() else {}
+    unread = {name: mask for name, mask in inputs.unread.items() if name not in arrays}
+    return replace(inputs, values=values, arrays={**inputs.arrays, **arrays}, missing=missing, unread=unread)
