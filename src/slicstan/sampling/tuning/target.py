@@ -43,6 +43,8 @@ class Target:
         self._sizes = {centring: size for centring, size in sizes.items() if size}
         self._likelihoods: Likelihoods | None = None
         self._reshapes = 0
+        self.starts: Array | None = None
+        """The user's, a row for each chain, in the coordinates that `model` has at first. Only NUTS moves them."""
         self.standardised: StandardisedModel | None = None
 
     @cached_property

@@ -41,9 +41,14 @@ def tuned(target: Target, settings: Settings, report: Callable[[int], None] | No
 
 def untuned(target: Target, settings: Settings) -> Plan:
     """Stan's own warm-up, from starts at which it does not stick."""
-    model, random = target.model, np.random.default_rng(settings.seed)
-    starts = laplace.dispersed(model, random, settings.chains, settings.init_radius) if model.dimension else None
+    starts = _starts(target, settings, np.random.default_rng(settings.seed)) if target.model.dimension else None
     return replace(Plan.of(settings), starts=starts)
+
+
+def _starts(target: Target, settings: Settings, random: np.random.Generator) -> Array | None:
+    if target.starts is not None:
+        return target.starts.copy()
+    return laplace.dispersed(target.model, random, settings.chains, settings.init_radius)
 
 
 def cautious(plan: Plan, acceptance: float) -> Plan:
@@ -63,7 +68,7 @@ class _Warmup:
     def plan(self) -> Plan:
         target, chains, count, radius = self._target, self._chains, self._settings.chains, self._settings.init_radius
         is_laplace = target.is_on("laplace") and not (target.is_hierarchical and self._may_standardise)
-        modes = laplace.modes(target.model, self._random, radius) if is_laplace else []
+        modes = laplace.modes(target.model, self._random, radius) if is_laplace and target.starts is None else []
         if modes:
             own = [modes[chain % len(modes)] for chain in range(count)]
             chains.positions = np.array([laplace.overdispersed(target.model, self._random, mode) for mode in own])
@@ -72,7 +77,7 @@ class _Warmup:
             metric = self._metric_of(modes[0])
             chains.run(Plan(_TRAVELS[0] * 3 // 4, is_dense=metric.axes is not None, inverse_metric=metric.inverse), 6)
             return self._settled(Pool(chains, metric, is_metric_known=True))
-        starts = laplace.dispersed(target.model, self._random, count, radius)
+        starts = _starts(target, self._settings, self._random)
         if starts is None:
             return Plan.of(self._settings)
         chains.positions = starts
@@ -98,6 +103,7 @@ class _Warmup:
     def _travelled(self) -> tuple[Array, bool]:
         """Each chain's scales, and whether all have stopped climbing."""
         chains, usual = self._chains, 1 + np.sqrt(self._dimension / 2)
+        is_free = self._target.starts is None
         scales = np.maximum(np.abs(chains.gradients(chains.positions)), 1) ** -0.5
         for number, length in enumerate(_TRAVELS):
             if self._budget.spent + length > self._budget.total * 0.6:
@@ -110,9 +116,9 @@ class _Warmup:
             if number and (reshaped := chains.reshaped(points, gradients)):
                 (points, gradients), scales = reshaped, np.sqrt(scales)
             scales = scales_from(points, gradients, scales)
-            if not number and self._may_standardise and self._standardised(scales):
+            if not number and is_free and self._may_standardise and self._standardised(scales):
                 return np.ones_like(scales), True
-            if number > 1 or has_arrived:
+            if is_free and (number > 1 or has_arrived):
                 has_arrived &= not self._rescued(late, late - early, scales, 20 + 10 * usual)
             if has_arrived:
                 return scales, True
