@@ -6,12 +6,13 @@
     python tests/long_run.py 2000 --statistical
     python tests/long_run.py 2000 --labels
     python tests/long_run.py 5000 --predictions
+    python tests/long_run.py 5000 --outcomes
     python tests/long_run.py --show 1234
     python tests/long_run.py --spellings
 
 Each failure, and each program that the engine refuses, crashes on or hangs on, gets a line with its seed. The
 exit status is 1 if a theorem fails, the engine disagrees, a statistical program is wrong or should not be refused,
-a name matters, or a prediction is wrong.
+a name matters, a prediction is wrong, or an outcome breaks a law of the workflow.
 """
 
 import argparse
@@ -22,7 +23,7 @@ import traceback
 import warnings
 from collections import Counter
 
-from support import predictions
+from support import outcome_laws, outcome_programs, predictions
 from support.engine import assert_checked_engine_agrees, isolated, reason
 from support.generator import random_program
 from support.guarded import DATA, assert_engine_computes, guarded_program
@@ -37,10 +38,7 @@ from support.statistical.compiled import REFUSALS
 from support.theorems import THEOREMS
 
 FAILURES = ("a theorem fails", "the engine disagrees", "the posterior is wrong", "a valid program is refused")
-FAILURES += (
-    "the prediction is wrong",
-    "names matter",
-)
+FAILURES += ("the prediction is wrong", "names matter", "an outcome breaks a law")
 
 
 def generated(seed, engine_every):
@@ -112,6 +110,15 @@ def check_prediction(seed):
     return "the prediction keeps the laws", None
 
 
+def check_outcomes(seed):
+    try:
+        with warnings.catch_warnings(action="error"):
+            outcome_laws.check(seed)
+    except Exception:
+        return "an outcome breaks a law", traceback.format_exc(limit=-1)[:700]
+    return "the outcome keeps the law", None
+
+
 def record_spellings():
     rows = {key: row for trial in coverage.TRIALS for key, row in trial.verdicts().items()}
     if lost := coverage.losses(rows):
@@ -145,12 +152,16 @@ def main():
     parser.add_argument("--statistical", action="store_true", help="Statistical models, against their posteriors.")
     parser.add_argument("--labels", action="store_true", help="Labelled tables, renamed and reordered.")
     parser.add_argument("--predictions", action="store_true", help="Predictions of new rows, against closed forms.")
+    parser.add_argument("--outcomes", action="store_true", help="Outcomes in many spellings, drawn and scored.")
     parser.add_argument("--spellings", action="store_true", help="Record which spellings each pass acts on.")
     args = parser.parse_args()
     if args.spellings:
         return record_spellings()
     if args.show is not None and args.predictions:
         print(predictions.Case(args.show).source)
+        return 0
+    if args.show is not None and args.outcomes:
+        print(outcome_programs.random_case(args.show).sources[0])
         return 0
     if args.show is not None and args.labels:
         print(Case(args.show).source)
@@ -171,6 +182,7 @@ def main():
         special = check_statistical if args.statistical else special
         special = check_prediction if args.predictions else special
         special = check_labels if args.labels else special
+        special = check_outcomes if args.outcomes else special
         result, detail = special(seed) if special else check(seed, args.engine_every)
         counts[result] += 1
         if detail is not None:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, Self
 
 from slicstan.arguments import chosen_seed, listed_names
 from slicstan.engines.base import Array
+from slicstan.errors import warn
 from slicstan.files import PathLike, write_text
 from slicstan.results import data_sets, saving
 from slicstan.results.fit_data import FitData
@@ -81,16 +83,26 @@ class Simulation(Fit):
 
     def data(self, draw: int = 0) -> dict[str, Array]:
         """The inputs with the outcomes of one draw, counted from 0, as `Model.sample` takes them."""
+        self._warn_of_censoring()
         return data_sets.data_set(self, draw)
 
     def save(self, path: PathLike) -> None:
         """A path that ends in `.json` or `.csv` gets the data of the first draw. Any other gets all the draws."""
-        if os.fspath(path).lower().endswith(".json"):
-            write_text(path, data_sets.as_json(self))
-        elif is_csv(path):
-            write_text(path, data_sets.as_table(self))
+        if is_csv(path) or os.fspath(path).lower().endswith(".json"):
+            self._warn_of_censoring()
+            write_text(path, data_sets.as_table(self) if is_csv(path) else data_sets.as_json(self))
         else:
             super().save(path)
+
+    @cached_property
+    def _censored(self) -> list[str]:
+        from slicstan.workflow.simulation import censored_outcomes
+
+        return censored_outcomes(self._origin)
+
+    def _warn_of_censoring(self) -> None:
+        for name in self._censored:
+            warn(f"`{name}` holds the values before censoring. Censor them, and mark those rows, before you fit them.")
 
 
 def load(path: PathLike) -> Fit:

@@ -171,6 +171,10 @@ class ShapeFinder:
             return shapes[name in _LIKE_SECOND]
         if name in _SQUARE_IN_FIRST and not (args[1:] and args[1].type == args[0].type):
             return shapes[0][:1] * 2
+        if name in ("to_matrix", "to_array_2d") and len(args) == 1 and args[0].type.axes == 2:
+            return shapes[0]
+        if name in ("row", "col"):
+            return (shapes[0][name == "row"],)
         if name in FLATTENINGS and shapes[0]:
             return (joined("*", shapes[0]),)
         if name in ("append_row", "append_col", "append_array") and expr.type.size_count == 1:

@@ -16,6 +16,8 @@ from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, warn
 from slicstan.imports.call_sites import tracing_errors
 from slicstan.lowering.context import Context
+from slicstan.outcomes.account import account_of
+from slicstan.outcomes.rows import Part
 from slicstan.passes.discrete.summing import sum_out
 from slicstan.passes.discrete.supports import with_fixed_bounds
 from slicstan.passes.forward.candidates import Candidates
@@ -25,7 +27,8 @@ from slicstan.passes.staging import parameters
 from slicstan.pipeline import Compiled, derived
 from slicstan.results.diagnostics import diagnose
 from slicstan.results.fit_data import FitData
-from slicstan.sampling.fitting import origin_of
+from slicstan.results.origin import Origin
+from slicstan.sampling.fitting import origin_of, recompiled
 from slicstan.sampling.run import sample
 from slicstan.semantics.constraints import element_name
 from slicstan.syntax.names import stem
@@ -85,6 +88,11 @@ def simulate(
     result = FitData({name: outputs[name] for name in order}, thinned, settings.seed, origin)
     result._earlier_problems = problems if needs_hmc else []
     return result
+
+
+def censored_outcomes(origin: Origin) -> list[str]:
+    rows = account_of(recompiled(origin, is_draft=True)).rows if origin.sources else []
+    return list(dict.fromkeys(stem(row.variables[0]) for row in rows if row.part == Part.TAIL))
 
 
 class _Generative:
