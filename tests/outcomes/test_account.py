@@ -29,6 +29,7 @@ def last_line(text):
         "real power ~ normal(1, 1); (y .^ power - 1) / power ~ normal(m, s);\ntarget += (power - 1) * sum(log(y));",
         "m * x - y ~ normal(0, s);",
         "y - x ~ normal(m, s);",
+        "x .* y ~ normal(m * x, s);",
         "y[1:(N - 1)] - y[2:N] ~ normal(m, s);",
         "(y - mean(y)) / sd(y) ~ normal(m, s);",
         "for (n in 1:N) if (x[n] > 0) target += normal_lccdf(2 | m, s); else y[n] ~ normal(m, s);",
@@ -58,6 +59,16 @@ def test_these_are_priors(text, parameters):
     assert last_line(PLAIN + text) == {("prior", *parameters.split())}
 
 
+def test_a_prior_in_one_statement_with_a_density_stays_a_prior():
+    text = "vector[N] t; for (n in 1:N) target += normal_lpdf(y[n] | t[n], s) - square(t[n]);"
+    assert last_line(text) == {("likelihood", "y"), ("prior", "t")}
+
+
+def test_a_limit_that_is_an_outcome_too_does_not_take_the_tail():
+    text = "x ~ gamma(2, s);\nfor (n in 1:N) if (n > 2) target += normal_lccdf(x[n] | m, s); else y[n] ~ normal(m, s);"
+    assert last_line(text) == {("likelihood", "y")}
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -71,6 +82,7 @@ def test_these_are_priors(text, parameters):
         "m ~ normal(y, 1);",
         "data int[N] g; vector[3] t; for (n in 1:N) t[g[n]] ~ normal(y[n], 1);",
         "(y - m) / s ~ std_normal();",
+        "x .* y ~ normal(m, s);",
         "square(y) ~ normal(m, s);",
         "for (n in 2:(N - 1)) y[n] - 0.5 * (y[n - 1] + y[n + 1]) - x[n] ~ normal(m, s);",
         "for (n in 1:N) target += log_mix(0.5, normal_lpdf(y[n] | m, s), normal_lpdf(x[n] | m, s));",

@@ -1,10 +1,18 @@
 """The laws that simulation, prediction and the pointwise likelihood keep, on one generated program."""
 
+import random
+
 import numpy as np
 from scipy import stats
 
 from slicstan import Model
+from slicstan.outcomes.account import account_of
+from slicstan.outcomes.generative_form import generative_form
+from slicstan.semantics.faults import Rejection
+from slicstan.semantics.runs import run
+from support.generator import random_program
 from support.outcome_programs import KINDS, fit_at, random_case
+from support.running import Inventing, SharedRandomness, compiled_plainly
 
 _DRAWS = 150
 _LEAST_P_VALUE = 1e-6
@@ -52,3 +60,21 @@ def check(seed):
     """One law on one spelling. Seeds in a row go through the kinds of outcome, and then through the laws."""
     case = random_case(seed)
     LAWS[seed // len(KINDS) % len(LAWS)](case, case.sources[0], np.random.default_rng(seed))
+
+
+def splitting_keeps_the_density(seed):
+    """On a program of any kind, which must also get an account and a generative form. Says whether terms were split."""
+    source, data = random_program(random.Random(seed), draws_per_run=False)
+    compiled = compiled_plainly(source)
+    account, _ = account_of(compiled), generative_form(compiled)
+    densities = []
+    for body in (compiled.elaborated, account.body):
+        given = Inventing(data, {}, np.random.default_rng(seed))
+        try:
+            done = run(account.context.functions.values(), [body], given, SharedRandomness())
+        except Rejection:
+            densities.append(-np.inf)
+        else:
+            densities.append(done.target + done.jacobian)
+    np.testing.assert_allclose(*densities, atol=1e-9)
+    return account.body is not compiled.elaborated

@@ -259,6 +259,9 @@ def moving_average(rng, rows):
         for (t in 2:N) { e = y[t] - (mu[t] + 0.3 * y[t - 1] + share * e); e ~ normal(0, s); }""",
         """vector[N] e; for (t in 1:N) { if (t == 1) e[t] = y[t] - mu[t];
         else e[t] = y[t] - mu[t] - share * e[t - 1] - 0.3 * y[t - 1]; } e ~ normal(0, s);""",
+        """vector[N] nu = mu; vector[N] e;
+        for (t in 1:N) { if (t > 1) nu[t] += 0.3 * y[t - 1] + share * e[t - 1]; e[t] = y[t] - nu[t]; }
+        target += normal_lpdf(y | nu, s);""",
         """vector[N] nu; nu[1] = mu[1];
         for (t in 2:N) nu[t] = mu[t] + 0.3 * y[t - 1] + share * (y[t - 1] - nu[t - 1]); y ~ normal(nu, s);""",
     ]

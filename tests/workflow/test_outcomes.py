@@ -86,6 +86,20 @@ def test_a_normaliser_in_other_words_is_checked_against_the_bounds():
         fit(text.format(""), {"y": [1]}).predict(seed=1)
 
 
+def test_a_share_with_values_of_its_own_at_0_and_1():
+    text = """data vector[N] y; for (n in 1:N)
+    if (y[n] == 0) target += log(0.2); else if (y[n] == 1) target += log(0.3);
+    else target += log(0.5) + beta_lpdf(y[n] | 2, s);"""
+    drawn = fit(text, {"y": [0.5]}).predict(seed=1)["y"]
+    np.testing.assert_allclose([np.mean(drawn == 0), np.mean(drawn == 1)], [0.2, 0.3], atol=0.035)
+    assert_law(drawn[(drawn > 0) & (drawn < 1)], stats.beta(2, S))
+
+
+def test_a_normaliser_that_matches_no_element_stops_a_prediction():
+    with pytest.raises(SlicStanError, match="`y` cannot be drawn: this term is a normaliser that matches no density"):
+        fit("data vector[N] y ~ normal(m, s); target += -2 * normal_lccdf(0 | m, s);", {"y": [1, 2]}).predict()
+
+
 def test_a_draw_that_no_outcome_gives_is_an_error():
     with pytest.raises(SlicStanError, match="No value of y gives"):
         fit("data vector[N] y; sqrt(y) ~ normal(m, s);", {"y": [1]}).predict(seed=1)

@@ -27,7 +27,7 @@ from slicstan.outcomes.reads import Found, aligned, conditions, found_in, shared
 from slicstan.outcomes.rows import Kind, Part, Row
 from slicstan.outcomes.transforms import as_logarithm
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, index_expressions, subexpressions
+from slicstan.syntax.expressions import Call, Expr, index_expressions, outermost, subexpressions
 from slicstan.syntax.statements import Role
 from slicstan.syntax.types import Level
 
@@ -65,6 +65,9 @@ class Companions:
             if subject is None or subject.role != Role.INPUT or (term.is_negated and self._normaliser(node, term)):
                 continue
             name, indices = subject.variable, index_expressions(subject.solution.read)
+            matched = {each.row.outcome for each in self._neighbours(node) if self._is_tail_of(node, term, each)}
+            if matched and name not in matched and not of_any_input:
+                continue  # It is the limit at which another outcome is censored.
             is_new = of_any_input and indices and not term.is_negated
             is_new = is_new and not self._observations.has_unknown_jacobian(subject.solution)
             if name in self.outcomes or is_new:
@@ -98,6 +101,8 @@ class Companions:
         only = self._only(node, in_statement or in_branch)
         if only is None or (node.level == Level.DATA and only.row.outcome in self._transformed):
             return None
+        if not probabilities_in(term.core) and self._is_only_prior(node):
+            return None
         return _beside(node, only, Part.OTHER)
 
     def reading_outcome(self, node: Node) -> Row | None:
@@ -115,6 +120,13 @@ class Companions:
         if neighbour := self._only(node, self._neighbours(node, beside)):
             return _beside(node, neighbour, Part.OTHER)
         return Row(node, Kind.LIKELIHOOD, beside[0].variables, Part.OTHER) if beside else None
+
+    def _is_only_prior(self, node: Node) -> bool:
+        """Whether it reads, one to a pass, the elements of a parameter that has no distribution."""
+        observations = self._observations
+        reads = outermost([_value(node)], variable_of)
+        free = [read for read in reads if variable_of(read) in observations.without_distribution]
+        return any(observations.varies_with_loops(read, node) for read in free)
 
     def _is_written_jacobian(self, node: Node) -> bool:
         """A constant that is computed from a transformed outcome. The pointwise term gets the true Jacobian instead."""

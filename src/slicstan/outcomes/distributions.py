@@ -451,7 +451,7 @@ def _tests(formula: Expr) -> Iterator[Expr]:
     """Those that choose between terms, outermost first."""
     for summand in summands_of(formula):
         if isinstance(choice := unconverted(summand.expr), Conditional):
-            yield choice.test
+            yield from (choice.test, *_tests(choice.then), *_tests(choice.otherwise))
 
 
 def _decided(formula: Expr, holds: Callable[[Expr], bool | None]) -> Expr:

@@ -115,7 +115,8 @@ def _is_plain(account: Account, direct: Body, context: Context) -> bool:
         if term.place.copies or (is_glm and (without_glm(term.call) is term.call or term.place.expr.type.is_scalar)):
             return False
     spans, rows = {node.span for node in own}, [row for row in account.rows if row.outcome]
-    if not all(row.node.span in spans and _Rewriter.is_plain(row, account) for row in rows):
+    rewriter = _Rewriter(account, context)
+    if not all(row.node.span in spans and rewriter.is_plain(row) for row in rows):
         return False
     dependent = account.flow.dependent_on(account.flow.declared_at[row.variables[0]] for row in rows)
     return not any(row.kind == Kind.CONSTANT and row.node in dependent for row in account.rows)
@@ -150,14 +151,16 @@ class _Rewriter:
         self._ahead: dict[Node, list[Stmt]] = defaultdict(list)
         self._gone = {row.node for row in account.rows if row.kind == Kind.CONSTANT}
 
-    @staticmethod
-    def is_plain(row: Row, account: Account) -> bool:
-        """Whether it is a density of the element itself, under no test of that element."""
+    def is_plain(self, row: Row) -> bool:
+        """Whether it is a density of the element itself, before any test of that element or any residual of it."""
         if row.part != Part.DENSITY or row.is_weighted:
             return False
-        lags = account.observations.lags(row.variables[0])
+        lags = self._observations.lags(row.variables[0])
         tests = [(test, at) for test, at in conditions(row.node) if at in lags.dependent]
-        return all(lags.reach(test, at, row.indices or ()) == Reach.EARLIER for test, at in tests)
+        if any(lags.reach(test, at, row.indices or ()) != Reach.EARLIER for test, at in tests):
+            return False
+        arguments = row.node.reads(*unconverted(row.value).children()[1:])
+        return lags.dependent.isdisjoint(arguments) or self._first_reader(row) not in needed_by(arguments)
 
     def form(self) -> GenerativeForm:
         refusals = {}
@@ -179,7 +182,7 @@ class _Rewriter:
         density = probability_call(row.value)
         place = place_of(self._flow, density.args[0], row.node) if density else None
         is_direct = place is not None and place.variable == row.outcome and not (place.copies or place.is_reordered)
-        return is_direct and self.is_plain(row, self._account)
+        return is_direct and self.is_plain(row)
 
     def _without_leftovers(self, body: Body) -> tuple[Body, list[str]]:
         """Without what was computed or checked only for the terms that went. Also gives the inputs that this frees."""
@@ -262,18 +265,23 @@ class _Rewriter:
         return (st.Tilde(term.core, span=row.node.span),)
 
     def _targets(self, site: list[Row]) -> Iterator[Node]:
-        """Before the first statement of the pass that reads the element, or else before one of the terms."""
-        first, lags = site[0], self._observations.lags(site[0].variables[0])
-        for node in [node for node in self._flow.readers[first.variables[0]] if node.position < first.node.position]:
-            loops = aligned(self._definitions, node, first.node)
-            at = [self._definitions.moved(index, first.node, node, loops) for index in first.indices or ()]
-            if loops is None or not all(at) or _outer_branches(node) != _outer_branches(first.node) or not node.stmt:
-                continue
-            reads = [lags.reach(expr, node, [index for index in at if index]) for expr in node.stmt.expressions()]
-            if Reach.CURRENT in reads:
-                yield _outside_branches(node)
-                break
+        """Before the first statement that reads the element, or else before one of the terms."""
+        if reader := self._first_reader(site[0]):
+            yield _outside_branches(reader)
         yield from sorted({_outside_branches(row.node) for row in site}, key=lambda node: node.position)
+
+    def _first_reader(self, row: Row) -> Node | None:
+        """A statement before a term that reads its element, in the same loop or in one over the same values."""
+        lags = self._observations.lags(row.variables[0])
+        for node in [node for node in self._flow.readers[row.variables[0]] if node.position < row.node.position]:
+            loops = aligned(self._definitions, node, row.node)
+            if loops is None or _outer_branches(node) != _outer_branches(row.node) or not node.stmt:
+                continue
+            moved = [self._definitions.moved(index, row.node, node, loops) for index in row.indices or ()]
+            at = [index for index in moved if index]
+            if all(moved) and any(lags.reach(expr, node, at) == Reach.CURRENT for expr in node.stmt.expressions()):
+                return node
+        return None
 
     def _formula(self, site: list[Row], target: Node) -> tuple[Expr, Expr] | None:
         """The element, and the sum of its terms under their tests, as read at `target`."""

@@ -100,7 +100,7 @@ class Observations:
         if place and self.role(place.variable) != Role.ASSIGNED:
             return Subject(self.role(place.variable), Solution(place.expr))
         options = [*solutions(probability.args[0], lambda read: self.definitions.of(read, node))]
-        best = self._outcome([each for each in options if self._can_be_outcome(each, probability, node)], node)
+        best = self._outcome([each for each in options if self._can_be_outcome(each, probability, node)], found)
         for each in options:
             if each is best and not self.has_unknown_jacobian(each):
                 break
@@ -120,10 +120,20 @@ class Observations:
             return False
         return not any(step.name == "c / x" and step.other and constant(step.other) is None for step in solution.steps)
 
-    def _outcome(self, options: list[Solution], node: Node) -> Solution | None:
+    def _outcome(self, options: list[Solution], found: Found) -> Solution | None:
         """The likeliest input, at the element that all its other elements on this left side come before."""
-        first = min(options, key=self._rank, default=None)
-        name = variable_of(first.read) if first else None
+        if not options:
+            return None
+        ranked = sorted([(self._rank(each, found), each) for each in options], key=lambda pair: pair[0])
+        (rank, first), node = ranked[0], found.node
+        name = variable_of(first.read)
+        for other in [each for own, each in ranked if own == rank and variable_of(each.read) != name]:
+            # `y - x` and `y / x` are about `y`, but `y + x` and `y * x` are as much about `x`.
+            if next(own for own, theirs in zip(first.steps, other.steps, strict=False) if own != theirs).name in (
+                "x + c",
+                "x * c",
+            ):
+                return None
         for each in [each for each in options if variable_of(each.read) == name and (each is first or each.is_shift)]:
             reaches = [self.lags(name or "").reach(other, node, index_expressions(each.read)) for other in each.others]
             if all(reach == Reach.EARLIER for reach in reaches):
@@ -139,11 +149,18 @@ class Observations:
         values = [node.values[name] for name in names if name in node.values]
         return node.loops[-1].variable in names or node.loops[-1] in needed_by(values)
 
-    def _rank(self, solution: Solution) -> tuple[bool, ...]:
-        """In `y - a - b * x` the outcome is `y`, wherever it stands. Between equals, the first is taken."""
+    def _rank(self, solution: Solution, found: Found) -> tuple[bool, ...]:
+        """In `y - a - b * x` the outcome is `y`, wherever it stands."""
         name = variable_of(solution.read) or ""
         has_density = any(not term.place.copies for term in self.context.terms(self.flow).densities(name))
-        return self.has_unknown_jacobian(solution), has_density, self.flow.decls[name].spec.type.kind == "int"
+        arguments, at = unconverted(found.expr).children()[1:], index_expressions(solution.read)
+        is_argument = any(self.lags(name).reach(each, found.node, at) != Reach.EARLIER for each in arguments)
+        return (
+            self.has_unknown_jacobian(solution),
+            is_argument,
+            has_density,
+            self.flow.decls[name].spec.type.kind == "int",
+        )
 
     def has_unknown_jacobian(self, solution: Solution) -> bool:
         return not all(self.is_data(each.expr) for each in solution.log_jacobian(self.context.writer()))

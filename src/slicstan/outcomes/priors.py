@@ -201,12 +201,14 @@ class Priors:
         return None
 
     def _opaque(self, node: Node, reason: str, hint: str = ONE_INPUT) -> Row:
-        """It goes with the outcomes that it reads, and with those whose rows it counts if it reads no other data."""
+        """It goes with the outcomes that it reads, and with those whose normaliser it may be."""
         sources = sources_of([(_value(node), node), *conditions(node)])
         read = sources.quantities | sources.tests | sources.indices
         is_constant = weighted(_value(node)).is_negated or not self._observations.probabilities(node)
         has_own_data = any(self._flow.shapes[name] for name in sources.quantities - self._covariates)
-        counted = {name for name in self._outcomes if is_constant and not has_own_data and self._sizes(name) & read}
+        is_alone = read <= self._covariates | self._observations.sizes or reason == _UNMATCHED
+        counted = {name for name in self._outcomes if not has_own_data and self._sizes(name) & read}
+        counted = set(self._outcomes if is_alone else counted) if is_constant else set()
         counted |= {row.variables[0] for row in self._likelihood if row.node.span == node.span}
         hint = "Write the truncation with `T[,]`." if reason == _UNMATCHED else hint
         return Row(node, Kind.OPAQUE, self._in_order(counted | (read & self._outcomes)), reason=reason, hint=hint)

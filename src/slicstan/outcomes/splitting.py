@@ -13,9 +13,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
-from slicstan.analysis.dataflow import Flow, Node, closure
+from slicstan.analysis.dataflow import Flow, Node, closure, needed_by
 from slicstan.analysis.effects import CallGraph, Effect, called_functions
-from slicstan.analysis.elementwise import Elements, repeated_arguments, without_glm
+from slicstan.analysis.elementwise import Elements, density_call, repeated_arguments, without_glm
 from slicstan.analysis.linear import element_count
 from slicstan.analysis.places import place_of
 from slicstan.analysis.sums import Totals, summands_of
@@ -172,7 +172,10 @@ class _Splitter:
         whole = probability_call(term.core)
         if whole is None or self._is_of_parameter(whole, node):
             return False
-        one = element_form(whole, self._context) if whole.is_user and term.factors else _without_glm(whole, self._code)
+        # A plain `~` on an input stays whole, since the user's function may have an `_rng` for all the elements.
+        is_plain = not term.factors and place_of(self._flow, whole.args[0], node) is not None
+        is_sum = whole.is_user and not is_plain and density_call(whole) and self._reads_data(whole.args[0], node)
+        one = element_form(whole, self._context) if is_sum else _without_glm(whole, self._code)
         if one.name == "categorical_logit_glm_lpmf":
             return self._categories(term, one)
         functions = self._context.functions
@@ -190,6 +193,9 @@ class _Splitter:
         with self._code.loop("n", elements.size) as n:
             self._add(term.times(core.rebuilt([pick(n) for pick in picks])))
         return True
+
+    def _reads_data(self, expr: Expr, node: Node) -> bool:
+        return any(self._is_input(Var(value.variable or "")) for value in needed_by(node.reads(expr)))
 
     def _categories(self, term: Weighted, density: Call) -> bool:
         y, x, alpha, beta = density.args
