@@ -238,6 +238,7 @@ def test_a_value_is_matched_on_every_axis():
 def test_a_plain_int_counts_labels_that_are_text_and_is_told_how():
     with pytest.warns(UserWarning, match="So it counts them: 'b' is 1, 'm' is 2, 'z' is 3"):
         assert inputs(PLAIN + "data int base; target += a[base];", WORDS | {"base": 2})["base"] == 2
-    fit = Model(PLAIN + "data vector[N] y ~ normal(a[g], 1e-3);").sample(WORDS | {"y": [3, 1, 2]}, seed=1)
+    model = Model(PLAIN.replace("target += a[g];", "data vector[N] y ~ normal(a[g], 1e-3);"))
+    fit = model.sample(WORDS | {"y": [3, 1, 2]}, seed=1)
     with pytest.warns(UserWarning, match="So it counts them"):
         assert fit.predict({"g": [3, 1]})["y"].mean(axis=0) == pytest.approx([3, 1], abs=1e-3)
