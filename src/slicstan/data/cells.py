@@ -9,7 +9,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,10 @@ class Cells:
     columns: tuple[str, ...] = ()
     lines: Sequence[int] = ()
     """Where each row is in its file."""
+    table: object = field(default=None, compare=False, repr=False)
+    """The one that holds these columns."""
+    rows: Sequence[int] = ()
+    """Where each row was as it was given, if they were put in the order of some labels."""
     column_labels: tuple[str, ...] = ()
     row_names: Callable[[], list[Cells]] = list
     """The columns beside these, any of which may name the rows."""

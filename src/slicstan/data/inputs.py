@@ -21,7 +21,7 @@ from slicstan.data.labels import Labels, listed
 from slicstan.data.lookup import Slot, find, holder_of, not_found, slots
 from slicstan.data.missing_cells import settle_missing
 from slicstan.data.sizes import Sizes
-from slicstan.data.sources import Data, gather
+from slicstan.data.sources import Data, Sources, gather
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, raise_all
 from slicstan.limits import VARIABLE_SIZE
@@ -57,6 +57,7 @@ class Inputs:
     spare_names: set[str] = field(default_factory=set)
     """Of the values in the data that are no input."""
     spare_columns: set[str] = field(default_factory=set)
+    sources: Sources = field(default_factory=Sources)
 
     def missing_error(self, name: str, missing: Array, reason: str, hint: str) -> SlicStanError:
         return missing_fault(*self.cells[name], missing, reason, hint)
@@ -105,7 +106,7 @@ class _Reading:
         self._sources = gather(data, self._names)
         self._axes = compiled.axes
         self._interpreter = Interpreter(compiled.stan.functions, lambda request: None)
-        self._result = Inputs()
+        self._result = Inputs(sources=self._sources)
         self._cells: dict[str, Cells] = {}
         self._faults: dict[str, list[SlicStanError]] = defaultdict(list)
         self._inferred: dict[str, str] = {}

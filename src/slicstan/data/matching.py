@@ -148,7 +148,8 @@ def taken(cells: Cells, at: int, places: Sequence[int]) -> Cells:
     moved = cells.mapped(lambda values: np.take(values, places, axis=at))
     if at:
         return replace(moved, columns=tuple(cells.columns[place] for place in places if cells.columns))
-    return replace(moved, lines=[cells.lines[place] for place in places] if len(cells.lines) else ())
+    rows = [cells.rows[place] for place in places] if cells.rows else list(places)
+    return replace(moved, rows=rows, lines=[cells.lines[place] for place in places] if len(cells.lines) else ())
 
 
 def _beside(cells: Cells) -> list[Cells]:

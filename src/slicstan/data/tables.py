@@ -24,7 +24,7 @@ _GAP = re.compile(r"[-?.:*_/\u2013\u2014\u2026]+|#[A-Z/0]+[!?]|\.[a-z]|(?i:n\.a\
 """What people and spreadsheets write for a missing value, and sometimes for a group."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     source: str
     headers: list[str]
@@ -57,7 +57,8 @@ class Table:
                 source=self.source,
                 columns=(self.headers[at],),
                 lines=self.lines,
-                row_names=lambda: self._others([at]),
+                table=self,
+                row_names=lambda: self.others([at]),
             )
         return self._columns[at]
 
@@ -79,7 +80,8 @@ class Table:
             columns=tuple(self.headers[at] for at in places),
             lines=self.lines,
             column_labels=tuple(labels),
-            row_names=lambda: self._others(places),
+            table=self,
+            row_names=lambda: self.others(places),
         )
 
     def whole(self, axes: int) -> Cells:
@@ -101,7 +103,12 @@ class Table:
         first = self.converted(0)
         return bool(first.is_text.all()) and len(first.words) == first.shape[0] and not self.converted(1).is_text.any()
 
-    def _others(self, places: list[int]) -> list[Cells]:
+    def count_cells(self) -> int:
+        rows = len(self.lines) or max((column.shape[0] for column in self._columns.values()), default=0)
+        return rows * len(self.headers)
+
+    def others(self, places: list[int]) -> list[Cells]:
+        """All the columns that can be read, but those at some places."""
         others = []
         for at in range(len(self.headers)):
             with suppress(SlicStanError, Ragged):
