@@ -14,7 +14,7 @@ from slicstan.data.inputs import Inputs
 from slicstan.data.labels import respelt
 from slicstan.data.matching import from_mapping, has_default_index
 from slicstan.data.sources import Entry
-from slicstan.data.tables import folded, from_frame, is_frame
+from slicstan.data.tables import Table, folded, from_frame, is_frame
 from slicstan.errors import SlicStanError
 
 MOST_CELLS = 20_000_000
@@ -43,20 +43,17 @@ class _Matching:
         }
 
     def columns(self) -> list[Found]:
-        large = [table for table in self._sources.tables if table.count_cells() > MOST_CELLS]
-        found: dict[tuple[object, ...], Found] = {}
-        for name, (_, cells) in self._inputs.cells.items():
-            if name not in self._first or cells.table in large:
-                continue
-            axis, rows = self._first[name], cells.rows
-            with suppress(Ragged):
-                for column in [each for each in cells.row_names() if each.columns and each.shape == cells.shape[:1]]:
-                    ordered = _picked(column, rows) if rows else column
-                    found[column.table, column.columns, axis] = column.columns[0], axis, ordered
-        columns = list(found.values())
-        used = [cells.table for name, (_, cells) in self._inputs.cells.items() if name in self._first]
-        for table in [table for table in self._sources.tables if table not in (*large, *used)]:
-            columns += self._of_table(table.others([]))
+        holding = {
+            (cells.table, self._first[name]): cells
+            for name, (_, cells) in self._inputs.cells.items()
+            if isinstance(cells.table, Table) and name in self._first
+        }
+        columns: list[Found] = []
+        for (table, axis), cells in holding.items():
+            own = [each for each in _columns_of(table) if each.shape == cells.shape[:1]]
+            columns += [(each.columns[0], axis, _picked(each, cells.rows) if cells.rows else each) for each in own]
+        for table in [table for table in self._sources.tables if all(table is not used for used, _ in holding)]:
+            columns += self._of_table(_columns_of(table))
         for entry in [entry for entry in self._sources.entries if entry.name not in self._inputs.values]:
             with suppress(SlicStanError, Ragged):
                 columns += self._of_entry(entry)
@@ -80,7 +77,7 @@ class _Matching:
     def _of_entry(self, entry: Entry) -> Iterator[Found]:
         value: Any = entry.value
         if is_frame(value):
-            yield from self._of_table(from_frame(value).others([]))
+            yield from self._of_table(_columns_of(from_frame(value)))
             return
         if not (isinstance(value, (Mapping, list, tuple, range)) or len(getattr(value, "shape", ())) == 1):
             return
@@ -109,6 +106,10 @@ class _Matching:
             return None
         places = {word: at for at, word in enumerate(words)}
         return [places.get(label, -1) for label in labels] if len(places) == len(words) else None
+
+
+def _columns_of(table: Table) -> list[Cells]:
+    return table.others([]) if table.count_cells() <= MOST_CELLS else []
 
 
 def _picked(cells: Cells, rows: Sequence[int]) -> Cells:

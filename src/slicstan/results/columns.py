@@ -12,6 +12,6 @@ class Column(NamedTuple):
     name: str
     axis: str
     values: Array
-    """One for each place of the axis, with NaN where it is missing. Text is its codes, and a date its days since 1970."""
+    """Along the axis, with NaN where one is missing. Text is its codes, and a date its days since 1970."""
     labels: Sequence[str] = ()
     is_date: bool = False

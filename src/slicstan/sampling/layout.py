@@ -1,4 +1,4 @@
-"""What a fit keeps in order to set its draws beside the rows of the data: the axes, and the columns that are no input."""
+"""What a fit keeps to set its draws beside the rows of the data: the axes, and the columns that are no input."""
 
 from __future__ import annotations
 
