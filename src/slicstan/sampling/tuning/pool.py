@@ -47,7 +47,7 @@ class Pool:
         trace = chains.run(chains.fixed(self._metric), 6 + number, length)
         self.windows += 1
         acceptance, step = float(trace.statistics["accept_stat__"].mean()), chains.step
-        has_diverged = number > 0 and trace.statistics["divergent__"].mean() > 0.002
+        has_diverged = number > 0 and trace.statistics["divergent__"].sum() > 1
         has_diverged &= acceptance > self._acceptance - 0.1
         # A higher target makes paths longer. Once it can rise no further, more windows would only cost time.
         is_long = trace.statistics["n_leapfrog__"].mean() > LONG_PATH

@@ -21,7 +21,7 @@ from slicstan.sampling.tuning.standardising.model import StandardisedModel
 from slicstan.sampling.tuning.standardising.program import transformed
 from slicstan.sampling.tuning.standardising.transform import Transform
 
-_MOST_RESHAPES = 6
+_MOST_RESHAPES, _MOST_REFITS = 6, 3
 _MOST_EXAMINED = 120
 
 
@@ -74,7 +74,10 @@ class Target:
             transform = blocks and fitted_transform(self.model, blocks, pilot, random)
         except np.linalg.LinAlgError:
             return False
-        return self._takes(transform, random.standard_normal((4, self.model.dimension)) / 2) if transform else False
+        if not (transform and self._takes(transform, random.standard_normal((4, self.model.dimension)) / 2)):
+            return False
+        self._reshapes = 0
+        return True
 
     def _takes(self, transform: Transform, points: Array) -> bool:
         """Loads it, and keeps it if its density at these points is right."""
@@ -103,7 +106,7 @@ class Target:
 
     def reshaped(self, points: Array, gradients: Array) -> Array | None:
         """If these draws show a better centring or transform, loads it and gives the same points under it."""
-        if self._reshapes == _MOST_RESHAPES or not (self._sizes or self.standardised):
+        if self._reshapes >= (_MOST_REFITS if self.standardised else _MOST_RESHAPES * bool(self._sizes)):
             return None
         if self.standardised:
             return self._restandardised(self.standardised.transform, points, gradients)

@@ -1,4 +1,9 @@
-"""Normal approximations of the latents, given values of the hyperparameters."""
+"""Normal approximations of the latents, given values of the hyperparameters.
+
+They are variational, with the expectation taken over two opposite points: the mean is where the average gradient is
+zero, and the precision is the average Hessian. The mode can be far from the mass. In an item-response model, for
+one, abilities shrink to nothing there as discriminations grow.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ from slicstan.engines.base import Array
 from slicstan.sampling.tuning.standardising.cholesky import Cholesky
 from slicstan.sampling.tuning.standardising.hessians import Entries, Hessians, LatentDensity
 
-_MOST_HESSIANS, _MOST_STEPS, _MEMORY, _PROBES = 4, 30, 10, 5
+_MOST_HESSIANS, _MOST_STEPS, _MEMORY, _PROBES, _SLACK = 4, 30, 10, 5, 5
 _CONVERGED, _PRECISE, _SETTLED, _NUDGE = 0.05, 1e-4, 0.1, 0.02
 _LANCZOS_STEPS, _MOST_DIRECTIONS, _NOTABLE_CURVATURE = 40, 8, 2.0
 
@@ -39,44 +44,40 @@ class Conditionals:
         self, density: LatentDensity, hessians: Hessians, cholesky: Cholesky, random: np.random.Generator
     ) -> None:
         self._density, self._hessians, self.cholesky, self._random = density, hessians, cholesky, random
-        self._signs = _balanced_signs(cholesky, random)
+        self._signs = random.choice([-1.0, 1.0], cholesky.size)
 
-    def fitted(self, hyperparameters: Array, means: Array, rough: Entries, *, is_rough: bool = False) -> Normals:
-        """From rough means and factors. The precision is the Hessian at the mean, which if rough is the mode."""
-        means = means.copy()
-        factors = self._factors(hyperparameters, means, rough)
-        active = np.arange(len(means))
-        for number in range(_MOST_HESSIANS):
+    def fitted(self, hyperparameters: Array, means: Array, rough: Entries) -> Normals:
+        """From rough means and factors."""
+        means, factors, active = means.copy(), self._factors(hyperparameters, means, rough), np.arange(len(means))
+        for _ in range(_MOST_HESSIANS):
             old = factors.of(active)
-            means[active], _ = self._climbed(
-                hyperparameters[active], means[active], old, is_rough=is_rough or not number
-            )
+            means[active] = self._climbed(hyperparameters[active], means[active], old)
             new = self._factors(hyperparameters[active], means[active], old)
             for whole, part in zip(factors, new, strict=True):
                 whole[active] = part
             active = active[np.mean(np.log(new.diagonal / old.diagonal) ** 2, axis=1) > _SETTLED**2]
             if not len(active):
                 break
-        means, densities = self._climbed(hyperparameters, means, factors, is_rough=is_rough)
-        return Normals(hyperparameters, means, factors, densities - np.log(factors.diagonal).sum(axis=1))
+        means = self._climbed(hyperparameters, means, factors)
+        return Normals(hyperparameters, means, factors, self._offsets(hyperparameters, means, factors)[1])
 
     def first(self, hyperparameters: Array, latents: Array, scales: Array) -> Normals:
-        """Rough ones, from points and scales in the model's order."""
+        """From points and scales in the model's order."""
         order = self.cholesky.order
-        return self.fitted(hyperparameters, latents[:, order], self.cholesky.of_scales(scales[:, order]), is_rough=True)
+        return self.fitted(hyperparameters, latents[:, order], self.cholesky.of_scales(scales[:, order]))
 
     def at_centre(self, rough: Normals) -> Normals:
-        """The first that is not rough. What the factor misses here is allowed for at all the later ones."""
+        """The same, refined. What the factor misses here is allowed for in all later ones."""
         self._signs = stretched(self._signs, *self.missed_directions(rough))
         return self.fitted(rough.hyperparameters, rough.means, rough.factors)
 
     def marginal_slopes(self, normal: Normals) -> tuple[Array, Array]:
-        """The derivatives in each hyperparameter of Laplace's approximate marginal density, and of the mode."""
+        """The derivatives in each hyperparameter of the log mass, and of the mean."""
         count = normal.hyperparameters.shape[1]
         copies = normal.of(np.zeros(count + 1, int))
         given = copies.hyperparameters + _NUDGE * np.eye(count + 1, count, -1)
-        means, densities = self._climbed(given, copies.means, copies.factors, is_rough=True, tolerance=_PRECISE)
-        masses = densities - np.log(self._factors(given, means, copies.factors).diagonal).sum(axis=1)
+        means = self._climbed(given, copies.means, copies.factors, _PRECISE)
+        masses = self._offsets(given, means, self._factors(given, means, copies.factors))[1]
         return (masses[1:] - masses[0]) / _NUDGE, (means[1:] - means[0]) / _NUDGE
 
     def best_of(self, hyperparameters: Array, guesses: Array) -> Array:
@@ -117,7 +118,10 @@ class Conditionals:
         """Where that fails, the rough factor stays."""
         cholesky, places = self.cholesky, self.cholesky.places
         axes = cholesky.core_axes(rough)
-        hessians = self._hessians.at(hyperparameters, means[:, places], 1 / rough.diagonal[:, places], axes[:, places])
+        given = (1 / rough.diagonal[:, places], axes[:, places])
+        points = (means + self._offsets(hyperparameters, means, rough)[0])[..., places]
+        both = [self._hessians.at(hyperparameters, side, *given) for side in points]
+        hessians = Entries(*[(one + other) / 2 for one, other in zip(*both, strict=True)])
         factors = cholesky.unsheared(cholesky.factor(hessians), rough, axes)
         totals = np.log(factors.diagonal).sum(axis=1) + factors.border.sum(axis=(1, 2)) + factors.edges.sum(axis=1)
         for new, old in zip(factors, rough, strict=True):
@@ -128,18 +132,18 @@ class Conditionals:
         densities, gradients = self._density.gradients(hyperparameters, latents[..., self.cholesky.places])
         return densities, gradients[..., self.cholesky.order]
 
-    def _climbed(
-        self, given: Array, means: Array, factors: Entries, *, is_rough: bool, tolerance: float = _CONVERGED
-    ) -> tuple[Array, Array]:
-        """L-BFGS in the standardised latents, for all rows at once.
+    def _offsets(self, given: Array, means: Array, factors: Entries) -> tuple[Array, Array]:
+        """From the means to two opposite points, drawn in where the density falls absurdly, and the log masses."""
+        offsets, most = self.cholesky.solved(factors, np.tile(self._signs, (len(means), 1))), means.shape[1] + _SLACK
+        densities = self._gradients(given, np.array([means, means + offsets, means - offsets]))[0]
+        drops = np.nan_to_num(densities[0] - densities[1:].mean(axis=0), nan=np.inf)
+        offsets /= np.maximum(drops / most, 1)[:, None]
+        masses = densities[0] - np.minimum(drops, most) - np.log(factors.diagonal).sum(axis=1)
+        return np.array([offsets, -offsets]), masses
 
-        It climbs the average of the density at pairs of opposite points, whose peak is near the mean and not the mode.
-        """
-        cholesky = self.cholesky
-        offsets = np.zeros((1, *means.shape))
-        if not is_rough:
-            offsets = np.moveaxis(cholesky.solved_columns(factors, np.tile(self._signs.T, (len(means), 1, 1))), -1, 0)
-            offsets = np.concatenate([offsets, -offsets])
+    def _climbed(self, given: Array, means: Array, factors: Entries, tolerance: float = _CONVERGED) -> Array:
+        """L-BFGS in the standardised latents, for all rows at once."""
+        cholesky, offsets = self.cholesky, self._offsets(given, means, factors)[0]
 
         def at(points: Array, which: Array) -> tuple[Array, Array]:
             densities, gradients = np.full(len(points), -np.inf), np.zeros_like(points)
@@ -167,16 +171,7 @@ class Conditionals:
             shrinkage = np.nan_to_num(lengths * gains / (2 * (densities + lengths * gains - reached)))
             lengths = np.where(is_better, np.minimum(1, 4 * lengths), lengths * np.clip(shrinkage, 0.05, 0.5))
             densities = np.where(is_better, reached, densities)
-        return means, densities
-
-
-def _balanced_signs(cholesky: Cholesky, random: np.random.Generator) -> Array:
-    """Rows of 1 and -1, whose columns are orthogonal for latents of neighbouring levels."""
-    patterns = np.array([[1.0, 1.0], [1.0, -1.0]])
-    kinds = np.arange(cholesky.size)
-    for number, level in enumerate(cholesky.levels):
-        kinds[level.span] = cholesky.core + number
-    return np.asarray(patterns[:, kinds % len(patterns)] * random.choice([-1.0, 1.0], cholesky.size))
+        return means
 
 
 def stretched(rows: Array, directions: Array, stretches: Array) -> Array:

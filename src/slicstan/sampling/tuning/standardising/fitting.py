@@ -13,12 +13,12 @@ from slicstan.sampling.tuning.standardising.conditionals import Conditionals, No
 from slicstan.sampling.tuning.standardising.hessians import Hessians, LatentDensity
 from slicstan.sampling.tuning.standardising.layout import Block
 from slicstan.sampling.tuning.standardising.marginals import unmixed
-from slicstan.sampling.tuning.standardising.nodes import along_axes, is_only_peak, peak
+from slicstan.sampling.tuning.standardising.nodes import along_axes, better_centre, is_only_peak, peak
 from slicstan.sampling.tuning.standardising.sparsity import sparsity_of
 from slicstan.sampling.tuning.standardising.transform import Transform, interpolated
 
-_MOST_GRADIENTS = 6000
-"""For one Hessian at two nodes of each hyperparameter. A run takes at least five times as many."""
+_MOST_GRADIENTS = 4000
+"""For a Hessian at two nodes of each hyperparameter. The whole search takes ten times as many, or more."""
 _HOPELESS_MISFIT, _LARGEST_MISFIT = 50.0, 1.5
 _LEAST_SPREAD = 0.01
 
@@ -65,7 +65,10 @@ def fitted_transform(
         )
         if not is_only_peak(conditionals, centre, begun):
             return None
-    nodes = _with_core_ordered(cholesky, along_axes(conditionals, centre, spreads))
+    nodes = along_axes(conditionals, centre, spreads)
+    if pilot.draws is None and (better := better_centre(conditionals, nodes)):
+        nodes = along_axes(conditionals, centre := better, spreads)
+    nodes = _with_core_ordered(cholesky, nodes)
     coordinates = np.concatenate([density.hyperparameters, density.latents[cholesky.order]])
     parts = interpolated(cholesky, nodes, owners[coordinates[len(given) :]])
     marginals = unmixed(centre.hyperparameters[0], spreads)

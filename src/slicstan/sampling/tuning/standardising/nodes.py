@@ -12,12 +12,13 @@ NEARLY_LINEAR = 0.35
 _MOST_MOVES, _MOST_HALVINGS, _FIRST_STEP, _LONGEST_STEP, _NEAR_PEAK = 14, 2, 0.5, 2.0, 0.7
 _MOST_NODES, _FIRST_REACH, _LONGEST_STRIDE, _GROWTH = 4, (0.02, 0.7), 2.5, 2.3
 _NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE, _ABSURD_DROP = 1.0, 5.0, 15.0, 40.0
+_LARGE_GAIN = 3.0
 _SAME_MODE = 16.0
 """A squared distance, in standard deviations."""
 
 
 def peak(conditionals: Conditionals, normal: Normals) -> tuple[Normals, Array]:
-    """A rough approximation near the peak of the hyperparameters' marginal density, and their spreads there.
+    """An approximation near the peak of the hyperparameters' marginal density, and their spreads there.
 
     Each hyperparameter takes secant steps of its own, which shrink when its slope changes sign.
     """
@@ -37,7 +38,7 @@ def peak(conditionals: Conditionals, normal: Normals) -> tuple[Normals, Array]:
             given, means, changes = normal.hyperparameters + steps, normal.means, steps @ drifts
             geometric = means * np.exp(np.clip(np.nan_to_num(changes / means), -3, 3))
             means = conditionals.best_of(given, np.array([means, means + changes, geometric]))
-            moved = conditionals.fitted(given, means, normal.factors, is_rough=True)
+            moved = conditionals.fitted(given, means, normal.factors)
             if moved.log_masses[0] > normal.log_masses[0] - _NOTABLE_DROP:
                 break
             steps, reaches = steps / 3, reaches / 3
@@ -49,11 +50,10 @@ def peak(conditionals: Conditionals, normal: Normals) -> tuple[Normals, Array]:
 
 def is_only_peak(conditionals: Conditionals, centre: Normals, others: Normals) -> bool:
     """Whether from each of the others the marginal density rises to the centre, and the latents end up there."""
-    centre = conditionals.fitted(centre.hyperparameters, centre.means, centre.factors, is_rough=True)
     masses = [others.log_masses]
     for share in 0.5, 1:
         given = others.hyperparameters + share * (centre.hyperparameters - others.hyperparameters)
-        others = conditionals.fitted(given, others.means, others.factors, is_rough=True)
+        others = conditionals.fitted(given, others.means, others.factors)
         masses.append(others.log_masses)
     distances = np.sum(conditionals.cholesky.times(others.factors, others.means - centre.means) ** 2, axis=1)
     has_valley = masses[1] < np.minimum(masses[0], masses[2]) - _NOTABLE_DROP
@@ -83,6 +83,17 @@ def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array) -> N
         behind, reaches = np.where(is_sound, reaches, behind), reaches + strides
         rays, reaches, behind, highest, wanted = (part[goes_on] for part in (rays, reaches, behind, highest, wanted))
     return joined(found)
+
+
+def better_centre(conditionals: Conditionals, nodes: Normals) -> Normals | None:
+    """Where the nodes show far more mass than the first has: at the best of them along each such axis."""
+    moved, best = nodes.hyperparameters - nodes.hyperparameters[0], nodes.of(nodes.log_masses.argmax(keepdims=True))
+    gains = np.where(moved != 0, (nodes.log_masses - nodes.log_masses[0])[:, None], 0)
+    steps = np.where(gains.max(axis=0) > _LARGE_GAIN, moved[gains.argmax(axis=0), np.arange(moved.shape[1])], 0)
+    if not steps.any():
+        return None
+    together = conditionals.fitted(nodes.hyperparameters[:1] + steps, best.means, best.factors)
+    return together if together.log_masses[0] > best.log_masses[0] else best
 
 
 def _foreseen(before: Normals, last: Normals, strides: Array) -> Array:
