@@ -51,7 +51,12 @@ def run_slicstan(stan, data, seed, method, clock):
     start = clock()
     fit = slicstan.Model(source, disable=disabled).sample(data, seed=seed)
     seconds = clock() - start
-    return seconds, fit.divergences, lambda name: (values := fit[name]).reshape(CHAINS, DRAWS, *values.shape[1:])
+
+    def draws(name):
+        return fit[name].reshape(CHAINS, DRAWS, *fit._outputs[name].shape[2:])
+
+    draws.verify = fit.verify
+    return seconds, fit.divergences, draws
 
 
 def _warm_up():
@@ -64,7 +69,7 @@ def _warm_up():
 _posterior = cache(Posterior)
 
 
-def measure(folder, name, method, seed, reference, clock):
+def measure(folder, name, method, seed, reference, clock, verifies):
     posterior = _posterior(folder, name)
     if method in RIVALS:
         seconds, divergences, draws = RIVALS[method](posterior, seed, clock)
@@ -74,6 +79,9 @@ def measure(folder, name, method, seed, reference, clock):
     own = statistics({variable: draws(variable) for variable in posterior.parameters})
     ess = min(values["ess_bulk"] for values in own.values() if values["sd"] > 0)
     result = {"rate": ess / seconds, "seconds": seconds, "ess": ess, "divergences": divergences}
+    if verifies and hasattr(draws, "verify"):
+        verification = draws.verify()
+        result |= {"verification": " ".join(verification._findings), "has_failed": bool(verification.failed)}
     if reference:
         others = {column.partition("[")[0] for column in reference} - set(posterior.parameters)
         others = set() if method in RIVALS else others
@@ -113,7 +121,7 @@ def rate(runs):
 
 
 def is_wrong(runs):
-    return any(run.get("error", 0) > 1 and run["is_judged"] for run in runs)
+    return any(run.get("has_failed") or (run.get("error", 0) > 1 and run["is_judged"]) for run in runs)
 
 
 def cell(runs):
@@ -153,7 +161,10 @@ def details(name, method, runs):
     ]
     error, worst = max((run.get("error", 0), run.get("worst", "")) for run in runs)
     worst += ", but the reference has not mixed" * (not all(run.get("is_judged", True) for run in runs))
-    return f"{name} {method}: {cell(runs)} [{'; '.join(parts)}]" + f" error {error:.2f} ({worst})" * bool(worst)
+    verdicts = "".join(f"\n  {run['verification']}" for run in runs if "verification" in run)
+    return (
+        f"{name} {method}: {cell(runs)} [{'; '.join(parts)}]" + f" error {error:.2f} ({worst})" * bool(worst) + verdicts
+    )
 
 
 def arguments():
@@ -166,6 +177,7 @@ def arguments():
     parser.add_argument("--limit", type=float, default=40, help="seconds for one run")
     parser.add_argument("--cpu", action="store_true", help="go by CPU time, for a machine that is not idle")
     parser.add_argument("--unchecked", action="store_true", help="do not compare with the reference")
+    parser.add_argument("--verify", action="store_true", help="also test SlicStan's draws by `verify`, untimed")
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir()) / "slicstan-references")
     parser.add_argument("--results", type=Path, help="a JSON file that keeps each run; what it holds is not run again")
     return parser.parse_args()
@@ -184,7 +196,7 @@ def main():
             runs = results.setdefault(name, {}).setdefault(method, [])
             # After a run that passed the limit, the other seeds are not worth the wait.
             while len(runs) < given.seeds and not (len(runs) == 1 and "failure" in runs[0]):
-                runs.append(worker.measure(given.folder, name, method, len(runs) + 1, reference, clock))
+                runs.append(worker.measure(given.folder, name, method, len(runs) + 1, reference, clock, given.verify))
             print(details(name, method, runs), flush=True)
             if given.results:
                 given.results.write_text(json.dumps(results))

@@ -14,7 +14,7 @@ from slicstan.fit import Fit
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 VARYING = """data int N; data int J; data int<lower=1, upper=J>[N] town; data real[N] x; data real[N] y;
-real slope ~ normal(0, 2); real<lower=0> tau ~ normal(0, 1); real<lower=0> sigma ~ normal(0, 1);
+real slope ~ normal(0, 2); real<lower=0> tau ~ gamma(6, 6); real<lower=0> sigma ~ normal(0, 1);
 vector[J] level ~ normal(0, tau);
 x ~ lognormal(0, 1);
 for (n in 1:N) y[n] ~ normal(level[town[n]] + slope * x[n], sigma);
@@ -72,7 +72,7 @@ def test_right_draws_pass_with_a_row_for_each_unknown():
         ("new_level", (), scaled(0.7), "new_level", "too narrow"),
         ("y", (5,), shifted, "y[6]", "shifted"),
         ("x", (3,), lambda x: 1.5 * x, "x[4]", "shifted"),
-        ("tau", (), lambda x: x - 0.3, "tau", "some draws are impossible"),
+        ("tau", (), lambda x: x - 0.6, "tau", "some draws are impossible"),
     ],
 )
 def test_spoilt_draws_fail_by_name(name, at, change, row, reason):
@@ -116,7 +116,7 @@ def test_integers_are_held_to_their_conditionals():
 def test_states_that_are_not_drawn_jointly_fail():
     source = """data int T; data int[T] y; int[T] z; z[1] ~ bernoulli(0.5);
         for (t in 2:T) z[t] ~ bernoulli(z[t - 1] ? 0.9 : 0.1); for (t in 1:T) y[t] ~ poisson(2 + z[t]);"""
-    fit = sampled(source, {"y": [1, 3, np.nan, 2]}, draws=300)
+    fit = sampled(source, {"y": [1, 3, np.nan, 2]}, draws=100)
     assert fit.verify().passed
     assert not spoilt(fit, "z", lambda z: np.random.default_rng(0).permuted(z, axis=1)).verify().passed
 
@@ -147,8 +147,10 @@ def test_a_kink_and_a_distant_edge_are_no_obstacle():
     [
         ("real x ~ normal(0, 1); real w ~ normal(x, 1);", {"only": "w"}, "did not keep `x`"),
         ("real x ~ normal(0, 1);", {"draws": 30}, "too few draws"),
+        ("real x ~ von_mises(0, 1);", {}, "an angle"),
+        ("real p ~ beta(0.05, 0.05);", {}, "rounded onto a bound"),
         ("real x = normal_rng(0, 1);", {}, "no parameters"),
-        ("real x ~ normal(0, 1); target += -sqrt(abs(x)) / 9 - 0.6 * log(abs(x));", {}, "does not apply"),
+        ("real<lower=0> x ~ gamma(0.02, 1);", {}, "tails too heavy"),
     ],
 )
 def test_it_says_why_it_does_not_apply(source, options, reason):

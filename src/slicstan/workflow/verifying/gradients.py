@@ -93,6 +93,11 @@ def _usable(points: Array, parts: list[_Part], rng: np.random.Generator) -> Arra
         if part.spec.keyword == "unit_vector":  # A draw has lost the length, which Stan makes that of a normal vector.
             count, size = part.coordinates.shape
             points[:, part.coordinates] *= np.sqrt(rng.chisquare(size, (len(points), count, 1)))
+        elif (
+            part.spec.is_constrained and not part.spec.is_structured
+        ):  # Beyond this, a distance from a bound has lost its digits.
+            own = points[:, part.coordinates]
+            points[:, part.coordinates] = np.where(own < -700, -np.inf, own)
     is_whole = np.isfinite(points).all(axis=1)
     if np.mean(~is_whole) > _ROUNDED_SHARE:
         names = [f"`{part.unknown.name}`" for part in parts if not np.isfinite(points[:, part.coordinates]).all()]
@@ -124,6 +129,9 @@ def _tests(
     statistics = _Statistics(points, gradients, plain.fit.chains, groups)
     is_suspect = statistics.largest_scores() > 4
     probes.search([at for at, group in enumerate(groups) if is_suspect[group].any()], is_thorough=True)
+    for at, part in enumerate(parts):
+        if is_suspect[groups[at]].any() and not part.spec.is_constrained and plain.is_angle(part.unknown.name):
+            probes.obstacles.setdefault(at, "it is an angle with no bounds, whose density repeats for ever")
     found = {}
     for at, part in enumerate(parts):
         names = _names(plain, part)

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from slicstan.analysis.dataflow import needed_by
+from slicstan.analysis.terms import Terms
 from slicstan.data.inputs import saved_inputs
 from slicstan.engines.base import Array
+from slicstan.engines.preflight import Preflight
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.lowering.direct_terms import with_direct_terms
@@ -27,6 +29,7 @@ from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import Level
 from slicstan.types.build import indexed
+from slicstan.types.distributions import DISTRIBUTIONS
 from slicstan.variants.missing import Imputation
 from slicstan.workflow.generative import GenerativeModel
 
@@ -85,6 +88,11 @@ class PlainProgram:
     def element_names(self, unknown: Unknown) -> list[str]:
         return self.fit._origin.element_names(unknown.name, unknown.shape, unknown.places)
 
+    def is_angle(self, name: str) -> bool:
+        variable = self.model.unknowns[name].name if name in self.model.unknowns else ""
+        families = [DISTRIBUTIONS.get(term.family) for term in Terms(self.model.flow).densities(variable)]
+        return any(family.is_circular for family in families if family)
+
     def marginal(self) -> tuple[Compiled, dict[str, Value]]:
         """The program of `-O0`, in which integers are summed out, without its generated quantities. Also its inputs."""
         compiled, given = self.model.compiled, self.inputs
@@ -101,9 +109,11 @@ class PlainProgram:
         try:
             draft = compile_source(compiled.source, replace(compiled.options, optimize=False), variant, is_draft=True)
             program = specialised(draft, DataFacts(inputs))
+            program = with_stan(program, program.stan._replace(generated_quantities=()))
+            Preflight(program, inputs).require_within_limits()
         except SlicStanError as error:
-            raise DoesNotApply(f"the plain program does not compile ({error.cause.rstrip('.')})") from None
-        return with_stan(program, program.stan._replace(generated_quantities=())), inputs
+            raise DoesNotApply(f"the plain program cannot run ({error.cause.rstrip('.')})") from None
+        return program, inputs
 
     def _with_missing_reals(self, body: Body, context: Context, names: set[str], inputs: dict[str, Value]) -> Body:
         """Each missing value is a parameter from the start, in the order of the input's elements."""
@@ -148,9 +158,11 @@ class PlainProgram:
 
 
 def unpinned(body: Body) -> Body:
-    """A parameter that is pinned to `genquant` has a density like any other."""
+    """A parameter that is pinned to `genquant` has a density like any other. Nothing is printed."""
 
     def freed(stmt: Stmt) -> Body:
+        if isinstance(stmt, st.Message) and stmt.keyword == "print":
+            return ()
         return (replace(stmt, pin=None) if isinstance(stmt, Decl) and stmt.pin == Level.GENQUANT else stmt,)
 
     return st.rewrite_statements(body, freed)

@@ -18,6 +18,8 @@ JUMP, EDGE = "the density jumps among the draws", "the density ends at a hard ed
 _PROBES, _THOROUGH_PROBES, _AT_ONCE = 1000, 3000, 100
 _HALVINGS, _MOST_BLAMED = 30, 20
 _LEAST_JUMP, _ROUNDING = 1e-3, 1e-12
+_NEGLIGIBLE = 15
+"""Where the log density has fallen this far along a step, a jump has no weight."""
 _STEP = 0.5
 """In conditional standard deviations."""
 
@@ -76,9 +78,12 @@ class Probes:
 
     def _narrowed(self, start: _Ends, end: _Ends) -> tuple[_Ends, _Ends]:
         """The steps that cross a jump or an edge, each cut down to the crossing."""
+        floors = start.densities - _NEGLIGIBLE - _STEP**2 * start.points.shape[1]
         for _ in range(_HALVINGS):
-            is_rough = _surprise(start, end) > self._least
-            start, end = start.picked(is_rough), end.picked(is_rough)
+            is_rough = (_surprise(start, end) > self._least) & (np.maximum(start.densities, end.densities) > floors)
+            start, end, floors = start.picked(is_rough), end.picked(is_rough), floors[is_rough]
+            if not is_rough.any():
+                break
             middle = self._at((start.points + end.points) / 2)
             is_early = _surprise(start, middle) >= np.nan_to_num(_surprise(middle, end), posinf=np.inf)
             start, end = start.replaced(~is_early, middle), end.replaced(is_early, middle)
