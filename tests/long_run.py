@@ -4,6 +4,7 @@
     python tests/long_run.py 2000 --guards
     python tests/long_run.py 2000 --loops
     python tests/long_run.py 2000 --statistical
+    python tests/long_run.py 200 --verify
     python tests/long_run.py 2000 --labels
     python tests/long_run.py 5000 --predictions
     python tests/long_run.py 5000 --outcomes
@@ -92,6 +93,24 @@ def check_statistical(seed):
             return f"the engine {kind}", ""
 
 
+def check_draws(seed):
+    def verdict():
+        try:
+            verification = random_case(seed).verified()
+        except Refused:
+            return "the spelling is refused", None
+        if verification.passed:
+            return "the draws pass", None
+        return "the posterior is wrong" if verification.failed else "the test does not apply", repr(verification)
+
+    kind, result = isolated(verdict)
+    return (
+        result
+        if kind == "returned"
+        else ("the posterior is wrong" if kind == "raised" else f"the engine {kind}", result)
+    )
+
+
 def check_labels(seed):
     try:
         assert_names_do_not_matter(seed)
@@ -150,6 +169,7 @@ def main():
     parser.add_argument("--guards", action="store_true", help="Programs dense in guards, each on the engine.")
     parser.add_argument("--loops", action="store_true", help="Programs dense in loops and copies, each on the engine.")
     parser.add_argument("--statistical", action="store_true", help="Statistical models, against their posteriors.")
+    parser.add_argument("--verify", action="store_true", help="The same models, sampled and then verified.")
     parser.add_argument("--labels", action="store_true", help="Labelled tables, renamed and reordered.")
     parser.add_argument("--predictions", action="store_true", help="Predictions of new rows, against closed forms.")
     parser.add_argument("--outcomes", action="store_true", help="Outcomes in many spellings, drawn and scored.")
@@ -166,7 +186,7 @@ def main():
     if args.show is not None and args.labels:
         print(Case(args.show).source)
         return 0
-    if args.show is not None and args.statistical:
+    if args.show is not None and (args.statistical or args.verify):
         print(random_case(args.show))
         return 0
     if args.show is not None:
@@ -181,6 +201,7 @@ def main():
         special = check_guarded if args.guards else check_looping if args.loops else None
         special = check_statistical if args.statistical else special
         special = check_prediction if args.predictions else special
+        special = check_draws if args.verify else special
         special = check_labels if args.labels else special
         special = check_outcomes if args.outcomes else special
         result, detail = special(seed) if special else check(seed, args.engine_every)
