@@ -133,7 +133,7 @@ def test_an_observation_with_a_parameter_of_its_own_gets_a_warning():
 
 
 def test_a_constant_that_matches_no_density_is_refused_at_its_line():
-    with pytest.raises(SlicStanError, match="reads both `N` and unknowns") as caught:
+    with pytest.raises(SlicStanError, match="combines unknowns with `N`") as caught:
         sampled(HEAD + "y ~ normal(m, 1);\ntarget += -N * log(Phi(m));").log_likelihood()
     assert caught.value.line == 3
 

@@ -136,7 +136,7 @@ def test_chosen_outcomes_are_scored_on_chosen_draws_beside_an_opaque_term():
     whole = Posterior(fit(text, {"y": [1, 2], "z": [0, 0]}))
     part = Knowns(whole.model, whole.inputs, {"m": np.array([0.0, 1.0]), "s": np.ones(2)}, 2)
     np.testing.assert_allclose(pointwise_terms(part, ["y"])["y"], stats.norm.logpdf([1, 2], [[0], [1]]))
-    with pytest.raises(SlicStanError, match="reads both `z` and unknowns") as caught:
+    with pytest.raises(SlicStanError, match="combines unknowns with `z`") as caught:
         pointwise_terms(part)
     assert caught.value.line == 3
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from slicstan.analysis.coverage import reaches_each_once
 from slicstan.analysis.dataflow import Flow, Node, needed_by
@@ -214,9 +215,10 @@ class _Rewriter:
         """The terms that go together for one element. Each group starts with a density, if it has one."""
         sites: list[list[Row]] = []
         for row in sorted(rows, key=lambda row: row.part in (Part.NORMALISER, Part.JACOBIAN, Part.OTHER)):
-            site = next((site for site in sites if self._are_together(site[0], row)), None)
-            sites += [[row]] if site is None else []
-            (site or []).append(row)
+            if site := next((site for site in sites if self._are_together(site[0], row)), None):
+                site.append(row)
+            else:
+                sites.append([row])
         return sites
 
     def _are_together(self, first: Row, row: Row) -> bool:
@@ -235,7 +237,7 @@ class _Rewriter:
                 return first.node, self._joint(first)
             for target in self._targets(site):
                 if not self._is_skipped(site, target) and (parts := self._formula(site, target)):
-                    same = lambda a, b, at=target: self._definitions.are_same(a, b, at)  # noqa: E731
+                    same = partial(self._definitions.are_same, node=target)
                     element = Element(
                         parts[0],
                         self._flow.decls[name].spec,

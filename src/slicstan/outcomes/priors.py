@@ -55,7 +55,9 @@ class Priors:
                 else (sources.parameters & observations.without_distribution) or sources.parameters
             )
             if read := self._observed_backwards(node, found, own, sources):
-                reason = f"gives {_listed(of)} a distribution for each element of {_listed(read)}"
+                reason = (
+                    f"gives {_listed(of) if of else 'its left side'} a distribution for each element of {_listed(read)}"
+                )
                 return self._opaque(node, reason, "Put the data on the left of `~`.")
             if own and self._stands_for_censored(found, own.variable):
                 reason = f"is of `{stem(own.variable)}`, whose bounds make it stand for censored observations"
@@ -151,7 +153,9 @@ class Priors:
         names = free or {name for row in beside for name in row.variables} or parameters
         if type(node.stmt) is st.AddJacobian or not (read := self._data(node, own, parameters, bool(free or beside))):
             return Row(node, Kind.PRIOR, self._in_order(names), reason="is written by hand")
-        reason = f"reads both {_listed(read)} and unknowns, and is no density of an input"
+        reason = (
+            f"combines unknowns with {_listed(read - self._observations.sizes or read)}, and is no density of an input"
+        )
         return self._opaque(node, reason, f"{ONE_INPUT} {_AS_PRIOR}")
 
     def _data(self, node: Node, sources: Sources, parameters: set[str], is_only_prior: bool) -> set[str]:
@@ -234,7 +238,8 @@ def _arguments(probability: Call, node: Node) -> list[frozenset[str]]:
 
 
 def _listed(names: Collection[object]) -> str:
-    return " and ".join(f"`{name}`" for name in sorted(stem(str(name)) for name in names))
+    *others, last = sorted(f"`{stem(str(name))}`" for name in names)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _is_square_of_difference(value: Expr, observations: Observations, node: Node) -> bool:

@@ -122,9 +122,8 @@ class Fixing:
             name = self._fixed(row)[0]
             for other in [stem(each) for each in row.variables if stem(each) not in self.values]:
                 cause = f"`{name}` cannot be fixed alone: this term is a joint prior of it and of `{other}`."
-                raise SlicStanError(
-                    cause, row.node.span, hint=f"Fix both. Or else: {_AS_DENSITY[0].lower()}{_AS_DENSITY[1:]}"
-                )
+                hint = f"Fix both, or write it with `{name}` by itself on the left of `~`."
+                raise SlicStanError(cause, row.node.span, hint=hint)
             parents = sources_of([(row.value, row.node), *conditions(row.node)]).parameters
             for each in [each for each in account.rows if each.kind == Kind.PRIOR and not self._fixed(each)]:
                 is_by_hand = not probabilities_in(each.value) and type(each.node.stmt) is not AddJacobian
