@@ -55,14 +55,15 @@ class GenerativeForm:
     """The arrays of inputs, such as weights, that only say how the outcomes were observed."""
 
 
-def generative_form(compiled: Compiled) -> GenerativeForm:
+def generative_form(compiled: Compiled, *, opens_densities: bool = False) -> GenerativeForm:
+    """With `opens_densities`, the body of a user's density is preferred to its `_rng` wherever it is understood."""
     account = account_of(compiled)
     context = account.context.copy()
     body = _switched_on(compiled.elaborated, account)
 
     def lacks_generator(density: Call) -> bool:
         is_scalar = density.is_user and density.args[0].type.is_scalar and stem(density.name).endswith(("pdf", "pmf"))
-        return is_scalar and not user_generator(drawable_form(density, context), context)
+        return is_scalar and (opens_densities or not user_generator(drawable_form(density, context), context))
 
     calls = [each for row in account.rows if row.outcome for each in probabilities_in(row.value)]
     if any(map(lacks_generator, calls)):

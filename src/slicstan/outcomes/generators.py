@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from slicstan.analysis.effects import Effect
@@ -40,6 +40,16 @@ class Component(NamedTuple):
     size: Expr | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Mixture(st.Function):
+    """A density that `drawing_density` wrote, with what its `_rng` draws from."""
+
+    components: tuple[Component, ...] = ()
+    """In terms of `given`."""
+    given: tuple[str, ...] = ()
+    """What stands for each argument after the element."""
+
+
 def drawing_density(
     code: Writer, context: Context, element: Expr, shapes: ShapeFinder, components: list[Component], *, is_checked: bool
 ) -> Call:
@@ -57,6 +67,10 @@ def drawing_density(
     twins = [Var(context.names.fresh(each.name), type=each.type) for each in (Var(name, type=element.type), *arguments)]
     suffix = "lpmf" if element.type.kind == "int" else "lpdf"
     density = context.define(f"{family}_{suffix}", REAL, twins, (st.Return(call("not_a_number")),))
+    names = tuple(each.name for each in arguments)
+    context.functions[density.name] = Mixture(
+        density.name, REAL, density.arguments, density.body, components=tuple(generator.components), given=names
+    )
     return call_of(density, element, *generator.given.values())
 
 
@@ -66,6 +80,8 @@ class _Generator:
         self._code = context.writer(outside.span)
         self.given: dict[Var, Expr] = {}
         """Each argument, with what the caller passes."""
+        self.components: list[Component] = []
+        """In terms of the arguments."""
         self._kind = element.type
         self._shape = tuple(self._argument(size, Component(None, None)) for size in shapes.shape(element))
 
@@ -73,7 +89,7 @@ class _Generator:
         code = self._code
         x = code.declare("drawn", TypeSpec.of(self._kind, self._shape))
         if len(components) == 1 and components[0].log_weight is None and components[0].counter is None:
-            self._draw(components[0], x, None)
+            self.components.append(self._draw(components[0], x, None))
             return *code.body, st.Return(x)
         weights = [self._argument(each.log_weight or code.expression("0.0"), each) for each in components]
         code("real total = 0;")
@@ -90,7 +106,9 @@ class _Generator:
                 code("real share = exp(weight);", weight=indexed(weight, k) if k else weight)
                 is_last = component is components[-1] and not k
                 with code.when(code.expression("rest >= 0" if is_last else "rest >= 0 && rest < share")):
-                    self._draw(component, x, k)
+                    drawn = self._draw(component, x, k)
+                log_weight, size = (indexed(weight, k), call("size", weight)) if k else (weight, None)
+                self.components.append(drawn._replace(log_weight=log_weight, counter=k, size=size))
                 code("rest -= share;")
         return *code.body, st.Return(x)
 
@@ -112,13 +130,14 @@ class _Generator:
         argument = self._argument(value, component._replace(counter=None) if is_shared else component)
         return converted(argument if is_shared or k is None else indexed(argument, k), value.type)
 
-    def _draw(self, component: Component, x: Var, k: Expr | None) -> None:
+    def _draw(self, component: Component, x: Var, k: Expr | None) -> Component:
+        """Gives the component in terms of the arguments, without its weight."""
         code, context, density = self._code, self._context, component.density
         lower, upper = (limit and self._value(limit, component, k) for limit in (component.lower, component.upper))
         if density is None:
             assert lower
             code.assign(x, converted(lower, x.type))
-            return
+            return Component(None, None, lower)
         is_apart = bool(component.steps or self._shape)
         result = code.declare("value", TypeSpec.of(VECTOR if self._shape else x.type, self._shape)) if is_apart else x
         args = [self._value(arg, component, k) for arg in density.args[1:]]
@@ -129,8 +148,9 @@ class _Generator:
             draw_between(code, context, replace(density, args=(result, *args)), *limits, is_truncated=True)
         else:
             draw(code, generator_for(density) or "", result, args, *self._shape)
-        for step in component.steps:
-            other = self._value(step.other, component, k) if step.other else result
+        steps = [step._replace(other=step.other and self._value(step.other, component, k)) for step in component.steps]
+        for step in steps:
+            other = step.other or result
             known = {"r": result, "c": converted(other, VECTOR) if other.type.axes else other}
             if step.inverse.range:
                 text = f"No value of {self._name} gives the left side of its density the value "
@@ -138,3 +158,4 @@ class _Generator:
             code.assign(result, converted(code.expression(step.inverse.solution, **known), result.type))
         if is_apart:
             code.assign(x, converted(result, x.type))
+        return Component(None, replace(density, args=(result, *args)), lower, upper, tuple(steps))

@@ -43,9 +43,9 @@ class GenerativeModel:
     Names are public ones unless they are in a flow.
     """
 
-    def __init__(self, compiled: Compiled) -> None:
+    def __init__(self, compiled: Compiled, *, opens_densities: bool = False) -> None:
         self.compiled, self.account = compiled, account_of(compiled)
-        form = generative_form(compiled)
+        form = generative_form(compiled, opens_densities=opens_densities)
         self.body, self.context, self._refusals = form.body, form.context, form.refusals
         self.optional = form.unread
         """The inputs, such as weights and the sides of censoring, that drawing the outcomes does not need."""
