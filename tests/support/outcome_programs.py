@@ -189,12 +189,12 @@ def truncated(rng, rows):
 
     def share(y, p):
         law = family.law(p["mu"], p["s"])
-        return law.cdf(y) - law.cdf(edge)
+        return law.sf(edge) - law.sf(y)
 
     def terms(y, p):
-        return family.log_density(y, p["mu"], p["s"]) - np.log(share(high or np.inf, p))
+        return family.log_density(y, p["mu"], p["s"]) - np.log(share(high or 1e6, p))
 
-    return Likelihood(y, spellings, terms, lambda y, p: np.maximum(share(y, p), 0) / share(high or np.inf, p))
+    return Likelihood(y, spellings, terms, lambda y, p: np.maximum(share(y, p), 0) / share(high or 1e6, p))
 
 
 def transformed(rng, rows):

@@ -50,6 +50,7 @@ class Companions:
         self._anchors = [row for row in rows if row.outcome]
         self.outcomes = {row.variables[0] for row in self._anchors}
         self._transformed = {row.outcome for row in self._anchors if row.jacobian}
+        self._in_step: dict[tuple[Node, Node], _Neighbour | None] = {}
         self._by_hand: list[Row] = []
         self.unwritten = {row.node: list(row.jacobian) for row in self._anchors if row.jacobian}
         """The summands of each transformed density's Jacobian that no term has matched yet."""
@@ -157,14 +158,17 @@ class Companions:
 
     def _neighbours(self, node: Node, among: list[Row] | None = None) -> list[_Neighbour]:
         """The nearest first."""
-        found = []
         rows = self._anchors if among is None else among
-        for row in sorted(rows, key=lambda row: (row.node.span != node.span, _apart(row.node, node))):
-            loops = aligned(self._definitions, node, row.node) if row.indices is not None else None
-            moved = [self._definitions.moved(each, row.node, node, loops) for each in row.indices or ()]
-            if loops is not None and all(moved):
-                found.append(_Neighbour(row, loops, tuple(each for each in moved if each)))
-        return found
+        for row in [row for row in rows if (node, row.node) not in self._in_step]:
+            self._in_step[node, row.node] = self._neighbour(node, row)
+        found = [each for row in rows if (each := self._in_step[node, row.node])]
+        return sorted(found, key=lambda each: (each.row.node.span != node.span, _apart(each.row.node, node)))
+
+    def _neighbour(self, node: Node, row: Row) -> _Neighbour | None:
+        if row.indices is None or (loops := aligned(self._definitions, node, row.node)) is None:
+            return None
+        moved = [self._definitions.moved(each, row.node, node, loops) for each in row.indices]
+        return _Neighbour(row, loops, tuple(each for each in moved if each)) if all(moved) else None
 
     def _only(self, node: Node, neighbours: list[_Neighbour]) -> _Neighbour | None:
         """The first, if all are of one element."""
@@ -175,6 +179,8 @@ class Companions:
         return next(iter(neighbours), None)
 
     def _is_tail_of(self, node: Node, term: Weighted, neighbour: _Neighbour) -> bool:
+        if not isinstance(term.core, Call):
+            return False
         core = weighted(neighbour.row.value).core
         own = core if probability_call(core) else next(iter(probabilities_in(core)), None)
         if own is None or neighbour.row.part == Part.MIXTURE:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 from slicstan.analysis.coverage import resolved, unclamped
 from slicstan.analysis.dataflow import Flow, Node
@@ -27,6 +29,9 @@ Loops = Mapping[str, Expr]
 
 _MOST_STEPS = 300
 _LARGEST_FORMULA = 600
+
+
+_position = attrgetter("position")
 
 
 class _Untraceable(Exception):
@@ -230,8 +235,11 @@ class _Trace:
         return self._definitions.is_in_scope(name, node) and sees_final_value(self._flow, reader, name)
 
     def before(self, read: Expr, node: Node, loops: Loops) -> Expr:
-        siblings = node.parent.children[node.arm] if node.parent else self._flow.top
-        return self._after(read, [each for each in siblings if each.position < node.position], node.parent, loops)
+        name, siblings = variable_of(read) or "", node.parent.children[node.arm] if node.parent else self._flow.top
+        if name not in self._flow.declared_at or not self._flow.writes.get(name):
+            raise _Untraceable
+        start, stop = (bisect_left(siblings, at.position, key=_position) for at in (self._flow.declared_at[name], node))
+        return self._after(read, siblings[start:stop], node.parent, loops)
 
     def _after(self, read: Expr, nodes: list[Node], parent: Node | None, loops: Loops) -> Expr:
         name = variable_of(read) or ""

@@ -45,16 +45,19 @@ _LEAST_HMC_DRAWS = 1000
 
 @with_deep_stack
 def simulate(
-    compiled: Compiled, data: Data, fix: Mapping[str, object], settings: Settings, *, thinning: int = 1
+    compiled: Compiled, data: Data | Inputs, fix: Mapping[str, object], settings: Settings, *, thinning: int = 1
 ) -> FitData:
     """`thinning` applies where some of the prior needs HMC."""
     model = GenerativeModel(compiled)
     model.require_prior()
-    inputs = read_inputs(compiled, data, Leeway(optional=[*model.outcomes, *model.optional]))
+    leeway = Leeway(optional=[*model.outcomes, *model.optional])
+    inputs, given_names = (
+        (data, {}) if isinstance(data, Inputs) else (read_inputs(compiled, data, leeway), named_in(data))
+    )
     shapes = model.shapes(inputs.values)
     # A parameter among the data is meant to be fixed. In a file it may be the truth behind an earlier simulation.
     origin = replace(origin_of(compiled, compiled, inputs, settings), kind="prior")
-    named = {name: value for name, value in named_in(data).items() if name in model.parameters}
+    named = {name: value for name, value in given_names.items() if name in model.parameters}
     wishes = {n: by_label(n, value, origin.axis_labels(n, shapes.get(n, ()))) for n, value in {**named, **fix}.items()}
     fixing = Fixing(model, wishes, shapes, inputs.values)
     fixed = fixing.values
