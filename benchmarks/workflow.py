@@ -6,6 +6,7 @@ Both sides of a comparison go from source text and draws to arrays, on the same 
 """
 
 import sys
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -48,8 +49,8 @@ def _against_hand(fit, name, data, *, is_new):
         return np.array(engine.outputs_at(draws, 1)[0]["out"])
 
     def derived():
-        stanli_engine.compiled.cache_clear()
-        return getattr(fit, name)(data if is_new else None)["y"]
+        stanli_engine.compiled.cache_clear()  # And a copy of the fit has not been prepared.
+        return getattr(copy(fit), name)(data if is_new else None)["y"]
 
     if name == "log_likelihood":
         np.testing.assert_allclose(derived(), by_hand())
@@ -71,7 +72,7 @@ def few_rows():
     """Two rows, one of them in a new group."""
     rng, new = np.random.default_rng(1), {"g": [1, GROUPS + 1], "x": [0.0, 1]}
     fits = {n: slicstan.Model(MODEL).sample(_data(n, rng), seed=1, chains=1) for n in (1000, 100_000)}
-    seconds = side_by_side({n: lambda fit=fit: fit.predict(new) for n, fit in fits.items()}, 9, clock=cpu_time)
+    seconds = side_by_side({n: lambda fit=fit: copy(fit).predict(new) for n, fit in fits.items()}, 9, clock=cpu_time)
     ratio = seconds[100_000] / seconds[1000]
     print(f"two new rows after 100,000: {ratio:.2f} times the {seconds[1000]:.3f} CPU seconds after 1,000")
 

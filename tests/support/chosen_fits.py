@@ -4,7 +4,7 @@ import numpy as np
 
 from slicstan import Fit, Model
 from slicstan.data.inputs import read_inputs
-from slicstan.engines.base import Settings
+from slicstan.engines.base import STATISTICS, Settings
 from slicstan.sampling.fitting import origin_of
 
 
@@ -14,7 +14,7 @@ def fit_with_draws(source, data, draws):
     origin = origin_of(compiled, compiled, read_inputs(compiled, data), Settings(1))
     outputs = {name: np.array(values)[None] for name, values in draws.items()}
     (count,) = {values.shape[1] for values in outputs.values()}
-    return Fit(outputs, {"divergent__": np.zeros((1, count), int)}, 1, origin)
+    return Fit(outputs, {name: np.zeros((1, count), int) for name in STATISTICS}, 1, origin)
 
 
 def fit_at(source, data, count=2, /, **values):

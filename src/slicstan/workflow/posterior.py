@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 from slicstan.data.inputs import Inputs, saved_inputs
 from slicstan.engines.base import Array
@@ -11,6 +12,9 @@ from slicstan.errors import SlicStanError
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
 from slicstan.workflow.generative import GenerativeModel, Shape
+
+_PREPARED: WeakKeyDictionary[FitData, tuple[GenerativeModel, Inputs]] = WeakKeyDictionary()
+"""Each fit's program and inputs, which every prediction needs and none changes."""
 
 
 class Knowns:
@@ -34,9 +38,11 @@ class Posterior(Knowns):
         self.fit, origin = fit, fit._origin
         if origin.kind != "posterior":
             raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
-        model = GenerativeModel(recompiled(origin, is_draft=True))
-        model.require_outcome()
-        model.refuse_draws_per_run()
-        inputs = saved_inputs(model.compiled, origin.inputs)
-        inputs.labels, inputs.coded = {axis: tuple(labels) for axis, labels in origin.labels.items()}, origin.coded
-        super().__init__(model, inputs, fit._outputs, fit.chains * fit.draws)
+        if fit not in _PREPARED:
+            model = GenerativeModel(recompiled(origin, is_draft=True))
+            model.require_outcome()
+            model.refuse_draws_per_run()
+            inputs = saved_inputs(model.compiled, origin.inputs)
+            inputs.labels, inputs.coded = {axis: tuple(labels) for axis, labels in origin.labels.items()}, origin.coded
+            _PREPARED[fit] = model, inputs
+        super().__init__(*_PREPARED[fit], fit._outputs, fit.chains * fit.draws)

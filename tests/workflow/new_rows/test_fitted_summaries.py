@@ -208,3 +208,65 @@ def test_rows_may_be_mixed_where_nothing_changes_or_only_an_output_reads_them():
     assert_predicts(fit, {"shift": 3}, 3 + np.exp(X) / np.exp(X).sum())
     drawn = line("vector[N] z = x; vector[N] order = sort_asc(b * x);").predict({"x": NEW})
     np.testing.assert_allclose(drawn["order"][0], [-4, 18])
+
+
+def test_an_output_for_each_row_is_what_the_density_would_compute():
+    source = "vector centred(vector v) { return v - mean(v); }" + ROWS + "y ~ normal(b * centred(x) / N, 1);"
+    source += "vector[N] again = b * centred(x) / N; vector[N] drawn ~ normal(b * (x - mean(x)) / N, 1e-9);"
+    drawn = fit_at(source, {"x": X, "y": Y}, b=6.0, drawn=Y).predict({"x": NEW}, seed=1)
+    np.testing.assert_allclose([drawn["again"][0], drawn["drawn"][0]], [NEW - X.mean()] * 2, atol=1e-6)
+
+
+def test_weights_keep_their_total_in_the_terms_and_not_in_an_average():
+    source = f"""{ROWS} data vector[N] w; for (n in 1:N) target += w[n] / sum(w) * normal_lpdf(y[n] | b * x[n], 1e-3);
+    vector[N] share = w / sum(w); real average = dot_product(share, b * x);"""
+    fit, new = fit_at(source, {"x": X, "y": Y, "w": X}, b=2.0), {"x": [1, 2], "w": [1, 3], "y": [2, 4]}
+    assert fit.predict(new)["average"][0] == pytest.approx(3.5)
+    np.testing.assert_allclose(fit.log_likelihood(new)["y"][0], np.array([1, 3]) / 28 * stats.norm.logpdf(0, 0, 1e-3))
+
+
+def test_new_rows_need_no_flags_of_censoring():
+    source = ROWS + "data int[N] side; y ~ normal(b * (x - mean(x)), 1e-9) censored(side);"
+    assert_predicts(fit_at(source, {"x": X, "y": Y, "side": [1] * 6}, b=1.0), {"x": NEW}, NEW - X.mean())
+
+
+def test_a_standardised_outcome_is_predicted_on_its_own_scale():
+    fit = fit_at(ROWS + "vector[N] z = (y - mean(y)) / sd(y); z ~ normal(b * x, 1e-9);", {"x": X, "y": Y}, b=2.0)
+    for data, x in ((None, X), ({"x": NEW}, NEW)):
+        assert_predicts(fit, data, Y.mean() + Y.std(ddof=1) * 2 * x)
+
+
+@pytest.mark.parametrize("size", ["int J = 0; for (n in 1:N) J = max(J, g[n]);", "int J = g[N];"])
+def test_groups_whose_number_is_computed_keep_their_draws(size):
+    source = f"data int N; data int[N] g; {size} vector[J] a ~ normal(0, 1); data vector[N] y ~ normal(a[g], 1e-9);"
+    assert_predicts(fit_at(source, {"g": [1, 2, 3], "y": [0, 0, 0]}, a=[10.0, 20, 30]), {"g": [2]}, [20])
+
+
+@pytest.mark.parametrize(
+    ("text", "old", "new"),
+    [
+        ("data vector[6] x; data vector[6] y; y ~ normal(x - mean(x), s);", {"y": Y}, np.zeros(6)),
+        (
+            "data int M, N; data vector[M] x; data vector[N] y; for (n in 1:N) y[n] ~ normal(x[n] - mean(x), s);",
+            {"y": Y},
+            Y,
+        ),
+        ("data int T; data vector[T] x; data vector[T][1] y; y[1] ~ normal(x - mean(x), s);", {"y": [Y]}, Y),
+    ],
+)
+def test_a_summary_is_kept_however_its_axis_is_sized(text, old, new):
+    fit = fit_at("real s ~ exponential(1);" + text, old | {"x": X}, s=1e-9)
+    np.testing.assert_allclose(fit.predict({"x": new})["y"][0].ravel(), new - X.mean(), atol=1e-6)
+
+
+def test_a_change_that_only_a_summary_would_see_is_pointed_out():
+    source = ROWS + "data int M; data vector[M] sample; y ~ normal(x - mean(sample), 1e-9);"
+    with pytest.warns(UserWarning, match="change in `sample` has no effect"):
+        assert_predicts(fit_at(source, {"x": X, "y": Y, "sample": [1]}, b=0.0), {"sample": [5, 5]}, X - 1)
+
+
+def test_a_solver_gives_a_row_for_each_time():
+    source = f"""vector rate(real t, vector z, real k) {{ return -k * z; }} {ROWS}
+    vector[1][N] z = ode_rk45(rate, [1]', 0, to_array_1d(x), b); y ~ normal(z[:, 1], 1e-9);"""
+    drawn = fit_at(source, {"x": [1, 2], "y": [0, 0]}, b=0.5).predict({"x": [4]})
+    assert drawn["y"][0, 0] == pytest.approx(np.exp(-2), abs=1e-4)

@@ -71,6 +71,8 @@ def test_a_gap_in_a_series_is_filled_from_both_sides():
     drawn = fit_at(source, {"y": [1, 2]}, DRAWS, r=1.0).predict({"y": [1, 2, None, 4, None]}, seed=1)["y"]
     assert_normal(drawn[:, 2], 3, 0.5)
     assert_normal(drawn[:, 4], 4, 1)
+    drawn = fit_at(source, {"y": [1, 9, 3]}, DRAWS, r=1.0).predict({"y": [1, None, 3]}, seed=1)["y"]
+    assert_normal(drawn[:, 1], 2, 0.5)
 
 
 def test_readings_that_cannot_be_used_are_named(monkeypatch):
@@ -109,3 +111,17 @@ def test_a_new_rows_class_is_summed_out_of_its_term():
     )
     terms = fit_at(source, {"y": [0, 3]}, w=0.3, z=[0, 1]).log_likelihood({"y": [1, 2, 5]})["y"][0]
     np.testing.assert_allclose(terms, np.log(0.7 * stats.norm.pdf([1, 2, 5]) + 0.3 * stats.norm.pdf([1, 2, 5], 3)))
+
+
+def test_a_covariate_that_is_left_out_is_the_fits_unless_its_distribution_has_changed():
+    source = ROWS + "data real dose; data real s; x ~ normal(dose, 1e-9); y ~ normal(b * x, s);"
+    fit = fit_at(source, {"x": [1, 2], "y": [0, 0], "dose": 0, "s": 1}, b=2.0)
+    for data, expected in (({}, [2, 4]), ({"dose": 5}, [10, 10]), ({"x": [1, None]}, [2, 0])):
+        np.testing.assert_allclose(fit.predict(data | {"s": 1e-9}, seed=1)["y"][0], expected, atol=1e-6)
+
+
+def test_rows_with_new_latents_are_scored_though_the_outcome_has_no_generator():
+    source = "real own_lpdf(real y, real m) { return -square(y - m); }" + ROWS
+    source += "vector[N] e ~ normal(0, 1e-9); for (n in 1:N) y[n] ~ own(x[n] + e[n]);"
+    terms = fit_at(source, OLD, b=0.0, e=[9.0, 9]).log_likelihood({"x": [1], "y": [4]})
+    np.testing.assert_allclose(terms["y"], -9)

@@ -35,6 +35,7 @@ def test_a_forecast_starts_from_what_each_draw_filled_in():
     source = AR.replace(", 1);", ", 1e-9);")
     fit = fit_with_draws(source, {"y": [4, 2, None]}, {"r": [1.0, 2], "y": [[4, 2, 7.0], [4, 2, 9]]})
     np.testing.assert_allclose(fit.predict({"N": 4}, seed=1)["y"][:, 2:], [[7, 7], [9, 18]], atol=1e-6)
+    np.testing.assert_array_equal(fit.predict({"y": [4, 2, None]}, seed=1)["y"], fit["y"])
 
 
 def test_new_rows_of_a_series_follow_the_fits():
@@ -77,6 +78,9 @@ def test_a_position_goes_on_and_the_same_number_of_rows_are_the_same_times():
     np.testing.assert_allclose(predicted(x=[1], day=[4]), [341], atol=1e-6)
     np.testing.assert_allclose(predicted(x=[1, 1, 1], day=[1, 2, 3]), [111, 221, 331], atol=1e-6)
     np.testing.assert_allclose(predicted(x=[0, 0], day=[1, 2]), [110, 220], atol=1e-6)
+    np.testing.assert_allclose(predicted(x=[5, 0, 0, 0], day=[1, 2, 3, 4]), [115, 220, 330, 340], atol=1e-6)
+    with pytest.warns(UserWarning, match="though they look like some of those"):
+        predicted(x=[0, 0], day=[2, 3])
     with pytest.warns(UserWarning, match="3 rows are taken to be the fit's own"):
         predicted(x=[1, 1, 1], day=[4, 5, 6])
     np.testing.assert_allclose(fit.predict({"x": [1], "day": [1]}, seed=1, fresh="e")["y"][0], [11], atol=1e-6)
@@ -194,3 +198,36 @@ def test_a_new_group_has_correlated_effects(text, values):
     for (n in 1:N) y[n] ~ normal(v[g[n], 1] + v[g[n], 2], 1);"""
     fit = fit_at(source, {"y": [0, 0], "g": [1, 2]}, DRAWS, s=[1.0, 2], L=[[1, 0], [0.8, 0.6]], **values)
     assert_normal(fit.predict({"g": [3]}, seed=1)["v"][:, 2], [0, 0], [[1, 1.6], [1.6, 4]])
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "expected"),
+    [
+        ("vector[N] z; for (t in 2:N) z[t] ~ normal(z[t - 1], s); y ~ normal(z, s);", {"z": [1.0, 2, 9]}, [9, 9]),
+        (
+            "vector[N] z; z[:2] ~ normal(0, 1);"
+            "for (t in 3:N) z[t] ~ normal(-sum(z[t - 2:t - 1]), s); y ~ normal(z, s);",
+            {"z": [1.0, 2, 9]},
+            [-11, 2],
+        ),
+        ("for (t in 3:N) { real m = 0; for (k in 1:2) m += y[t - k]; y[t] ~ normal(m, s); }", {}, [8, 11]),
+        ("for (t in 3:N) y[t] ~ normal(sum(segment(y, t - 2, 2)), s);", {}, [8, 11]),
+        ("vector[N] e; e[1] = y[1]; for (t in 2:N) e[t] = y[t] - e[t - 1] / 2; e ~ normal(0, s);", {}, [0.375, 0]),
+        ("for (t in 2:N) y[t] ~ normal(y[t - 1] + mean(y), s);", {}, [6, 9]),
+    ],
+)
+def test_each_spelling_of_a_series_goes_on(text, values, expected):
+    fit = fit_at(f"{SERIES} real s ~ exponential(1); {text}", {"y": [1, 5, 3]}, s=1e-9, **values)
+    np.testing.assert_allclose(fit.predict({"N": 5}, seed=1)["y"][0, 3:], expected, atol=1e-6)
+
+
+def test_scored_rows_of_a_series_follow_the_fits():
+    terms = fit_at(AR, {"y": [4, 2, 8]}, r=0.5).log_likelihood({"y": [3, 1]})["y"][0]
+    np.testing.assert_allclose(terms, stats.norm.logpdf([3, 1], [4, 1.5]))
+
+
+def test_each_of_several_curves_is_conditional_at_as_many_other_points():
+    source = f"""data int N; data int I; data vector[N] x; data vector[N][I] y; real m ~ normal(0, 1);
+    for (i in 1:I) y[i] ~ multi_normal(rep_vector(m, N), {KERNEL});"""
+    drawn = fit_at(source, {"x": X, "y": [-F, F]}, DRAWS, m=3.0).predict({"x": X + 0.5}, seed=1)
+    assert_normal(drawn["y"][:, 1], *conditional(X + 0.5))

@@ -40,15 +40,25 @@ class Changes:
                 self.indices.setdefault(self._name(axis) or "", []).append(name)
         self.resized = {axis for size, axis in self.sizes.items() if self._size(size, new) != self._size(size, old)}
         self.resized |= {axis for name in new for axis in self.of[name] if axis and self.growth(axis)}
+        self._drop_indices_of_rows()
         observed = [axis for name in model.outcomes for axis in self.of[name] if axis]
         columns = {axis for name in model.outcomes for axis in self.of[name][1:] if axis != self.of[name][0]}
         self.rows = {axis for axis in observed if axis not in columns or axis in self.resized} - self.indices.keys()
         self._require_same_columns()
         given = [name for name in new if self.rows.intersection(self.of[name]) and not np.isnan(new[name]).all()]
-        self.shown = {axis: [name for name in given if axis in self.of[name]] for axis in self.rows}
-        """For each axis of rows, the inputs that could show that its rows are others."""
         self.replaced = {self._blamed(name) for name in given if not agree(old[name], new[name])}
         self.replaced |= {axis for axis in self.rows if self.growth(axis) < 0}
+
+    def shown(self, axis: str) -> list[str]:
+        """The inputs that could show that the rows of an axis are others."""
+        return [name for name, values in self.new.items() if axis in self.of[name] and not np.isnan(values).all()]
+
+    def _drop_indices_of_rows(self) -> None:
+        """The one axis of all the outcomes is of rows after all, if the data give it another size and other values."""
+        for axis in self.resized & self.indices.keys():
+            is_observed = all(self.of[name][:1] == (axis,) for name in self._model.outcomes)
+            if is_observed and not all(agree(self.old[name], self.new[name]) for name in self.shown(axis)):
+                del self.indices[axis]
 
     def _sizes(self) -> dict[Expr, str]:
         """The int inputs, and the largest values of inputs, that sizes are made of."""

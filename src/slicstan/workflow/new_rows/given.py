@@ -36,7 +36,8 @@ class GivenOutcomes:
             if not any(np.isnan(arrays[other]).any() for other in self._outcomes_after(name)):
                 for other in self._outcomes_after(name):
                     arrays[other] = np.where(setting.unseen[other], np.nan, arrays[other])
-        self.staying = [*covariates, *[n for n in series if any(map(self._is_asked, self._outcomes_after(n)))]]
+        self.staying = [*covariates, *[name for name in series if name in setting.imputed]]
+        self.staying += [name for name in series if any(map(self._is_asked, self._outcomes_after(name)))]
         given = [name for name in model.outcomes if (setting.unseen[name] & ~np.isnan(arrays[name])).any()]
         self._add_readings(given)
         drawn = [*setting.drawn, *filter(self._is_asked, model.outcomes)]
@@ -93,7 +94,10 @@ class GivenOutcomes:
         if not axes or axes != changes.of[drawn] or missing.shape != known.shape or changes.indices.keys() & {*axes}:
             return True
         # No row depends on a later one, so a series that is known up to some row needs no more than that.
-        at = next((at for at, axis in enumerate(axes) if axis in self._setting.linked), 0)
+        linked = [at for at, axis in enumerate(axes) if axis in self._setting.linked]
+        if len(axes) > 1 and len(linked) != 1:
+            return True
+        at = linked[0] if linked else 0
         others = tuple(each for each in range(len(axes)) if each != at)
         return bool((np.logical_or.accumulate(missing.any(axis=others)) & known.any(axis=others)).any())
 

@@ -50,32 +50,45 @@ class Links:
 
     def _place(self, axis: str) -> None:
         changes, model = self._changes, self._model
-        (old, new), shown = changes.lengths(axis), changes.shown[axis]
+        (old, new), shown = changes.lengths(axis), changes.shown(axis)
         is_process = any(each == axis for each, _ in self._program.factors)
         starts = [name for name in shown if name in model.outcomes and not np.isnan(changes.new[name].flat[0])]
         has_own_start = not (is_process or self._latents(axis)) and any(model.is_read_by(name, name) for name in starts)
         if (has_own_start and not self._is_scored) or self._is_drawn_afresh(axis) or not (old and new):
             return
         agreeing = [name for name in shown if agree(changes.old[name], changes.new[name])]
-        is_named = any(len(np.unique(changes.old[name], axis=changes.of[name].index(axis))) == old for name in agreeing)
-        is_named &= {*starts} <= {*agreeing}
+        # An input such as the date has another value in each row, and so names the rows.
+        naming = [name for name in shown if len({*self._rows(changes.old, name, axis)}) == old]
+        is_named = bool({*naming} & {*agreeing}) and (new > old or {*starts} <= {*agreeing})
         is_observed_process = axis in self._program.observed_processes() and not starts
-        if (
-            (new == old or (new < old and (is_named or not shown)))
-            and axis not in self._moved
-            and not is_observed_process
-        ):
+        if (new == old or is_named or not shown) and axis not in self._moved and not is_observed_process:
             self.same.add(axis)
             if not agreeing:
-                which = "own" if new == old else "first"
-                warn(
-                    f"The model links the rows of `{axis}`, and these {counted(new, 'row')} are taken to be the fit's"
-                    f" {which}. To forecast, give the fit's {old:,} rows and then the new ones."
-                )
+                self._warn(axis, "be the fit's own" if new == old else "be the fit's first")
         elif axis in self._program.rows.ragged:
             self._require_unlinked(axis, "the data lay them out")
         else:
             self.following.add(axis)
+            if not is_process and any(self._has_the_fits_values(name, axis) for name in naming):
+                self._warn(axis, "come after the fit's, though they look like some of those")
+
+    def _rows(self, arrays: Mapping[str, Array], name: str, axis: str) -> list[bytes]:
+        values = np.moveaxis(arrays[name], self._changes.of[name].index(axis), 0)
+        return [row.tobytes() for row in values.reshape(len(values), values[:1].size).astype(complex)]
+
+    def _has_the_fits_values(self, name: str, axis: str) -> bool:
+        """Some of them, or most of them as a file may have rounded them."""
+        old, new = (self._rows(arrays, name, axis) for arrays in (self._changes.old, self._changes.new))
+        values = [arrays[name].ravel() for arrays in (self._changes.old, self._changes.new)]
+        starts_alike = (
+            len(new) > len(old) and np.isclose(values[0], values[1][: len(values[0])], rtol=1e-3).mean() > 0.5
+        )
+        return bool(starts_alike) or (len(new) > 1 and {*new} <= {*old})
+
+    def _warn(self, axis: str, place: str) -> None:
+        old, new = self._changes.lengths(axis)
+        advice = f"To forecast, give the fit's {counted(old, 'row')} and then the new ones."
+        warn(f"The model links the rows of `{axis}`, and these {counted(new, 'row')} are taken to {place}. {advice}")
 
     def _require_unlinked(self, axis: str, reason: str) -> None:
         """Observed series that the data lay out start anew."""

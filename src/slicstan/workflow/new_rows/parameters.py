@@ -56,7 +56,7 @@ class FittedParts:
         # With nothing to tell old rows from new ones, a class of each row is part of its noise.
         is_noise = decl.spec.type.kind == "int" and axes.isdisjoint(self._program.series)
         if axes & self._replaced or (
-            is_noise and any(not changes.shown[a] for a in axes & changes.rows & changes.resized)
+            is_noise and any(not changes.shown(a) for a in axes & changes.rows & changes.resized)
         ):
             return None
         if name in model.context.flat:

@@ -9,10 +9,11 @@ from functools import cached_property
 from slicstan.analysis.dataflow import Node, needed_by
 from slicstan.analysis.effects import CallGraph
 from slicstan.analysis.elementwise import Elements, density_call
+from slicstan.analysis.invariance import expanded
 from slicstan.analysis.rows.dependence import RowDependence
 from slicstan.analysis.rows.expressions import JOINT, NORMALS
 from slicstan.analysis.rows.operations import as_index
-from slicstan.analysis.rows.values import Change, Mixing, Summary, combined
+from slicstan.analysis.rows.values import Change, Dependence, Mixing, Summary, combined
 from slicstan.analysis.terms import always_evaluated
 from slicstan.errors import Note, SlicStanError
 from slicstan.lowering.direct_terms import with_direct_terms
@@ -41,6 +42,7 @@ from slicstan.workflow.generative import GenerativeModel
 
 WAY_OUT = "Compute it beforehand and give it as an input. Or fit with the new rows too, and their outcomes missing."
 _LONGEST_QUOTE = 60
+_Read = tuple[Node, Expr, Summary]
 
 
 class Program:
@@ -50,13 +52,15 @@ class Program:
         self._model, self._idle, self.context = model, idle, model.context.copy()
         self.is_rewritten, self._opened = False, dict[Span, str]()
         """Whether it has inlined functions, or ranges in place of calls such as `segment`."""
+        self._inlined_functions: set[str] = set()
         body = model.compiled.elaborated
         while True:
             body = with_direct_terms(self._with_ranges(body), self.context, of_inputs=True)
             self.flow = self.context.flow(st.rewrite_expressions(body, lambda expr: bottom_up(expr, replace)))
             densities = [node for node in self.flow.statements if node.is_density and not self._is_idle(node)]
             self.feeding = needed_by(densities)
-            terms = self.feeding - self._feeding_arguments()
+            self._arguments = self._feeding_arguments()
+            terms = self.feeding - self._arguments
             self.rows = RowDependence(
                 self.flow, self.context.functions, change, self.depending_on(model.unknowns), terms
             )
@@ -114,7 +118,8 @@ class Program:
         return {
             node: wanted
             for node, wanted in self.rows.closed_calls.items()
-            if node in self.feeding and node.stmt and wanted.name not in recursive
+            if (node in self.feeding or wanted.name in self._inlined_functions) and wanted.name not in recursive
+            if node.stmt
             if not isinstance(node.stmt, st.While)
             and any(e is wanted for e in always_evaluated(*node.stmt.expressions()))
         }
@@ -125,6 +130,8 @@ class Program:
         code, self.is_rewritten = self.context.writer(stmt.span), True
         if density_call(wanted):
             self._opened[stmt.span] = stem(wanted.name)
+        else:
+            self._inlined_functions.add(wanted.name)
         value = inline(code, wanted, self.context, self.context.shapes(self.flow))
         stmt = replaced(stmt, {id(wanted): value})
         is_sum = isinstance(stmt, st.Tilde) and not density_call(stmt.value)
@@ -151,11 +158,7 @@ class Program:
         """Those that keep the fit's values, and where each is read."""
         found = [(node, expr, each) for node in self.rows.summaries for expr, each in self._read_by(node)]
         held = [(node, expr, each) for node, expr, each in found if node in self.feeding]
-        # An output such as the intercept on the original scale repeats what the density reads.
-        outputs = needed_by(self.flow.final[name] for name, decl in self.flow.decls.items() if decl.is_output)
-        known = {(expr, *node.reads(expr)) for node, expr, _ in held if not isinstance(expr, Var)}
-        reported = [each for each in found if each[0] in outputs and each[0] not in self.feeding]
-        held += [(node, expr, each) for node, expr, each in reported if (expr, *node.reads(expr)) in known]
+        held += self._repeated_in_outputs(held, [each for each in found if each[0] not in self.feeding])
         reads: dict[Node, dict[int, Summary]] = {}
         for node, expr, summary in held:
             reads.setdefault(node, {})[id(expr)] = summary
@@ -166,6 +169,35 @@ class Program:
             and any(node.position > loop.end and node in self.feeding for node in self.flow.readers[name])
         ]
         return list(dict.fromkeys([*[summary for *_, summary in held], *gathered])), reads
+
+    def _repeated_in_outputs(self, held: list[_Read], others: list[_Read]) -> list[_Read]:
+        """An output, such as the intercept on the original scale, may spell out a summary that a distribution reads.
+
+        Beside a summary that is computed again, as in `sum(w .* mu) / sum(w)`, it is computed again too.
+        """
+
+        def meaning(node: Node, expr: Expr) -> object:
+            formula = expanded(expr, node, lambda value: _is_given(value.stmt) or isinstance(value.stmt, st.For))
+            return formula or (expr, *node.reads(expr))
+
+        def is_argument(node: Node, expr: Expr) -> bool:
+            return node in self._arguments or any(part is expr for part in subexpressions(*_distributions(node)))
+
+        def is_for_each_row(node: Node) -> bool:
+            return node.is_density or bool(node.variable and self.rows.declared.get(node.variable, Dependence()).along)
+
+        known = {meaning(node, expr) for node, expr, _ in held if is_argument(node, expr)}
+        roots = [self.flow.final[name] for name, decl in self.flow.decls.items() if decl.is_output]
+        reported = needed_by([*roots, *self.rows.terms])
+        anew = {
+            node
+            for node, expr, summary in others
+            if node not in reported
+            or summary.is_after_loop
+            or meaning(node, expr) not in known
+            or (isinstance(expr, Var) and not is_for_each_row(node))
+        }
+        return [each for each in others if each[0] not in anew]
 
     def _read_by(self, node: Node) -> Iterable[tuple[Expr, Summary]]:
         """The outermost. One that is computed for new groups keeps those inside it."""
@@ -192,8 +224,7 @@ class Program:
         """What distributions take as arguments. Any other sum of unknowns is itself a term of the density."""
         roots: list[Node] = []
         for node in [node for node in self.flow.statements if node in self.feeding and node.stmt]:
-            calls = calls_in(*node.stmt.expressions()) if node.stmt else []
-            densities = [each for each in calls if stem(each.name).endswith(CONDITIONED_SUFFIXES)]
+            densities = _distributions(node)
             roots += [*node.reads(*densities), *node.controls] if densities else []
         return needed_by(roots)
 
@@ -237,6 +268,9 @@ class Program:
         if not (node.is_density and isinstance(density, Call) and density.name in NORMALS):
             raise mixing_error(Mixing(self.joint[node], JOINT), node.span)
         left, mean, matrix = density.args
+        decls = [self.flow.decls[name] for name in variables(left) if name in self.flow.decls]
+        if any(decl.role == Role.PARAMETER and decl.spec.is_constrained for decl in decls):
+            raise mixing_error(Mixing(density, f"{JOINT}, within bounds"), node.span)
         code = self.context.writer(stmt.span)
         elements = Elements(code, self.context.shapes(self.flow), self.context.effects, left)
         element, size = elements.of(unconverted(left)), elements.size
@@ -265,6 +299,11 @@ class Program:
         return model
 
 
+def _distributions(node: Node) -> list[Call]:
+    calls = calls_in(*node.stmt.expressions()) if node.stmt else []
+    return [each for each in calls if stem(each.name).endswith(CONDITIONED_SUFFIXES)]
+
+
 def _is_given(stmt: Stmt | None) -> bool:
     return isinstance(stmt, Decl) and stmt.role != Role.ASSIGNED
 
@@ -282,8 +321,9 @@ def mixing_error(mixing: Mixing, reader: Span) -> SlicStanError:
     spans = [part.span for part in subexpressions(mixing.expr) if part.span.source.text]
     span = spans[0] if spans and spans[0] != NOWHERE else reader
     text = " ".join(span.source.text[span.start : span.end].split())
-    named = f"`{stem(mixing.expr.name)}`" if isinstance(mixing.expr, Var) else ""
-    named = named or (f"`{text}`" if 0 < len(text) <= _LONGEST_QUOTE else "this expression")
+    is_short, expr = 0 < len(text) <= _LONGEST_QUOTE, mixing.expr
+    text = stem(expr.name) if isinstance(expr, Var) or (isinstance(expr, Call) and not is_short) else text * is_short
+    named = f"`{text}`" if text else "this expression"
     notes = [Note(reader, "the density reads it here:")] * (
         reader.source is not span.source or reader.line != span.line
     )

@@ -28,7 +28,9 @@ from slicstan.workflow.new_rows.setting import Setting
 _DISTANCE = 0.002
 _FIRST_PROPOSALS = 32
 _NUMBERS_AT_ONCE = 4_000_000
-_MOST_NUMBERS = 400_000_000
+_MOST_NUMBERS = 300_000_000
+"""About a minute's work."""
+_COST_OF_A_RUN = 20
 
 
 def informed(setting: Setting, given: GivenOutcomes, seed: int) -> Drawing:
@@ -56,12 +58,13 @@ class _Sampler:
         needed = needed_by(node for name in (*self._readings, *self._names) for node in model.densities[name])
         pointing = {name for axis in axes for name in changes.indices.get(axis or "", ())}
         is_apart = len(axes) == len(lengths) == 1 and axes.isdisjoint([None, *setting.linked, *setting.ragged])
+        is_apart &= axes <= changes.resized | changes.replaced  # Links are known only along those.
         self._is_by_row = is_apart and pointing.isdisjoint(stem(node.variable or "") for node in needed)
         self._blocks = min(lengths)[0] if self._is_by_row else 1
 
     def draws(self) -> dict[str, Array]:
         count = self._drawing.count
-        size = count * sum(prod(self._shapes[name]) for name in self._drawing.model.unknowns)
+        size = count * (_COST_OF_A_RUN + sum(prod(self._shapes[name]) for name in self._drawing.model.unknowns))
         current: dict[str, Array] = {}
         weights, total, best = (np.full((count, self._blocks), -np.inf) for _ in range(3))
         done, wanted = 0, _FIRST_PROPOSALS

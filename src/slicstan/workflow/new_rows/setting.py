@@ -45,7 +45,7 @@ class Setting:
         self.imputed: dict[str, Array] = {}
         """The draws of each outcome that goes on from rows in which the fit filled it in."""
         self.unseen: dict[str, Array] = {}
-        """For each outcome, which elements the new data give that the fit did not have."""
+        """For each outcome, the elements in the new data that the fit's draws do not account for."""
         self.linked: Collection[str] = ()
         self.ragged: Collection[str] = ()
         self._following: dict[str, int] = {}
@@ -55,7 +55,8 @@ class Setting:
             self.changes = Changes(self.model, posterior.inputs.arrays, self.given.arrays)
             idle = idle_parameters(self.model)
             if (summed := self._summed_up_outcomes(idle)) or given is not None:
-                self.changes.replaced |= self._processes_at_their_own_points(idle)
+                points = self._points_of_processes(idle)
+                self.changes.rows, self.changes.replaced = self.changes.rows | points, self.changes.replaced | points
                 self._apply(Program(self.model, self.changes.for_analysis(summed), idle), fresh, idle)
 
     def _self_reading(self) -> list[str]:
@@ -84,7 +85,7 @@ class Setting:
         if summaries.inputs or summaries.draws or program.joint or (program.is_rewritten and program.series):
             self.model, self.summaries = program.as_model(summaries.body), summaries.draws
             self._warn_of_unread_changes()
-        arrays = self._with_fitted_outcomes(replaced)
+        arrays = self._with_fitted_outcomes(replaced, fresh)
         for name in self.given.missing.keys() - {*model.outcomes}:
             # Nothing that is drawn reads it, but it must be valid.
             stand_in = next(iter(changes.old[name][~np.isnan(changes.old[name])]), 0)
@@ -99,13 +100,19 @@ class Setting:
         self.parts |= dict.fromkeys(with_descendants(model, [*changes.inputs, *self.drawn], idle))
         program.require_understood(self.drawn)
 
-    def _processes_at_their_own_points(self, idle: Collection[str]) -> set[str]:
-        """An observed Gaussian process is conditional at any points that the data give, also at the fit's."""
+    def _points_of_processes(self, idle: Collection[str]) -> set[str]:
+        """The axes that keep their size, and on which the data give the points of an observed Gaussian process.
+
+        It is conditional at any points that are given, also at the fit's.
+        """
         changes, model = self.changes, self.model
+        observed = {axis for name in model.outcomes for axis in changes.of[name] if axis} - changes.indices.keys()
+        columns = {axis for name in model.parameters for axis in changes.of[name]} - changes.rows
         restated = {
             axis
-            for axis in changes.rows - changes.resized - changes.replaced
-            if (shown := changes.shown[axis]) and {*model.outcomes, *self.given.defaulted}.isdisjoint(shown)
+            for axis in observed - columns - changes.resized - changes.replaced
+            if (shown := changes.shown(axis)) and {*model.outcomes, *self.given.defaulted}.isdisjoint(shown)
+            if axis in changes.rows or any(changes.of[name].count(axis) == 1 for name in shown)
         }
         bodies = [model.compiled.elaborated, *[function.body for function in model.context.functions.values()]]
         if not restated or not any(
@@ -113,7 +120,7 @@ class Setting:
         ):
             return set()
         trial = copy(changes)
-        trial.replaced = changes.replaced | restated
+        trial.rows, trial.replaced = changes.rows | restated, changes.replaced | restated
         return Program(model, trial.for_analysis(), idle).observed_processes() & restated
 
     @property
@@ -149,9 +156,11 @@ class Setting:
         for name in sorted({*own} & {*map(stem, self.posterior.model.account.flow.readers)} - read):
             warn(f"The change in `{name}` has no effect: only its summaries are read, and they keep the fit's values.")
 
-    def _with_fitted_outcomes(self, replaced: Collection[str]) -> dict[str, Array]:
-        """Rows that are added to the fit's go on from the values that it was given."""
+    def _with_fitted_outcomes(self, replaced: Collection[str], fresh: Collection[str]) -> dict[str, Array]:
+        """The fit's values of a series that goes on, and of a covariate whose distribution is as it was."""
         changes, model, arrays = self.changes, self.model, dict(self.changes.new)
+        moved = [name for name in changes.inputs - changes.resized if not agree(changes.old[name], arrays[name])]
+        affected = with_descendants(model, [*moved, *fresh], model.unknowns)
         for name in model.outcomes:
             old, axes = changes.old[name], {*filter(None, changes.of[name])}
             shared = tuple(map(slice, map(min, old.shape, arrays[name].shape)))
@@ -159,16 +168,21 @@ class Setting:
             if not axes.isdisjoint(replaced):
                 continue
             self.unseen[name][shared] &= old[shared] != arrays[name][shared]
-            is_read = any(model.is_read_by(name, other) for other in model.unknowns)
+            after = {*with_descendants(model, [name], [each for each in model.unknowns if each != name])}
+            is_series = model.is_read_by(name, name) or name in with_descendants(model, after, [name])
+            goes_on = (is_series or bool(after)) and any(changes.growth(axis) > 0 for axis in axes & {*self.linked})
+            is_covariate = not is_series and name not in affected and not after.isdisjoint(model.outcomes)
             is_lacking = np.isnan(arrays[name][shared])
-            if is_read and is_lacking.any() and any(changes.growth(axis) > 0 for axis in axes if axis in self.linked):
-                values = np.array(
-                    np.broadcast_to(arrays[name], (self.count if np.isnan(old).any() else 1, *arrays[name].shape)),
-                    float,
-                )
+            if not (goes_on or is_lacking.all()):
+                is_lacking &= np.isnan(old[shared])  # What the data leave blank on purpose is drawn.
+                if (np.isnan(arrays[name][shared]) & ~is_lacking).any():
+                    self.unseen[name] = np.array(~np.isnan(arrays[name]))
+                goes_on = is_series
+            if (goes_on or is_covariate) and is_lacking.any():
                 fitted = self.posterior.draws(name) if np.isnan(old).any() else old[None]
+                values = np.repeat(np.asarray(arrays[name], float)[None], len(fitted), axis=0)
                 values[:, *shared] = np.where(is_lacking, fitted[:, *shared], values[:, *shared])
-                arrays[name] = values[0]
+                arrays[name] = values[0, ...]
                 self.imputed |= {name: values} if np.isnan(old).any() else {}
         return arrays
 
