@@ -19,7 +19,7 @@ from slicstan.passes.forward.candidates import Candidates
 from slicstan.passes.forward.draws import KnownValues
 from slicstan.passes.forward.sampling import Request
 from slicstan.passes.staging import depending_on, parameters
-from slicstan.pipeline import derived
+from slicstan.pipeline import Variant, derived
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body
 from slicstan.syntax.types import INT, Level, Type
@@ -48,6 +48,8 @@ class Drawing:
     """The fit's inputs, for the elements of outcomes that have no distribution."""
     observed: Collection[str] = ()
     """The outcomes that are not drawn at all, and so need no `_rng`."""
+    amend: Variant | None = None
+    """Changes the program just before its densities become draws, when each unknown has its header."""
 
     def outputs(self, seed: int) -> dict[str, Array]:
         model, inputs = self.model, self.inputs
@@ -70,7 +72,7 @@ class Drawing:
                 model.compiled,
                 model.with_unknown(model.outcomes),
                 context,
-                lambda body, _: _Predictive(body, context, supply, self.known, self.shapes, given, filled),
+                lambda body, _: _Predictive(body, context, supply, self.known, self.shapes, given, filled, self.amend),
             )
             with model.naming_failed_draws():
                 return supply.reported(program, self.count, seed), context
@@ -129,8 +131,9 @@ class _Predictive:
         shapes: Mapping[str, Shape],
         given: Mapping[str, Given],
         filled: Mapping[str, Given],
+        amend: Variant | None,
     ) -> None:
-        self._filled = filled
+        self._filled, self._amend = filled, amend
         self._context, self._supply, self._known, self._shapes, self._given = context, supply, known, shapes, given
         self._whole = {name for name, values in known.items() if values.shape[1:] == shapes[name]}
         body = without_constraints(body, self._whole)
@@ -138,6 +141,7 @@ class _Predictive:
         self.body = with_fixed_bounds(body, context, self._candidates)
 
     def removed(self, body: Body) -> Body:
+        body = self._amend(body, self._context) if self._amend else body
         context, supply, flow = self._context, self._supply, self._context.flow(body)
         decls, terms = parameters(flow), context.terms(flow)
         drawn = {name: decl for name, decl in decls.items() if stem(name) not in self._whole}

@@ -12,6 +12,7 @@ from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import origin_of
+from slicstan.workflow.drawing import Drawing
 from slicstan.workflow.new_data import new_inputs
 from slicstan.workflow.new_rows.given import GivenOutcomes
 from slicstan.workflow.new_rows.readings import informed
@@ -21,6 +22,11 @@ from slicstan.workflow.posterior import Posterior
 
 @with_deep_stack
 def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int, new_groups: str = "draw") -> FitData:
+    setting, drawing = prepared(fit, data, fresh, seed, new_groups)
+    return as_fit(setting, setting.for_given_rows(drawing.outputs(seed)), seed)
+
+
+def prepared(fit: FitData, data: Data, fresh: Collection[str], seed: int, new_groups: str) -> tuple[Setting, Drawing]:
     posterior = Posterior(fit)
     model = posterior.model
     for name in [name for name in fresh if name not in model.parameters]:
@@ -29,11 +35,10 @@ def predict(fit: FitData, data: Data, fresh: Collection[str], seed: int, new_gro
     model.require_predictable()
     inputs = None if data is None else new_inputs(posterior, data, new_groups, model.optional)
     setting = Setting(posterior, inputs, fresh)
-    drawing = setting.drawing() if data is None else informed(setting, GivenOutcomes(setting), seed)
-    return _as_fit(setting, setting.for_given_rows(drawing.outputs(seed)), seed)
+    return setting, setting.drawing() if data is None else informed(setting, GivenOutcomes(setting), seed)
 
 
-def _as_fit(setting: Setting, outputs: Mapping[str, Array], seed: int) -> FitData:
+def as_fit(setting: Setting, outputs: Mapping[str, Array], seed: int) -> FitData:
     """It keeps the inputs as they were given."""
     fit, model = setting.posterior.fit, setting.posterior.model
     origin = origin_of(model.compiled, model.compiled, setting.given, Settings(seed))
