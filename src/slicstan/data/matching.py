@@ -186,32 +186,34 @@ def _keys(keys: list[Any]) -> tuple[str, ...]:
     return _words(from_items(keys)) if keys else ()
 
 
-def by_label(name: str, value: Any, labels: Sequence[Sequence[str] | None]) -> Any:
+def by_label(name: str, value: Any, labels: Sequence[Sequence[str] | None], shape: Sequence[int] = ()) -> Any:
     """A user's value for a variable, as nested lists in the order of the codes. `labels` has an entry for each axis.
 
     A dict, a Series, a frame or an xarray is matched by label on every axis. A list or an array stays as it is.
+    With the variable's `shape`, labels may be left out, and their places are NaN.
     """
     if hasattr(value, "coords") and labels:
         value = value.to_series()
     if is_frame(value):
         value = _by_rows(value, labels)
     if isinstance(value, (list, tuple)) and labels:
-        return [by_label(name, item, labels[1:]) for item in value]
+        return [by_label(name, item, labels[1:], shape[1:]) for item in value]
     if not (isinstance(value, Mapping) or hasattr(value, "iloc")):
         return value
     keys, items = _items(value)
     own = (labels[0] if labels else None) or ()
     words = spelt_as(_keys(keys), own)
     is_counting = not isinstance(value, Mapping) and are_numbers(words) and not has_numbers(own)
-    if sorted(words) == sorted(own) and own:
-        items = [items[at] for at in places_of(own, words, name, "value")]
+    is_part = bool(shape) and set(words) < set(own) and not (hasattr(value, "iloc") and has_default_index(value))
+    if own and (is_part or sorted(words) == sorted(own)):
+        items = [items[at] if at >= 0 else np.full(shape[1:], np.nan) for at in places_of(own, words, name, "value")]
     elif not (is_counting or (hasattr(value, "iloc") and has_default_index(value))):
         hint = f"Its labels are {listed(own)}." if own else "That axis has no labels: give a list."
         odd = sorted(set(words) - set(own))
         absent = [label for label in own if label not in words]
         cause = f"It has no label {listed(odd)}" if odd else f"There is none for {listed(absent)}" if absent else ""
         raise SlicStanError(f"The labels given for `{name}` are not its own. {cause or 'One comes twice'}.", hint=hint)
-    return [by_label(name, item, labels[1:]) for item in items]
+    return [by_label(name, item, labels[1:], shape[1:]) for item in items]
 
 
 def _by_rows(frame: Any, labels: Sequence[Sequence[str] | None]) -> Any:

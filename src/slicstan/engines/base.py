@@ -37,6 +37,8 @@ class Settings:
     init_radius: float = 2.0
     is_audited: bool = False
     """Whether to compare a few draws with the reference interpreter."""
+    thin: int = 1
+    """The iterations for each draw that a fit keeps. The engines know nothing of it."""
 
 
 @dataclass(frozen=True)

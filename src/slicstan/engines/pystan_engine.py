@@ -54,11 +54,14 @@ class PyStanModel:
         self._stan, self._seed, self._origins = stan, seed, origins
         self._data = {name: _as_input(value) for name, value in data.items()}
 
-    def sample(self, settings: Settings, progress: Progress | None = None) -> Draws:
+    def sample(
+        self, settings: Settings, progress: Progress | None = None, starts: Sequence[Mapping[str, Array]] = ()
+    ) -> Draws:
+        """`starts` has values of the parameters for each chain."""
         if settings.metric == "dense":
             raise SlicStanError("The engine `pystan` has no dense metric.", hint="Leave the metric out.")
         chains: dict[int, _Chain] = {}
-        with closing(workers.events("pystan_worker.py", self._job(settings))) as events:
+        with closing(workers.events("pystan_worker.py", self._job(settings, starts))) as events:
             while len(chains) < settings.chains:
                 match next(events):
                     case ("building",) if progress:
@@ -77,16 +80,16 @@ class PyStanModel:
                         _require_success(chains[number])
         return _draws(chains[0].columns, np.stack([chains[number].rows for number in range(settings.chains)]))
 
-    def _job(self, settings: Settings) -> dict[str, Any]:
+    def _job(self, settings: Settings, starts: Sequence[Mapping[str, Array]]) -> dict[str, Any]:
         warmup = STANS_WARMUP if settings.warmup is None else settings.warmup
         # One seed serves transformed data and the chains, so a second seed can only change the chains' numbers.
         first = 1 + (settings.seed - self._seed) * settings.chains
         return {
             "stan": self._stan,
             "chains": [(first + number) % 2**31 for number in range(settings.chains)],
+            "inits": [{name: _as_input(v) for name, v in start.items()} for start in starts] or [{}] * settings.chains,
             "common": {
                 "data": self._data,
-                "init": {},
                 "random_seed": (self._seed + 2**31) % 2**32 - 2**31,  # It is passed as a signed int.
                 "init_radius": settings.init_radius,
                 "num_samples": settings.draws,

@@ -97,7 +97,10 @@ async def _work(job: dict[str, Any], send: Send) -> None:
         return
     is_moving = _has_parameters(module, job["common"]["data"])
     method, own = ("hmc_nuts_diag_e_adapt", job["nuts"]) if is_moving else ("fixed_param", {})
-    arguments = [{**job["common"], **own, "chain": chain} for chain in job["chains"]]
+    arguments = [
+        {**job["common"], **own, "chain": chain, "init": init}
+        for chain, init in zip(job["chains"], job["inits"], strict=True)
+    ]
     await asyncio.gather(*[_chain(name, method, number, each, send) for number, each in enumerate(arguments)])
 
 

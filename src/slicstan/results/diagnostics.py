@@ -16,6 +16,7 @@ import numpy as np
 from slicstan.engines.base import Array
 from slicstan.errors import counted
 from slicstan.results.convergence import LEAST_DRAWS, convergence
+from slicstan.results.modes import IN_MODES, in_modes
 from slicstan.results.origin import Origin
 from slicstan.results.screening import estimates
 from slicstan.results.summary import as_reals, by_scalar, chunks, picked
@@ -30,6 +31,8 @@ _SUSPECT_ESS_PER_CHAIN = 300
 """A scalar whose quick estimate is beyond these gets the exact one. The margins are several times their error."""
 _CHANCE_R_HAT = 1.02
 _CHANCE_SHARE = 0.01
+_APART_R_HAT, _MOST_COMPARED = 1.05, 64
+_MORE_DRAWS = " Try more draws."
 _EXAMINED_TOGETHER = 16
 _MOST_NAMED = 4
 _MOST_THREADS = 8
@@ -40,9 +43,10 @@ _STUCK_ADVICE = "Look for a scale that is far from 1, or a density with a jump o
 
 def diagnose(outputs: Mapping[str, Array], statistics: Mapping[str, Array], origin: Origin) -> list[str]:
     """Every scalar is judged, also one that a summary would leave out for room."""
-    chains, draws = statistics["divergent__"].shape
+    if origin.approximation:
+        return _not_finite(_Scalars(outputs, origin))
     with np.errstate(all="ignore"):
-        return _of_sampler(statistics, origin.max_depth) + _of_outputs(_Scalars(outputs, origin), chains, draws)
+        return sampler_problems(statistics, origin.max_depth) + _of_outputs(_Scalars(outputs, origin), statistics)
 
 
 def merged(earlier: list[str], found: Iterable[str]) -> list[str]:
@@ -51,11 +55,13 @@ def merged(earlier: list[str], found: Iterable[str]) -> list[str]:
     def kind(problem: str) -> list[str]:
         return [word.removesuffix("s") for word in re.findall(r"[A-Za-z-]+", problem)[:3]]
 
-    kinds = [kind(problem) for problem in earlier]
+    kinds, found = [kind(problem) for problem in earlier], list(found)
+    if any(problem.startswith(IN_MODES) for problem in found):
+        earlier = [problem.removesuffix(_MORE_DRAWS) for problem in earlier]
     return [*earlier, *[problem for problem in found if kind(problem) not in kinds]]
 
 
-def _of_sampler(statistics: Mapping[str, Array], max_depth: int) -> list[str]:
+def sampler_problems(statistics: Mapping[str, Array], max_depth: int) -> list[str]:
     problems = []
     total = statistics["divergent__"].size
     if divergent := int(statistics["divergent__"].sum()):
@@ -109,7 +115,19 @@ class _Scalars:
         return self._names[output], self.places[self._names[output]][[number - self._starts[output]]]
 
 
-def _of_outputs(scalars: _Scalars, chains: int, draws: int) -> list[str]:
+def _not_finite(scalars: _Scalars, is_not_finite: Array | None = None) -> list[str]:
+    if is_not_finite is None:
+        is_not_finite = np.zeros(scalars.count, bool)
+        for numbers, columns in chunks(scalars.outputs, scalars.places):
+            is_missing = scalars.origin.kind == "terms" and np.isnan(columns).all(axis=(0, 1))
+            is_constant = is_missing | (columns == columns[:1, :1]).all(axis=(0, 1))
+            is_not_finite[numbers] = ~np.isfinite(columns).all(axis=(0, 1)) & ~is_constant
+    named = _listed(map(scalars.label, np.flatnonzero(is_not_finite)[: _MOST_NAMED + 1]))
+    return [f"Some draws are NaN or infinite for {named}. Look for an overflow, or an undefined value."] * bool(named)
+
+
+def _of_outputs(scalars: _Scalars, statistics: Mapping[str, Array]) -> list[str]:
+    chains, draws = statistics["divergent__"].shape
     is_constant, is_stuck, is_not_finite = np.zeros((3, scalars.count), bool)
     r_hat, ess = np.full((2, scalars.count), np.nan)
 
@@ -127,9 +145,7 @@ def _of_outputs(scalars: _Scalars, chains: int, draws: int) -> list[str]:
             r_hat[numbers], ess[numbers] = estimates(columns)
 
     _on_all_cores(examine, chunks(scalars.outputs, scalars.places))
-    problems = []
-    if named := _listed(map(scalars.label, np.flatnonzero(is_not_finite)[: _MOST_NAMED + 1])):
-        problems.append(f"Some draws are NaN or infinite for {named}. Look for an overflow, or an undefined value.")
+    problems = _not_finite(scalars, is_not_finite)
     if draws < LEAST_DRAWS:
         advice = f"Too few draws to judge: R-hat and ESS need at least {LEAST_DRAWS} in each chain."
         return problems + [advice] * bool(scalars.count)
@@ -137,13 +153,18 @@ def _of_outputs(scalars: _Scalars, chains: int, draws: int) -> list[str]:
     if named := _listed(map(scalars.label, np.flatnonzero(is_stuck)[: _MOST_NAMED + 1])):
         problems.append(f"A chain is stuck at one value of {named}. {_STUCK_ADVICE}")
     suspects = np.flatnonzero(~is_constant & ~(r_hat <= _SUSPECT_R_HAT))
+    apart = np.flatnonzero(~is_constant & ~is_not_finite & (r_hat > _APART_R_HAT))
+    apart = apart[np.lexsort((-r_hat[apart], ~scalars.is_parameter[apart]))][:_MOST_COMPARED]
+    modes = len(apart) and in_modes(scalars.draws(apart), [*map(scalars.label, apart)], statistics.get("lp__"))
+    problems += [modes] if modes else []
+    advice = "" if modes else _MORE_DRAWS
     if worst := _worst(scalars, suspects[np.argsort(-r_hat[suspects])], lambda found: found["r_hat"], LARGEST_R_HAT):
         named = _listed(f"{scalars.label(number)} ({value:.3f})" for value, number in worst)
         is_rare = max(len(worst), np.sum(r_hat > LARGEST_R_HAT)) <= _CHANCE_SHARE * scalars.count
         if is_rare and worst[0][0] < _CHANCE_R_HAT:
             meaning = f"among {scalars.count:,} scalars, that may be chance. More draws will tell."
         else:
-            meaning = "the chains have not mixed. Try more draws."
+            meaning = f"the chains have not mixed.{advice}"
         problems.append(f"R-hat is above {LARGEST_R_HAT} for {named}: {meaning}")
     enough = LEAST_ESS_PER_CHAIN * chains
     # Batch means understate what a difference between the chains does to the ESS.
@@ -151,7 +172,7 @@ def _of_outputs(scalars: _Scalars, chains: int, draws: int) -> list[str]:
     suspects = suspects[np.argsort(ess[suspects])]
     if worst := _worst(scalars, suspects, lambda found: -np.fmin(found["ess_bulk"], found["ess_tail"]), -enough):
         named = _listed(f"{scalars.label(number)} ({-value:.0f})" for value, number in worst)
-        problems.append(f"The effective sample size is below {enough} for {named}. Try more draws.")
+        problems.append(f"The effective sample size is below {enough} for {named}.{advice}")
     return problems
 
 

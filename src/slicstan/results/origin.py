@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from slicstan.engines.base import MAX_DEPTH, Array
+from slicstan.results.columns import Column
 
 
 @dataclass(frozen=True)
 class Origin:
-    """All but `inputs` is plain JSON. A saved fit that lacks a field gets its default."""
+    """All but `inputs` and `columns` is plain JSON. A saved fit that lacks a field gets its default."""
 
     sources: dict[str, str] = field(default_factory=dict)
     """The text of each source file by its name, the main program first."""
@@ -36,6 +38,14 @@ class Origin:
     """The continuous parameters that have no fixed element, as the diagonal of a correlation matrix is."""
     axes: dict[str, list[str | None]] = field(default_factory=dict)
     """For each input and output, the name of the size of each axis, where it has one."""
+    lies_on: dict[str, list[str | None]] = field(default_factory=dict)
+    """As `axes`, with one name for each axis, whichever of its sizes a variable is declared with."""
+    points_into: dict[str, str] = field(default_factory=dict)
+    """For each input that is an index or a category, the axis whose places it holds."""
+    unknowns: list[str] = field(default_factory=list)
+    """All the parameters."""
+    columns: list[Column] = field(default_factory=list)
+    """Those of the data that are no input."""
     labels: dict[str, list[str]] = field(default_factory=dict)
     """By the name of a size."""
     coded: dict[str, str] = field(default_factory=dict)
@@ -51,6 +61,20 @@ class Origin:
     """Or `prior`, from `simulate`; `predictive`, from `predict`; or `terms`, those of the log likelihood."""
     carried: dict[str, list[int] | None] = field(default_factory=dict)
     """In a prediction, for each parameter with fresh draws: the shape of the leading part that came from the fit."""
+    approximation: dict[str, Any] = field(default_factory=dict)
+    """Empty if the draws come from MCMC. Otherwise its `method`, `pareto_k` and `effective_draws`."""
+
+    @property
+    def mark(self) -> str:
+        """What is said of approximate draws wherever they are shown. Empty for any others."""
+        if not self.approximation:
+            return ""
+        method, shape = (self.approximation.get(key) for key in ("method", "pareto_k"))
+        return f"approximate ({str(method).title()}{'' if shape is None else f', Pareto k {shape:.2f}'})"
+
+    def meaningful(self, columns: Iterable[str]) -> list[str]:
+        """Of a summary. MCSE, ESS and R-hat say nothing of an approximation."""
+        return [name for name in columns if not (self.approximation and name.startswith(("mcse", "ess", "r_hat")))]
 
     @property
     def max_depth(self) -> int:

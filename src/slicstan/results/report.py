@@ -20,6 +20,12 @@ _MOST_ROWS = 500
 _MOST_ROWS_IN_NOTEBOOK = 40
 _MOST_TRACES = 18
 _SOUND = '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'
+_APPROXIMATE = (
+    '<p class="note">The weights show no sign of trouble, but cannot reveal what the draws never reached.</p>'
+)
+_TRACES = """<h2>Traces</h2>
+<p class="note">One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst.</p>
+"""
 
 
 def page(fit: FitData, explanation: str = "", checks: str = "") -> str:
@@ -27,9 +33,10 @@ def page(fit: FitData, explanation: str = "", checks: str = "") -> str:
     origin, summary = fit._origin, summarise(fit._reals, fit._origin, _MOST_ROWS)
     sources = "".join(f"<pre>{escape(text)}</pre>" for text in origin.sources.values())
     sources += f"<h2>What the compiler did</h2><pre>{escape(explanation)}</pre>" * bool(explanation)
+    traces = "" if origin.approximation else f'{_TRACES}<div class="traces">{_traces(fit, summary)}</div>'
     body = f"""<p class="note">{_settings(fit)}</p>
 <h2>Diagnostics</h2>
-{problem_notes(fit._problems) or _SOUND}
+{problem_notes(fit._problems) or (_APPROXIMATE if origin.approximation else _SOUND)}
 {checks}
 <h2>Summary</h2>
 <div class="scroll">{_table(fit, summary)}</div>
@@ -37,9 +44,7 @@ def page(fit: FitData, explanation: str = "", checks: str = "") -> str:
 <h2>Intervals</h2>
 <p class="note">The median, with the central 50% and 90%.</p>
 <div class="intervals scroll">{_intervals(fit, summary)}</div>
-<h2>Traces</h2>
-<p class="note">One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst.</p>
-<div class="traces">{_traces(fit, summary)}</div>
+{traces}
 <h2>Model</h2>
 {sources}"""
     return document(origin, body)
@@ -54,13 +59,16 @@ def summary_csv(fit: FitData) -> str:
     """A label stands only inside `name[...]` and in quotes, so no spreadsheet takes it for a formula or a date."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["variable", *COLUMNS])
-    for name, *values in zip(fit._summary.names, *[fit._summary.columns[c].tolist() for c in COLUMNS], strict=True):
+    columns, mark = fit._origin.meaningful(COLUMNS), fit._origin.mark
+    writer.writerow([f"variable, {mark}" if mark else "variable", *columns])
+    for name, *values in zip(fit._summary.names, *[fit._summary.columns[c].tolist() for c in columns], strict=True):
         writer.writerow([name, *["" if value != value else value for value in values]])
     return "\ufeff" + text.getvalue()  # Without the mark, Excel does not assume UTF-8.
 
 
 def _settings(fit: FitData) -> str:
+    if fit._origin.approximation:
+        return f"{counted(fit.draws, 'draw')}, <b>{escape(fit._origin.mark)}</b>, seed {fit.seed}."
     divergences = counted(fit.divergences, "divergence")
     return f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}, {divergences}."
 
@@ -85,9 +93,10 @@ def _table(fit: FitData, summary: Summary) -> str:
         opening = '<td class="bad">' if is_low or (column == "r_hat" and value > LARGEST_R_HAT) else "<td>"
         return f"{opening}{formatted(column, value)}</td>"
 
-    head = "".join(f"<th>{column}</th>" for column in ("variable", *SHOWN))
+    shown = fit._origin.meaningful(SHOWN)
+    head = "".join(f"<th>{column}</th>" for column in ("variable", *shown))
     rows = "\n".join(
-        f"<tr><th>{escape(name)}</th>{''.join(cell(column, at) for column in SHOWN)}</tr>"
+        f"<tr><th>{escape(name)}</th>{''.join(cell(column, at) for column in shown)}</tr>"
         for at, name in enumerate(summary.names)
     )
     more = f'<p class="note">Not shown: {counted(summary.left_out, "more row")}.</p>' * bool(summary.left_out)

@@ -14,19 +14,23 @@ import numpy as np
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.files import PathLike, opened, replacing
+from slicstan.results.columns import Column
 from slicstan.results.fit_data import FitData
 from slicstan.results.origin import Origin
 
-FORMAT_VERSION = 1
-"""Raised only by a change that an older reader would misread. It ignores new keys."""
+FORMAT_VERSION = 2
+"""Raised only by a change that an older reader would misread. It ignores new keys. Only approximate draws need 2."""
 _FORMAT = "slicstan fit"
 _MANIFEST = "fit.json"
-_PLAIN_FIELDS = [each.name for each in fields(Origin) if each.name != "inputs"]
+_PLAIN_FIELDS = [each.name for each in fields(Origin) if each.name not in ("inputs", "columns")]
 
 
 def save(fit: FitData, path: PathLike) -> None:
     groups = {"outputs": fit._outputs, "statistics": fit._statistics, "inputs": fit._origin.inputs}
-    manifest: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION, "seed": fit.seed}
+    groups["columns"] = {str(number): column.values for number, column in enumerate(fit._origin.columns, 1)}
+    version = FORMAT_VERSION if fit._origin.approximation else 1
+    manifest: dict[str, Any] = {"format": _FORMAT, "format_version": version, "seed": fit.seed}
+    manifest["headers"] = [[each.name, each.axis, each.labels, each.is_date] for each in fit._origin.columns]
     manifest |= {name: getattr(fit._origin, name) for name in _PLAIN_FIELDS}
     # Loading finds the problems again, apart from those of outputs or draws that were not kept.
     problems = fit._problems if fit._origin.kind in ("posterior", "prior") else fit._earlier_problems
@@ -71,7 +75,11 @@ def _restored(archive: zipfile.ZipFile, path: PathLike) -> FitData:
         cause = f"`{path}` has format version {manifest['format_version']}, and this SlicStan reads {FORMAT_VERSION}."
         raise SlicStanError(cause, hint="Upgrade SlicStan.")
     plain = {name: manifest[name] for name in _PLAIN_FIELDS if name in manifest}
-    origin = Origin(inputs=arrays("inputs"), **plain)
+    kept = zip(manifest["headers"], arrays("columns").values(), strict=True) if "headers" in manifest else ()
+    columns = [
+        Column(str(name), str(axis), values, [*labels], is_date) for (name, axis, labels, is_date), values in kept
+    ]
+    origin = Origin(inputs=arrays("inputs"), columns=columns, **plain)
     fit = FitData(arrays("outputs"), arrays("statistics"), int(manifest["seed"]), origin)
     draws = [*fit._outputs.values(), *fit._statistics.values()]
     is_whole = all(values.shape[:2] == (fit.chains, fit.draws) and values.dtype.kind in "biufc" for values in draws)

@@ -36,7 +36,10 @@ def chain_paths(path: PathLike, chains: int) -> list[Path]:
 
 def write_csv(fit: FitData, path: PathLike) -> None:
     """The files replace all those of an older run under this name, and none takes its place until all are written."""
-    statistics = {name: fit._statistics[name] for name in STATISTICS if name in fit._statistics}
+    is_sampled = not fit._origin.approximation
+    statistics = {
+        name: fit._statistics[name] for name in (STATISTICS if is_sampled else ["lp__"]) if name in fit._statistics
+    }
     variables = statistics | fit._outputs
     header = ",".join(column for name, values in variables.items() for column in _columns(name, values))
     targets = chain_paths(path, fit.chains)
@@ -49,7 +52,7 @@ def write_csv(fit: FitData, path: PathLike) -> None:
                 file.write(json.dumps(config, indent=1).encode())
             step = statistics["stepsize__"][chain, 0] if "stepsize__" in statistics else np.nan
             with replacement.open(target) as file:
-                file.write(f"{_comments(config)}{header}\n{_ADAPTATION.format(step)}".encode())
+                file.write(f"{_comments(config)}{header}\n{_ADAPTATION.format(step) * is_sampled}".encode())
                 _write_rows(file, [values[chain] for values in variables.values()])
                 file.write(_TIMES.encode())
         for stale in older:
@@ -100,7 +103,8 @@ def _chain_and_seed(file: Path) -> tuple[int | None, int | None]:
             opening, ending = _comments(config).encode(), _TIMES.encode()
             with file.open("rb") as content:
                 if file.with_name(config["output"]["file"]) == file and content.read(len(opening)) == opening:
-                    lines = config["method"]["sample"]["num_samples"] + 1 + (_ADAPTATION + _TIMES).count("\n")
+                    sample = config["method"]["sample"]
+                    lines = sample["num_samples"] // max(1, sample["thin"]) + 1 + (_ADAPTATION + _TIMES).count("\n")
                     is_whole = sum(1 for _ in content) == lines
                     content.seek(-len(ending), os.SEEK_END)
                     if is_whole and content.read() == ending:
@@ -129,21 +133,23 @@ def _write_rows(file: BinaryIO, variables: list[Array]) -> None:
 def _config(fit: FitData, chain: int, file_name: str) -> dict[str, Any]:
     warmup = fit._origin.settings.get("warmup")
     sample = {
-        "num_samples": fit.draws,
+        "num_samples": fit.draws * fit._origin.settings.get("thin", 1),
         "num_warmup": STANS_WARMUP if warmup is None else warmup,
         "save_warmup": False,
-        "thin": 1,
+        "thin": fit._origin.settings.get("thin", 1),
         "num_chains": 1,
         "algorithm": "hmc",
         "engine": "nuts",
         "max_depth": fit._origin.max_depth,
         "metric": "diag_e",
     }
+    method = fit._origin.approximation.get("method", "sample")
+    approximate = {"num_draws": fit.draws, "draws": fit.draws, "note": f"These draws are {fit._origin.mark}."}
     model = re.sub(r"\W+", "_", Path(next(iter(fit._origin.sources), "")).stem, flags=re.ASCII).strip("_")
     return {
         **{f"stan_{part}_version": number for part, number in _STAN_VERSION.items()},
         "model_name": f"{model}_model".lstrip("_"),
-        "method": {"value": "sample", "sample": sample},
+        "method": {"value": method, method: approximate if fit._origin.approximation else sample},
         "id": chain + 1,
         "random": {"seed": fit.seed},
         "output": {"file": file_name},
@@ -152,6 +158,7 @@ def _config(fit: FitData, chain: int, file_name: str) -> dict[str, Any]:
 
 def _comments(config: dict[str, Any]) -> str:
     pairs = {f"stan_version_{part}": number for part, number in _STAN_VERSION.items()}
-    pairs |= {"model": config["model_name"], "method": "sample", **config["method"]["sample"]}
+    method = config["method"]["value"]
+    pairs |= {"model": config["model_name"], "method": method, **config["method"][method]}
     pairs |= {"id": config["id"], **config["random"]}
     return "".join(f"# {key} = {int(value) if isinstance(value, bool) else value}\n" for key, value in pairs.items())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import platform
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, fields, replace
 
 import numpy as np
@@ -18,11 +18,15 @@ from slicstan.imports.linking import saved_loader
 from slicstan.lowering.context import Context
 from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled, Options, compile_source
+from slicstan.results.diagnostics import sampler_problems
 from slicstan.results.fit_data import FitData
 from slicstan.results.origin import Origin
+from slicstan.sampling.layout import layout_of
 from slicstan.sampling.memory import DrawsTooLarge
-from slicstan.sampling.run import sample
+from slicstan.sampling.run import Sampled, sample
+from slicstan.sampling.starts import Starts
 from slicstan.sampling.tuning.forms import in_form
+from slicstan.semantics.values import Value
 from slicstan.source import NOWHERE, Source
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Header, Role
@@ -30,34 +34,56 @@ from slicstan.variants.missing import Imputation
 from slicstan.variants.outcomes import outcomes_of
 from slicstan.variants.restricted import is_wanted, restricted
 
+Sampler = Callable[[Compiled, Mapping[str, Value], Settings, Progress | None, Starts | None], Sampled]
+
 
 def fit(
-    compiled: Compiled, inputs: Inputs, settings: Settings, only: Collection[str] | None, progress: Progress | None
+    compiled: Compiled,
+    inputs: Inputs,
+    settings: Settings,
+    only: Collection[str] | None,
+    progress: Progress | None,
+    starts: Starts | None = None,
+    draw: Sampler = sample,
 ) -> FitData:
     imputation = Imputation(inputs.values, inputs.missing, inputs.missing_error, inputs.unread)
     program = _variant(compiled, inputs, imputation) if imputation.is_needed else compiled
     origin = origin_of(compiled, program, inputs, settings)
+    started, longer = starts.names if starts else [], replace(settings, draws=settings.draws * settings.thin)
     if only is not None:
         names = [*inputs.missing, *[v.name for v in program.interface.outputs if not imputation.is_own(v.name)]]
         _require_outputs(only, names)
-        program = _variant(compiled, inputs, imputation, only)
+        program = _variant(compiled, inputs, imputation, [*only, *started])
     with naming_rows(compiled, inputs), tracing_errors():
         try:
-            outputs, statistics, history = sample(program, imputation.inputs, settings, progress)
+            outputs, statistics, history = draw(program, imputation.inputs, longer, progress, starts)
         except DrawsTooLarge:
             if only is None:
                 raise
-            program = _variant(compiled, inputs, imputation, only, keeps_draws=False)
-            outputs, statistics, history = sample(program, imputation.inputs, settings, progress)
+            program = _variant(compiled, inputs, imputation, [*only, *started], keeps_draws=False)
+            outputs, statistics, history = draw(program, imputation.inputs, longer, progress, starts)
     origin = replace(origin, **asdict(history))
-    whole = FitData(imputation.outputs(outputs), statistics, settings.seed, origin)
+    whole = _thinned(FitData(imputation.outputs(outputs), statistics, settings.seed, origin), settings.thin)
     if only is None:
         return whole
     part = FitData(
-        {name: v for name, v in whole._outputs.items() if is_wanted(name, only)}, statistics, whole.seed, origin
+        {name: v for name, v in whole._outputs.items() if is_wanted(name, only)}, whole._statistics, whole.seed, origin
     )
     part._problems = whole._problems
     return part
+
+
+def _thinned(fit: FitData, step: int) -> FitData:
+    """The sampler is judged on all its transitions. A draw is divergent if any since the one before it was."""
+    if step == 1:
+        return fit
+    outputs, statistics = (
+        {k: v[:, step - 1 :: step].copy() for k, v in part.items()} for part in (fit._outputs, fit._statistics)
+    )
+    statistics["divergent__"] = fit._statistics["divergent__"].reshape(fit.chains, -1, step).max(axis=2)
+    thinned = FitData(outputs, statistics, fit.seed, fit._origin)
+    thinned._earlier_problems = sampler_problems(fit._statistics, fit._origin.max_depth)
+    return thinned
 
 
 def as_sampled(compiled: Compiled, inputs: Inputs, form: str) -> Compiled:
@@ -139,12 +165,18 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
         sources={source.name: source.text for source in sources},
         imports={s.name: {written: found.name for written, found in s.links.items()} for s in sources if s.links},
         options=asdict(compiled.options),
-        settings={"warmup": settings.warmup, "engine": settings.engine, "max_depth": settings.max_depth},
+        settings={
+            "warmup": settings.warmup,
+            "engine": settings.engine,
+            "max_depth": settings.max_depth,
+            "thin": settings.thin,
+        },
         versions=versions | {"numpy": np.__version__, "python": platform.python_version()},
         inputs=inputs.arrays,
         outcomes=list(outcomes_of(compiled)),
         parameters=_free_parameters(compiled),
         axes=axes,
+        **layout_of(compiled, variables, inputs),
         labels={axis: list(labels) for axis, labels in inputs.labels.items()},
         coded=inputs.coded,
         factors=[variable.name for variable in compiled.interface.inputs if variable.decl.spec.is_factor],

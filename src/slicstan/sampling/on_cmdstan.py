@@ -13,6 +13,7 @@ from slicstan.engines.compiled_stan import for_compiled_stan
 from slicstan.engines.stanli_checked import Miscompiled
 from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
+from slicstan.sampling.starts import Locator
 from slicstan.sampling.tuning.target import Target, before_pilot
 from slicstan.sampling.tuning.warmup import cautious, tuned
 from slicstan.semantics.values import Value
@@ -29,11 +30,16 @@ def cmdstan_model(program: Compiled, inputs: _Inputs, seed: int) -> CmdStanModel
 
 
 def draws_on_cmdstan(
-    program: Compiled, centrings: Mapping[str, Centring], inputs: _Inputs, settings: Settings, progress: Progress | None
+    program: Compiled,
+    centrings: Mapping[str, Centring],
+    inputs: _Inputs,
+    settings: Settings,
+    progress: Progress | None,
+    locator: Locator | None = None,
 ) -> tuple[_Inputs, Draws]:
     """Also gives the inputs, with those that hold the centring."""
     is_tuned = program.options.optimize and "tuning" not in program.options.disable
-    if pilot := is_tuned and _pilot(program, centrings, inputs, settings):
+    if pilot := is_tuned and _pilot(program, centrings, inputs, settings, locator):
         inputs, plan, starts = pilot
         model = cmdstan_model(program, inputs, settings.seed)
         draws = model.sample(settings, progress, plan, starts)
@@ -44,6 +50,9 @@ def draws_on_cmdstan(
         return inputs, draws
     inputs = before_pilot(inputs, centrings)
     model = cmdstan_model(program, inputs, settings.seed)
+    if locator:
+        starts = locator.parameters(locator.points(locator.whole()))
+        return inputs, model.sample(settings, progress, Plan.of(settings), starts)
     if program.options.optimize:
         # From Stan's usual radius, a Poisson regression on raw covariates starts at rates near exp(500), and sticks.
         try:
@@ -55,12 +64,13 @@ def draws_on_cmdstan(
 
 
 def _pilot(
-    program: Compiled, centrings: Mapping[str, Centring], inputs: _Inputs, settings: Settings
+    program: Compiled, centrings: Mapping[str, Centring], inputs: _Inputs, settings: Settings, locator: Locator | None
 ) -> tuple[_Inputs, Plan, _Starts] | None:
     """Whatever it finds, the posterior is CmdStan's own. So a pilot that fails costs only time."""
     options = replace(program.options, disable=(*program.options.disable, "standardising"))
     try:
         target = Target(replace(program, options=options), centrings, inputs, settings.seed)
+        target.starts = locator.points(target.model) if locator else None
         plan = tuned(target, settings)
     except (EngineFailure, Miscompiled):
         return None

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from slicstan.engines import cmdstan_engine, pystan_engine
-from slicstan.engines.base import TITLES, Array, Draws, EngineFailure, Progress, Settings, stan_data
+from slicstan.engines.base import TITLES, Array, Draws, EngineFailure, Plan, Progress, Settings, stan_data
 from slicstan.engines.compiled_stan import for_compiled_stan
 from slicstan.engines.preflight import Preflight
 from slicstan.engines.stanli_checked import Miscompiled, load
 from slicstan.errors import SlicStanError, warn
+from slicstan.passes.conjugacy import INTEGRATING
 from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
 from slicstan.sampling.audit import audit
@@ -23,6 +24,7 @@ from slicstan.sampling.memory import require_room
 from slicstan.sampling.on_cmdstan import draws_on_cmdstan
 from slicstan.sampling.outputs import lost_draws, public_outputs, require_whole_draws
 from slicstan.sampling.plan import Attempt, plan
+from slicstan.sampling.starts import Locator, NotSampled, OutOfReach, Starts, effective, quoted
 from slicstan.sampling.tuning.forms import form_of, in_form, suited
 from slicstan.sampling.tuning.session import chosen_centring, tuned_draws
 from slicstan.sampling.tuning.target import Target, before_pilot
@@ -41,6 +43,9 @@ class History:
     """Of the program that the draws came from."""
     fallbacks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
+    """Those that the program was compiled with in the end."""
+    approximation: dict[str, Any] = field(default_factory=dict)
 
 
 class Sampled(NamedTuple):
@@ -61,8 +66,10 @@ class _Abandoned(Exception):
     """An attempt gave no draws, for a reason that the next one may not share. The message says what happened."""
 
 
-def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> Sampled:
-    run = _Run(compiled, inputs, settings, progress)
+def sample(
+    compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None, starts: Starts | None = None
+) -> Sampled:
+    run = _Run(compiled, inputs, settings, progress, starts)
     attempt, (program, given, draws, target) = run.first_success()
     run.history.form = form_of(program)
     if settings.is_audited:
@@ -75,20 +82,27 @@ def sample(compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Pr
 
 
 class _Run:
-    def __init__(self, compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None) -> None:
+    def __init__(
+        self, compiled: Compiled, inputs: _Inputs, settings: Settings, progress: Progress | None, starts: Starts | None
+    ) -> None:
         self._compiled, self._inputs, self._settings, self._progress = compiled, inputs, settings, progress
-        self._is_careful = False
-        self.history = History()
+        self._is_careful, self._starts = False, starts
+        self.history = History(options=asdict(compiled.options))
         self.may_overflow = True
         """Whether an int of the program that was checked last may overflow in some draws."""
 
     def first_success(self) -> tuple[Attempt, _Drawn]:
         attempts = plan(self._compiled.options, self._settings)
         engines = {"stanli": self._on_stanli, "cmdstan": self._on_cmdstan, "pystan": self._on_pystan}
+        notes = self._without_idle_starts()
         while True:
             attempt, *attempts = attempts
             try:
-                return attempt, engines[attempt.engine](attempt)
+                drawn = engines[attempt.engine](attempt)
+                self.history.fallbacks += notes
+                return attempt, drawn
+            except OutOfReach as reach:
+                attempts = self._within_reach(reach, attempt, attempts)
             except _Abandoned as reason:
                 self.history.fallbacks.append(f"With {attempt}, {reason}. So {attempts[0]} was sampled.")
             except EngineLimit as limit:
@@ -98,6 +112,38 @@ class _Run:
                 title = TITLES[attempts[0].engine]
                 self.history.fallbacks = [f"{cause}, so {title} sampled this model."]
                 warn(f"{cause}, so {title} samples this model. Its first build takes about a minute.")
+
+    def _without_idle_starts(self) -> list[str]:
+        """Gives a note of the initial values that can have no effect."""
+        if not self._starts:
+            return []
+        self._require_possible(self._plain, self._inputs)
+        starts, idle = effective(self._starts, self._plain, self._inputs, self._settings.seed)
+        self._starts = starts if any(starts.chains) else None
+        note = f"The initial values of {quoted(idle)} have no effect: each draw of them is made afresh from the rest."
+        return [note] * (bool(idle) and not starts.are_draws)
+
+    def _within_reach(self, reach: OutOfReach, attempt: Attempt, later: list[Attempt]) -> list[Attempt]:
+        """The attempts to go on with, when this one cannot start at the initial values."""
+        options, integrating = self._compiled.options, [rewrite.name for rewrite in INTEGRATING]
+        if attempt.is_rewritten and isinstance(reach, NotSampled) and not {*integrating} <= {*options.disable}:
+            options = replace(options, disable=tuple(dict.fromkeys([*options.disable, *integrating])))
+            self._compiled, self.history.options = replace(self._compiled, options=options), asdict(options)
+            self.history.fallbacks.append(
+                f"To start at the values of {quoted(reach.names)}, nothing was integrated out."
+            )
+            return [attempt, *later]
+        if not (attempt.is_rewritten or attempt.is_tuned):
+            raise reach from None
+        if not (later and later[0].engine == attempt.engine):
+            later = [Attempt(attempt.engine, is_rewritten=False, is_tuned=False), *later]
+        self.history.fallbacks.append(
+            f"With {attempt}, the initial values were out of reach. So {later[0]} was sampled."
+        )
+        return later
+
+    def _locator(self, program: Compiled, inputs: _Inputs) -> Locator | None:
+        return self._starts and Locator(program, inputs, self._starts, self._settings.seed)
 
     def _on_stanli(self, attempt: Attempt) -> _Drawn:
         try:
@@ -128,6 +174,8 @@ class _Run:
             raise
         try:
             target = Target(program, centrings, self._inputs, self._settings.seed, is_careful=self._is_careful)
+            if locator := self._locator(program, target.inputs):
+                target.starts = locator.points(target.model)
             draws = tuned_draws(target, self._settings, self._progress)
         except EngineFailure as failure:
             raise _Abandoned(f"the engine failed to {failure.stage}") from None
@@ -141,7 +189,14 @@ class _Run:
         self._require_possible(program, inputs)
         try:
             model = load(program, inputs, settings.seed, is_careful=self._is_careful)
-            draws = model.sample(settings if model.dimension else replace(settings, warmup=0), self._progress)
+            how = Plan.of(settings if model.dimension else replace(settings, warmup=0))
+            if locator := self._locator(program, inputs):
+                try:
+                    how = replace(how, starts=locator.points(model))
+                except OutOfReach:
+                    model.sample(replace(settings, chains=1, draws=1, warmup=0))  # The program itself may be at fault.
+                    raise
+            draws = model.sample(settings, self._progress, how)
         except EngineFailure as failure:
             raise explained(program, inputs, failure) from None
         require_whole_draws(program, inputs, draws, settings.seed)
@@ -155,7 +210,11 @@ class _Run:
             if attempt.is_rewritten:
                 program, centrings = suited(self._compiled, self._inputs, is_for_stanli=False)
                 self._require_possible(program, before_pilot(self._inputs, centrings))
-            return _Drawn(program, *draws_on_cmdstan(program, centrings, self._inputs, self._settings, self._progress))
+            locator = self._locator(program, before_pilot(self._inputs, centrings))
+            drawn = draws_on_cmdstan(program, centrings, self._inputs, self._settings, self._progress, locator)
+            return _Drawn(program, *drawn)
+        except OutOfReach:
+            raise
         except (EngineFailure, SlicStanError) as failure:
             if program.listing.text != self._plain.listing.text:
                 raise _Abandoned("CmdStan gave no draws") from None
@@ -167,16 +226,23 @@ class _Run:
         """Each program takes a minute to build, so it is left as it is, but for a centring that stanli can pilot."""
         settings = self._settings
         self._require_possible(self._plain, self._inputs)
-        program, inputs = chosen_centring(self._compiled, self._inputs, settings)
+        is_plain = self._starts and not attempt.is_rewritten
+        program, inputs = (
+            (self._plain, self._inputs) if is_plain else chosen_centring(self._compiled, self._inputs, settings)
+        )
         self._require_possible(program, inputs)
+        locator = self._locator(program, inputs)
+        starts = locator.parameters(locator.points(locator.whole())) if locator else []
         built = for_compiled_stan(program)
         model = pystan_engine.PyStanModel(
             built.listing.text, stan_data(program, inputs), settings.seed, built.listing.origins
         )
         # From Stan's usual radius, a Poisson regression on raw covariates starts at rates near exp(500), and sticks.
-        for radius in [0.0] * self._compiled.options.optimize + [settings.init_radius]:
+        for radius in [0.0] * (self._compiled.options.optimize and not starts) + [settings.init_radius]:
             try:
-                return _Drawn(program, inputs, model.sample(replace(settings, init_radius=radius), self._progress))
+                return _Drawn(
+                    program, inputs, model.sample(replace(settings, init_radius=radius), self._progress, starts)
+                )
             except EngineFailure as failure:
                 last = failure
                 if failure.stage != "start":

@@ -19,6 +19,9 @@ from slicstan.workflow.verifying.scores import LEAST_DRAWS
 def verify(fit: FitData) -> Verification:
     if fit._origin.kind != "posterior":
         raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
+    if fit._origin.approximation:
+        hint = "Pareto k is their check. Give a fit that `sample` made."
+        raise SlicStanError(f"These draws are {fit._origin.mark}, and `verify` tests Markov chains.", hint=hint)
     plain, rng = PlainProgram(fit), np.random.default_rng(0)
     try:
         plain.require_testable()
