@@ -61,12 +61,13 @@ class Fit(FitData):
     def to_arviz(self, *, predictive: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x.
 
-        `predictive=False` leaves out the posterior predictive and the log likelihood, which can be large.
+        `predictive=False` leaves out the posterior predictive and the log likelihood. Large ones are computed
+        only as they are read.
         """
         from slicstan.results.to_arviz import to_arviz
         from slicstan.workflow.groups import derived_groups
 
-        return to_arviz(self, derived_groups(self) if predictive else {})
+        return to_arviz(self, derived_groups(self) if predictive else None)
 
     def save(self, path: PathLike) -> None:
         """Writes a file that `slicstan.load` restores. A path that ends in `.csv` gets Stan CSV instead."""

@@ -172,17 +172,14 @@ class Model:
 
         The fits run on `executor`, or else in `workers` local processes. A run goes on from its `checkpoint` file.
         """
-        from concurrent.futures import Executor
-
         from slicstan.engines.base import Settings
         from slicstan.sampling.progress import is_watched, progress_bar
         from slicstan.workflow.calibration import calibrate
         from slicstan.workflow.checkpoint import Checkpoint
+        from slicstan.workflow.executors import chosen_place
 
-        if executor is not None and (workers is not None or not isinstance(executor, Executor)):
-            raise SlicStanError("Give a `concurrent.futures.Executor` as `executor`, or a number of `workers`.")
+        where = chosen_place(executor, workers)
         count, saved = whole_number("simulations", simulations, 1), Checkpoint(checkpoint)
-        where = executor or (None if workers is None else whole_number("workers", workers, 1))
         settings = Settings(chosen_seed(saved.seed if seed is None else seed), chains=1)
         with progress_bar(1, is_shown=is_watched() if progress is None else progress) as advance:
             return calibrate(self._draft, data, count, settings, where, saved, advance)

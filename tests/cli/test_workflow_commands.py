@@ -63,6 +63,15 @@ def test_compare_prints_the_best_first():
     assert run("compare", "wide.fit").exit_code == 2
 
 
+def test_compare_refits_without_each_group():
+    result = run("compare", "tight.fit", "wide.fit", "--outcome", "y", "--by", "town", "--seed", 3, "--workers", 1)
+    header, best, _ = (line.split() for line in result.stdout.splitlines())
+    exact = sum(stats.multivariate_normal.logpdf(y, cov=25 + np.eye(2)) for y in ([3, 3.5], [-3, -2.5]))
+    assert (header[0], best[0], float(best[1])) == ("elpd_kfold", "wide", pytest.approx(exact, abs=0.3))
+    assert "Seed 3." in result.stderr
+    assert run("compare", "tight.fit", "wide.fit", "--workers", 2).exit_code == 2
+
+
 def test_the_report_checks_the_fit_against_the_data():
     good, bad = (run("report", f"{name}.fit").stdout.partition("<h2>Leave-one-out")[0] for name in ("wide", "tight"))
     assert "Simulated values of y" in good

@@ -54,7 +54,9 @@ def test_arviz(fit):
     assert np.array_equal(data.posterior["a"].sel(J="Zürich").values.ravel(), fit["a"][:, 2])
     assert list(data.posterior["square"].coords["J_2"].values) == LABELS
     assert int(data.sample_stats["diverging"].sum()) == fit.divergences
-    assert np.array_equal(data.observed_data["y"], [1, 2, 3, 4, np.nan, 6], equal_nan=True)
+    assert data.observed_data["y"].values.tolist() == [1, 2, 3, 4, 6]
+    whole = fit.to_arviz(predictive=False).observed_data["y"]
+    assert np.array_equal(whole, [1, 2, 3, 4, np.nan, 6], equal_nan=True)
     assert set(data.constant_data.data_vars) == {"g", "x"}
     assert "a[Zürich]" in arviz.summary(data, var_names=["a"]).index
 

@@ -11,7 +11,7 @@ import pytest
 from slicstan import Model, SlicStanError
 from slicstan.results.calibration import Calibration
 from slicstan.results.origin import Origin
-from slicstan.workflow import executors, trials
+from slicstan.workflow import executors
 
 SOURCE = """data int N; data real[N] y;
 real m ~ normal(0, 1); int z ~ bernoulli(0.3);
@@ -81,13 +81,13 @@ def test_a_failed_fit_is_reported_and_the_rest_go_on():
 
 
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
-    def until_interrupted(left, workers):
-        yield from [(number, trials.run(left[number])) for number in (0, 3)]
+    def until_interrupted(run, left, where):
+        yield from [(number, run(left[number])) for number in (0, 3)]
         raise KeyboardInterrupt
 
     path, rest = tmp_path / "so_far.json", Here()
-    monkeypatch.setattr("slicstan.workflow.calibration.finished_locally", until_interrupted)
-    with pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("slicstan.workflow.calibration.finished", until_interrupted)
         calibrated(checkpoint=path)
     assert calibrated(executor=rest, checkpoint=path, seed=None).ranks["m"].tolist() == plain_ranks()
     assert rest.count == 4
@@ -106,11 +106,14 @@ def test_local_processes_give_the_same_ranks():
     assert calibrated(workers=2).ranks["m"].tolist() == plain_ranks()
 
 
-def test_a_crash_costs_only_its_own_fit(monkeypatch):
-    monkeypatch.setattr(executors, "run", lambda number: os._exit(1) if number == 1 else number)
-    found = dict(executors.finished_locally({number: number for number in range(3)}, 1))
+def test_a_crash_costs_only_its_own_fit():
+    found = dict(
+        executors.finished(
+            lambda number: os._exit(1) if number == 1 else number, {number: number for number in range(3)}, 1
+        )
+    )
     assert (found[0], found[2]) == (0, 2)
-    assert "crashed" in found[1].failure
+    assert "crashed" in found[1].cause
 
 
 def test_a_dask_cluster_gives_the_same_ranks():

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _Settings = list[dict[str, object]]
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _MOST_VERDICTS = 60
-_LOO_FORMATS = {"elpd_loo": ".1f", "se": ".1f", "p_loo": ".1f", "elpd_diff": ".1f", "dse": ".1f", "weight": ".2f"}
+_COMPARISON_FORMATS = {"weight": ".2f", "pareto_k": ".2f", "mcse": ".2f", "unreliable": "d", "failed": "d"}
 
 
 def _is_archive(path: str) -> bool:
@@ -135,19 +135,36 @@ def log_likelihood(fit: str, files: tuple[str, ...], settings: _Settings, seed: 
 
 @click.command()
 @click.argument("fits", nargs=-1, required=True, metavar="FIT FIT...")
-def compare(fits: tuple[str, ...]) -> None:
-    """Rank saved fits by leave-one-out cross-validation, best first."""
+@click.option("--outcome", multiple=True, metavar="A,B", help="Score only these outcomes.  [default: all]")
+@click.option("--folds", type=click.IntRange(2), metavar="K", help="Refit K times, each without one fold.")
+@click.option("--by", metavar="INPUT", help="Refit without whole groups of this input, and score each jointly.")
+@seed_option
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Local processes.  [default: one for each core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the refits on this Dask cluster.")
+def compare(fits: tuple[str, ...], outcome: tuple[str, ...], scheduler: str | None, **options: Any) -> None:
+    """Rank saved fits by cross-validation, best first. It is leave-one-out, unless --folds or --by asks for refits."""
     from slicstan.fit import load
     from slicstan.workflow import comparison
+    from slicstan.workflow.executors import dask_executor
 
     if len(set(fits)) < 2:
         raise click.UsageError("Name two or more saved fits.")
+    if scheduler and options["workers"]:
+        raise click.UsageError("Give --workers or --scheduler, not both.")
+    if (scheduler or options["workers"]) and options["folds"] is None and options["by"] is None:
+        raise click.UsageError("--workers and --scheduler are for refits. Give --folds or --by.")
     stems = [PurePath(path).stem for path in fits]
     names = stems if len(set(stems)) == len(stems) else fits
-    with warnings.catch_warnings(record=True, action="always", category=SamplingWarning) as notes:
-        table = comparison.compare({name: load(path) for name, path in zip(names, fits, strict=True)})
-    formats = _LOO_FORMATS | {"pareto_k": ".2f", "unreliable": "d"}
+    loaded = {name: load(path) for name, path in zip(names, fits, strict=True)}
+    with (
+        dask_executor(scheduler) if scheduler else nullcontext() as executor,
+        warnings.catch_warnings(record=True, action="always", category=SamplingWarning) as notes,
+    ):
+        table = comparison.compare(loaded, outcome=" ".join(outcome) if outcome else None, executor=executor, **options)
+    formats = {key: _COMPARISON_FORMATS.get(key, ".1f") for key in table.columns.drop("rank")}
     print_table(list(table.index), {key: [f"{v:{style}}" for v in table[key]] for key, style in formats.items()})
+    if "seed" in table.attrs:
+        report(f"Seed {table.attrs['seed']}.")
     for note in notes:
         report(f"warning: {note.message}")
 

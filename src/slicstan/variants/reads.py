@@ -30,7 +30,7 @@ from slicstan.syntax.statements import Body, Decl, Role, Stmt
 from slicstan.syntax.types import INT
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, FLATTENINGS, SIZE_QUERIES
 
-_UNKNOWN = -(2**52)
+UNKNOWN = -(2**52)
 """The marks count down from here. An int and a real both hold them exactly."""
 _MOST_MARKS = 2**32
 _MOVING = {
@@ -67,16 +67,16 @@ def uses_of_missing(compiled: Compiled, inputs: Mapping[str, Value], missing: Ma
     flow = compiled.context.flow(compiled.elaborated)
     starts = [node for node in flow.top if isinstance(node.stmt, Decl) and stem(node.stmt.name) in missing]
     dependent = flow.dependent_on(starts)
-    run = _Run(compiled, inputs, missing, {node.variable for node in dependent})
+    run = MarkedRun(compiled.context.functions, inputs, missing, {node.variable for node in dependent})
     try:
         with np.errstate(all="ignore"):
             run.body(flow.sliced(needed_by(dependent)))
-    except _Stopped:
+    except Stopped:
         return {}
     return run.uses([decl for decl in flow.decls.values() if decl.role == Role.ASSIGNED and decl.scope == st.Scope.TOP])
 
 
-class _Stopped(Exception):
+class Stopped(Exception):
     """The program fails or does not end, which sampling will report."""
 
 
@@ -93,20 +93,24 @@ class _Region:
     may_have_left: bool = False
 
 
-def _is_marked(value: Value) -> Value:
-    return (value <= _UNKNOWN) & (value > _UNKNOWN - _MOST_MARKS)
+def marked_cells(value: Value) -> Value:
+    return (value <= UNKNOWN) & (value > UNKNOWN - _MOST_MARKS)
 
 
-class _Run:
+class MarkedRun:
     """A value is None if not even its shape is known."""
 
     def __init__(
-        self, compiled: Compiled, inputs: Mapping[str, Value], missing: Mapping[str, Array], carriers: set[str | None]
+        self,
+        functions: Mapping[str, st.Function],
+        inputs: Mapping[str, Value],
+        missing: Mapping[str, Array],
+        carriers: set[str | None],
     ) -> None:
         """Outside functions, only the `carriers` can hold the mark of a missing cell."""
         self._carriers = carriers
         self._parts: dict[int, list[Expr]] = {}
-        self._inputs, self._missing, self._functions = inputs, missing, compiled.context.functions
+        self._inputs, self._missing, self._functions = inputs, missing, functions
         self._interpreter = Interpreter((), lambda request: None)
         self._state: dict[str, Value] = {}
         self._doubt = 0
@@ -116,7 +120,7 @@ class _Run:
         self._calls: list[str] = []
         self._call_region = 0
         self._marks: dict[str, Array] = {}
-        self._last_mark = _UNKNOWN
+        self._last_mark = UNKNOWN
         self._parents: dict[int, tuple[int, int]] = {}
         """For the mark of a value that two missing ones went into."""
         self._read: set[int] = set()
@@ -125,7 +129,7 @@ class _Run:
     def uses(self, lasting: Iterable[Decl]) -> dict[str, Uses]:
         shown: set[int] = set()
         # What is computed from the data alone becomes an output once some of those data are imputed.
-        is_imputed = bool(self._read - {_UNKNOWN})
+        is_imputed = bool(self._read - {UNKNOWN})
         for decl in lasting:
             self._note(self._state.get(decl.name) if decl.is_output or is_imputed else None, shown)
         kinds = self._read, self._tested, shown
@@ -142,11 +146,11 @@ class _Run:
         if value is None:
             return False
         if not isinstance(value, np.ndarray):
-            if is_marked := _is_marked(value):
+            if is_marked := marked_cells(value):
                 noted.add(int(value))
             return not is_marked
-        marks = value[_is_marked(value)]
-        noted.update(marks[marks != _UNKNOWN].astype(int).tolist())
+        marks = value[marked_cells(value)]
+        noted.update(marks[marks != UNKNOWN].astype(int).tolist())
         return not marks.size
 
     def _used(self, expr: Expr) -> Value:
@@ -206,7 +210,7 @@ class _Run:
             case st.Return(result):
                 self._leave(self._regions[self._call_region], "return", result and self._value(result))
             case _ if stmt.bodies():
-                raise _Stopped
+                raise Stopped
             case _:
                 self._use_all(stmt.expressions())
 
@@ -227,7 +231,7 @@ class _Run:
         elif decl.role == Role.ASSIGNED:
             value = values.unset(kind, tuple(sizes))
         else:
-            value = np.broadcast_to(_UNKNOWN if kind.kind == "int" else float(_UNKNOWN), sizes)[()]
+            value = np.broadcast_to(UNKNOWN if kind.kind == "int" else float(UNKNOWN), sizes)[()]
         self._state[decl.name], self._declared_in[decl.name] = value, self._level
         if decl.value:
             self._assign(decl.var, self._value(decl.value))
@@ -250,7 +254,7 @@ class _Run:
         if not is_sure or value is None or np.shape(value) != np.shape(old):
             self._note(value, self._read)
             self._note(old if not is_sure else None, self._read)
-            value = np.full(np.shape(old), _UNKNOWN)
+            value = np.full(np.shape(old), UNKNOWN)
         if picks:
             values.store(whole, picks, values.as_type(value, place.type))
         else:
@@ -259,7 +263,7 @@ class _Run:
     def _forget(self, name: str) -> None:
         if (value := self._state.get(name)) is not None:
             self._note(value, self._read)
-            self._state[name] = np.full_like(value, _UNKNOWN)[()]
+            self._state[name] = np.full_like(value, UNKNOWN)[()]
 
     def _perhaps(self, body: Body) -> None:
         self._doubt += 1
@@ -287,7 +291,7 @@ class _Run:
                     if isinstance(stmt, st.Assign):
                         self._forget(stmt.variable)
                 if isinstance(loop, st.For):
-                    self._state[loop.index] = _UNKNOWN
+                    self._state[loop.index] = UNKNOWN
                 else:
                     self._used(loop.test)
                 self._perhaps(loop.body)
@@ -338,7 +342,7 @@ class _Run:
             case Call("is_nan", (ex.Convert(operand),)) if operand.type.kind == "int":
                 return None if self._used(operand) is None else 0
             case Call("is_nan", (operand,)) if operand.type.kind != "int":
-                if (value := self._value(operand)) is None or value == _UNKNOWN:
+                if (value := self._value(operand)) is None or value == UNKNOWN:
                     return None
                 return int(not self._note(value, self._tested) or np.isnan(value))
         operands = [self._value(child) for child in expr.children()]
@@ -346,7 +350,7 @@ class _Run:
         if (
             quick
             and expr.type == INT
-            and all(isinstance(each, (int, np.integer)) and each > _UNKNOWN for each in operands)
+            and all(isinstance(each, (int, np.integer)) and each > UNKNOWN for each in operands)
         ):
             return int(quick(*operands))
         return self._computed(expr, operands)
@@ -367,7 +371,7 @@ class _Run:
             return [None if index is None else values.positions(index, size, "") for index, size in pairs]
         except SlicStanError:
             if not self._level:
-                raise _Stopped from None
+                raise Stopped from None
             return [None] * len(found)
 
     def _element(self, whole: Value, indices: tuple[Expr, ...]) -> Value:
@@ -434,7 +438,7 @@ class _Run:
         self._interpreter.state = {str(at): operand for at, operand in enumerate(operands)}
         try:
             # As a real, which may hold a mark where an int's range would be checked.
-            is_wide = expr.type.kind == "int" and any(np.any(_is_marked(operand)) for operand in operands)
+            is_wide = expr.type.kind == "int" and any(np.any(marked_cells(operand)) for operand in operands)
             wide = replace(expr, type=expr.type._replace(kind="real")) if is_wide else expr
             return values.as_type(self._interpreter.value(wide.rebuilt(names)), expr.type)
         except SlicStanError:
@@ -443,8 +447,8 @@ class _Run:
     def _elementwise(self, expr: Expr, name: str, operands: list[Value]) -> Value:
         """Arithmetic on data makes NaN of NaN, so the marks live on in the result. None if it is no such thing."""
         kinds = [child.type for child in expr.children()]
-        marked = [_is_marked(operand) for operand in operands]
-        if not any(map(np.any, marked)) or any(np.any(operand == _UNKNOWN) for operand in operands):
+        marked = [marked_cells(operand) for operand in operands]
+        if not any(map(np.any, marked)) or any(np.any(operand == UNKNOWN) for operand in operands):
             return None
         if any(np.any(marks) and kind.kind == "int" for marks, kind in zip(marked, kinds, strict=True)):
             return None
@@ -456,7 +460,7 @@ class _Run:
         result = np.array(result)
         for marks, operand in zip(marked, operands, strict=True):
             marks, operand = np.broadcast_to(marks, result.shape), np.broadcast_to(operand, result.shape)
-            twice = marks & _is_marked(result)
+            twice = marks & marked_cells(result)
             joint = self._last_mark - 1 - np.arange(np.count_nonzero(twice))
             pairs = zip(result[twice].astype(int).tolist(), operand[twice].astype(int).tolist(), strict=True)
             self._parents.update(zip(joint.tolist(), pairs, strict=True))

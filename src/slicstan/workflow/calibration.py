@@ -20,10 +20,10 @@ from slicstan.results.calibration import Calibration
 from slicstan.results.fit_data import FitData
 from slicstan.stopping import on_stop
 from slicstan.workflow.checkpoint import Checkpoint
-from slicstan.workflow.executors import finished, finished_locally
+from slicstan.workflow.executors import Failure, finished
 from slicstan.workflow.generative import GenerativeModel
 from slicstan.workflow.simulation import simulate
-from slicstan.workflow.trials import KEPT_DRAWS, Result, Trial, program_of
+from slicstan.workflow.trials import KEPT_DRAWS, Result, Trial, program_of, run
 
 _PRIOR_THINNING = 20
 _SECONDS_BETWEEN_WRITES = 1
@@ -52,12 +52,12 @@ def calibrate(
     checkpoint.attach(settings.seed, trials)
     results = {number: result for number, result in checkpoint.results.items() if not result.failure}
     left = {number: trial for number, trial in enumerate(trials) if number not in results}
-    stream = finished(left, where) if isinstance(where, Executor) else finished_locally(left, where)
+    stream = finished(run, left, where)
     written = 0.0
     try:
         with closing(stream), on_stop(lambda: checkpoint.write(dict(results))):
             for number, result in stream:
-                results[number] = result
+                results[number] = Result({}, result.cause) if isinstance(result, Failure) else result
                 if progress:
                     progress(0, len(results), count)
                 if time.monotonic() > written + _SECONDS_BETWEEN_WRITES:

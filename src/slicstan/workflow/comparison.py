@@ -1,136 +1,111 @@
-"""Compares fits by leave-one-out cross-validation with Pareto-smoothed importance sampling, which ArviZ computes."""
+"""Ranks fits by their expected log predictive density for observations that they have not seen."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import minimize
 
+from slicstan.arguments import chosen_seed, listed_names, whole_number
 from slicstan.engines.base import Array
-from slicstan.errors import SamplingWarning, SlicStanError, warn
-from slicstan.results.diagnostics import quick_ess
+from slicstan.errors import SlicStanError
 from slicstan.results.fit_data import FitData
-from slicstan.results.to_arviz import arviz_module, as_tree
-from slicstan.workflow.likelihood import log_likelihood, observed_terms
+from slicstan.sampling.progress import is_watched, progress_bar
+from slicstan.workflow.comparing import importance
+from slicstan.workflow.comparing.folds import split
+from slicstan.workflow.comparing.kfold import cross_validate
+from slicstan.workflow.comparing.scored import Scored, require_same_observations, require_same_outcomes
+from slicstan.workflow.executors import chosen_place
 
-_MOST_NAMED = 4
 
+def compare(
+    fits: Mapping[str, FitData],
+    *,
+    outcome: Iterable[str] | str | None = None,
+    folds: int | None = None,
+    by: str | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """One row for each fit, best first. `outcome` names what is scored, which is by default every outcome.
 
-def compare(fits: Mapping[str, FitData]) -> pd.DataFrame:
-    """One row for each fit, best first, by expected log predictive density. They must be fits to the same outcomes.
-
-    `unreliable` counts the observations whose Pareto k is too high, and each such fit gets a `SamplingWarning`.
+    It is leave-one-out by importance sampling, unless `folds` or `by` asks for refits. The groups of the input `by` are
+    left out whole, and scored jointly. The refits run on `executor`, or else in `workers` local processes.
+    Each estimate that is unreliable gets a `SamplingWarning`.
     """
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, FitData) for fit in fits.values()):
         raise SlicStanError("`compare` takes two or more fits by name.", hint='Write `compare({"a": a, "b": b})`.')
-    _require_same_data(fits)
-    terms = {name: log_likelihood(fit) for name, fit in fits.items()}
-    points = {name: observed_terms(found) for name, found in terms.items()}
-    _require_same_points(terms, points)
-    estimates = {name: _estimate(f"`{name}`", fit, terms[name], points[name]) for name, fit in fits.items()}
-    rows = {name: _row(f"`{name}`", fits[name], estimates[name], terms[name], points[name]) for name in fits}
-    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("elpd_loo", ascending=False).rename_axis("fit")
-    # ArviZ 1.x rounds its own table, so only the weights come from there.
-    with warnings.catch_warnings(action="ignore"):
-        table["weight"] = arviz_module().compare(estimates)["weight"].astype(float)
-    pointwise = np.array([_part(estimates[name], "loo_i", "elpd_i") for name in table.index])
-    behind = pointwise[0] - pointwise
-    table["elpd_diff"], table["dse"] = behind.sum(axis=1), behind.std(axis=1) * np.sqrt(behind.shape[1])
-    table["rank"] = range(len(table))
-    return table[["rank", "elpd_loo", "se", "p_loo", "elpd_diff", "dse", "weight", "pareto_k", "unreliable"]]
+    if by is not None and not (isinstance(by, str) and by):
+        raise SlicStanError("`by` takes the name of an input.", hint='Write `by="subject"`.')
+    count = None if folds is None else whole_number("folds", folds, 2)
+    where, seed = chosen_place(executor, workers), chosen_seed(seed)
+    scored = _scored({f"`{name}`": fit for name, fit in fits.items()}, _outcome_names(outcome))
+    if count is None and by is None:
+        table = _ranked(fits, [importance.leave_one_out(each) for each in scored], "elpd_loo")
+        return table[["rank", "elpd_loo", "se", "p_loo", "elpd_diff", "dse", "weight", "pareto_k", "unreliable"]]
+    parts = split(scored, count, by, seed)
+    with progress_bar(1, is_shown=is_watched() if progress is None else progress) as advance:
+        table = _ranked(fits, cross_validate(scored, parts, seed, where, advance), "elpd_kfold")
+    table = table[["rank", "elpd_kfold", "se", "elpd_diff", "dse", "weight", "mcse", "unreliable", "failed"]]
+    table.attrs["seed"] = seed
+    return table
 
 
 def leave_one_out(fit: FitData) -> dict[str, float]:
     """Some columns of `compare`, for one fit."""
-    terms = log_likelihood(fit)
-    points = observed_terms(terms)
-    return _row("this fit", fit, _estimate("this fit", fit, terms, points), terms, points)
+    pointwise, columns = importance.leave_one_out(_scored({"this fit": fit}, None)[0])
+    return {"elpd_loo": float(pointwise.sum()), "se": float(_standard_error(pointwise)), **columns}
 
 
-def _row(
-    name: str, fit: FitData, estimate: Any, terms: Mapping[str, Array], points: Mapping[str, Array]
-) -> dict[str, float]:
-    row = {"elpd_loo": _part(estimate, "elpd_loo", "elpd"), "se": estimate.se, "p_loo": _part(estimate, "p_loo", "p")}
-    row["pareto_k"] = estimate.pareto_k.max()
-    return {key: float(value) for key, value in row.items()} | {
-        "unreliable": _warned(name, fit, estimate, terms, points)
-    }
+def _outcome_names(outcome: Iterable[str] | str | None) -> list[str] | None:
+    if outcome is None:
+        return None
+    names = list(listed_names(outcome)) if isinstance(outcome, Iterable) else []
+    if not names or not all(isinstance(name, str) for name in names):
+        raise SlicStanError("`outcome` takes the name of an outcome, or a list of them.", hint='Write `outcome="y"`.')
+    return names
 
 
-def _part(estimate: Any, old_name: str, new_name: str) -> Any:
-    """ArviZ 0.x and 1.x name it differently."""
-    return getattr(estimate, old_name if hasattr(estimate, old_name) else new_name)
+def _scored(fits: Mapping[str, FitData], outcomes: list[str] | None) -> list[Scored]:
+    scored = [Scored(title, fit, outcomes) for title, fit in fits.items()]
+    require_same_outcomes(scored)
+    require_same_observations(scored)
+    return scored
 
 
-def _require_same_data(fits: Mapping[str, FitData]) -> None:
-    (first, ours), *others = [(name, fit._origin) for name, fit in fits.items()]
-    for other, theirs in others:
-        start = f"`{first}` and `{other}` cannot be compared"
-        if set(ours.outcomes) != set(theirs.outcomes):
-            names = [", ".join(f"`{name}`" for name in origin.outcomes) or "none" for origin in (ours, theirs)]
-            raise SlicStanError(f"{start}: the outcomes of one are {names[0]}, and of the other {names[1]}.")
-        for name in [name for name in ours.outcomes if name in ours.inputs and name in theirs.inputs]:
-            if not np.array_equal(ours.inputs[name], theirs.inputs[name], equal_nan=True):
-                hint = "Fit both to the same rows, in the same order and on the same scale."
-                raise SlicStanError(f"{start}: the values of the outcome `{name}` differ.", hint=hint)
+def _ranked(names: Iterable[str], estimates: Iterable[tuple[Array, dict[str, float]]], title: str) -> pd.DataFrame:
+    parts, columns = zip(*estimates, strict=True)
+    table, pointwise = pd.DataFrame(list(columns), index=list(names)).rename_axis("fit"), np.array(parts)
+    totals = pointwise.sum(axis=1)
+    behind, has_score = pointwise[np.nanargmax(totals)] - pointwise, ~np.isnan(totals)
+    weights = np.full(len(totals), np.nan)
+    weights[has_score] = _stacking_weights(pointwise[has_score])
+    table[title], table["se"], table["weight"] = totals, _standard_error(pointwise), weights
+    table["elpd_diff"], table["dse"] = behind.sum(axis=1), _standard_error(behind)
+    table = table.sort_values(title, ascending=False, kind="stable")
+    table["rank"] = range(len(table))
+    return table
 
 
-def _require_same_points(terms: Mapping[str, Mapping[str, Array]], points: Mapping[str, Mapping[str, Array]]) -> None:
-    first, *others = terms
-    for other in others:
-        for name, ours in terms[first].items():
-            if ours.shape[1:] != terms[other][name].shape[1:] or not np.array_equal(
-                points[first][name], points[other][name]
-            ):
-                cause = f"`{first}` and `{other}` cannot be compared: they do not model the same elements of `{name}`."
-                raise SlicStanError(cause, hint="Both must give a distribution to the same elements, or the same rows.")
+def _standard_error(pointwise: Array) -> Array:
+    """Of the sum along the last axis."""
+    return np.asarray(pointwise.std(axis=-1) * np.sqrt(pointwise.shape[-1]))
 
 
-def _estimate(name: str, fit: FitData, terms: Mapping[str, Array], points: Mapping[str, Array]) -> Any:
-    import xarray
+def _stacking_weights(pointwise: Array) -> Array:
+    """The mixture with the best score. ArviZ's own takes no refits, and underflows on the joint density of a group."""
+    densities, count = np.exp(pointwise - pointwise.max(axis=0)), len(pointwise)
 
-    columns = np.hstack([terms[key].reshape(len(terms[key]), -1)[:, points[key]] for key in sorted(terms)])
-    if not np.isfinite(columns).all():
-        raise SlicStanError(f"The log likelihood of {name} is not finite in every draw.")
-    columns = columns.reshape(fit.chains, fit.draws, -1)
-    efficiency = float(np.minimum(quick_ess(columns[:, :, :256]) / (fit.chains * fit.draws), 1).mean())
-    group = xarray.Dataset({"observation": (("chain", "draw", "point"), columns)})
-    with warnings.catch_warnings(action="ignore"):  # `_warned` says it in the user's names.
-        loo = partial(arviz_module().loo, as_tree({"log_likelihood": group, "posterior": group}), pointwise=True)
-        if arviz_module().__version__.startswith("0."):
-            return loo(reff=efficiency)
-        weights, shapes = zip(*[_smoothed(each, efficiency) for each in np.moveaxis(columns, -1, 0)], strict=True)
-        log_weights = group["observation"].copy(data=np.stack(weights, axis=-1))
-        return loo(reff=efficiency, log_weights=log_weights, pareto_k=xarray.DataArray(list(shapes), dims="point"))
+    def loss(weights: Array) -> tuple[float, Array]:
+        mixed = np.maximum(weights @ densities, 1e-100)
+        return -np.log(mixed).mean(), -(densities / mixed).mean(axis=1)
 
-
-def _smoothed(terms: Array, efficiency: float) -> tuple[Array, float]:
-    """One observation's log weights and Pareto k. A short or flat tail, which ArviZ 1.x refuses, stays as it is."""
-    from arviz_stats.base import array_stats
-    from scipy.special import log_softmax
-
-    try:
-        weights, shape = array_stats.psislw(terms.ravel(), r_eff=efficiency)
-    except ValueError:
-        return log_softmax(-terms), np.inf
-    return weights.reshape(terms.shape), float(shape)
-
-
-def _warned(name: str, fit: FitData, estimate: Any, terms: Mapping[str, Array], points: Mapping[str, Array]) -> int:
-    shapes, limit = np.asarray(estimate.pareto_k), float(estimate.good_k)
-    # A term that is the same in every draw has no tail to fit, and needs none.
-    moves = np.concatenate([np.ptp(terms[key], axis=0).ravel()[points[key]] > 0 for key in sorted(terms)])
-    worst = [at for at in np.argsort(-shapes) if shapes[at] > limit and moves[at]]
-    if worst:
-        labels = [n for key in sorted(terms) for n in fit._origin.element_names(key, terms[key].shape[1:], points[key])]
-        named = ", ".join(f"`{labels[at]}` ({shapes[at]:.2f})" for at in worst[:_MOST_NAMED])
-        warn(
-            f"In {name}, Pareto k is above {limit:.2f} for {named}{' and others' * (len(worst) > _MOST_NAMED)}, so"
-            " its estimate is unreliable. Look for outliers, or for a parameter that rests on one observation.",
-            SamplingWarning,
-        )
-    return len(worst)
+    total = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+    start, bounds = np.full(count, 1 / count), [(1e-12, 1)] * count
+    best = minimize(loss, start, jac=True, method="SLSQP", bounds=bounds, constraints=total, tol=1e-12).x
+    return np.asarray(best / best.sum()).round(9)

@@ -1,58 +1,86 @@
-"""Runs trials on an executor, and gives each result as it comes."""
+"""Runs fits on an executor, and gives each result as it comes."""
 
 from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from typing import NamedTuple, TypeVar
 
+from slicstan.arguments import whole_number
 from slicstan.errors import SlicStanError
 from slicstan.stopping import signals_deferred
-from slicstan.workflow.trials import Result, Trial, run
 
 _SECONDS_TO_CONNECT = 10
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_Results = Generator[tuple[int, Result], None, None]
+_Key = TypeVar("_Key")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 
 
-def finished(trials: Mapping[int, Trial], executor: Executor) -> _Results:
-    """A fit that raises is a failed trial. An executor that breaks, or that cancels the work, is an error."""
-    futures = {executor.submit(run, trial): number for number, trial in trials.items()}
+class Failure(NamedTuple):
+    """Of a task that raised, or whose process crashed."""
+
+    cause: str
+
+
+def chosen_place(executor: Executor | None, workers: int | None) -> Executor | int | None:
+    """The executor, or else the number of local processes."""
+    if executor is not None and (workers is not None or not isinstance(executor, Executor)):
+        raise SlicStanError("Give a `concurrent.futures.Executor` as `executor`, or a number of `workers`.")
+    return executor or (None if workers is None else whole_number("workers", workers, 1))
+
+
+def finished(
+    run: Callable[[_Task], _Result], tasks: Mapping[_Key, _Task], where: Executor | int | None
+) -> Generator[tuple[_Key, _Result | Failure], None, None]:
+    """An executor that breaks, or that cancels the work, is an error."""
+    return _on_executor(run, tasks, where) if isinstance(where, Executor) else _locally(run, tasks, where)
+
+
+def _on_executor(
+    run: Callable[[_Task], _Result], tasks: Mapping[_Key, _Task], executor: Executor
+) -> Generator[tuple[_Key, _Result | Failure], None, None]:
+    futures = {executor.submit(run, task): key for key, task in tasks.items()}
     try:
         for future in as_completed(futures):
             error = future.exception()
             if isinstance(error, (BrokenExecutor, CancelledError)) or not isinstance(error, Exception | None):
                 raise error
-            yield futures[future], Result({}, f"{type(error).__name__}: {error}") if error else future.result()
+            yield futures[future], Failure(f"{type(error).__name__}: {error}") if error else future.result()
     finally:
         for future in futures:
             future.cancel()
 
 
-def finished_locally(trials: Mapping[int, Trial], workers: int | None) -> _Results:
-    """A crash takes down the whole pool. Running the earliest trials that were left, one at a time, finds its cause."""
+def _locally(
+    run: Callable[[_Task], _Result], tasks: Mapping[_Key, _Task], workers: int | None
+) -> Generator[tuple[_Key, _Result | Failure], None, None]:
+    """A crash takes down the whole pool. Running the earliest tasks that were left, one at a time, finds its cause."""
     import loky  # Unlike the standard library's, its workers do not run the caller's script again.
 
-    left, count = dict(trials), workers or loky.cpu_count()
+    left, count = dict(tasks), workers or loky.cpu_count()
     while left:
         try:
-            yield from _on_pool(left, list(left), count)
+            yield from _on_pool(run, left, list(left), count)
         except BrokenExecutor:
-            for number in list(left)[: count + 1]:
+            for key in list(left)[: count + 1]:
                 try:
-                    yield from _on_pool(left, [number], 1)
+                    yield from _on_pool(run, left, [key], 1)
                 except BrokenExecutor:
-                    del left[number]
-                    yield number, Result({}, "The process that ran this fit crashed.")
+                    del left[key]
+                    yield key, Failure("The process that ran this fit crashed.")
 
 
-def _on_pool(left: dict[int, Trial], numbers: list[int], workers: int) -> _Results:
+def _on_pool(
+    run: Callable[[_Task], _Result], left: dict[_Key, _Task], keys: list[_Key], workers: int
+) -> Generator[tuple[_Key, _Result | Failure], None, None]:
     import loky
 
-    pool = loky.ProcessPoolExecutor(min(workers, len(numbers)), initializer=_start_worker, env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(min(workers, len(keys)), initializer=_start_worker, env=_ONE_THREAD)
     try:
         # The first task starts the workers, and Ctrl-C must not reach one that is still starting.
         # Starting a tracker would let the signal through again, so that comes first.
@@ -60,9 +88,9 @@ def _on_pool(left: dict[int, Trial], numbers: list[int], workers: int) -> _Resul
             resource_tracker.ensure_running()
         with signals_deferred():
             pool.submit(int)
-        for number, result in finished({number: left[number] for number in numbers}, pool):
-            del left[number]
-            yield number, result
+        for key, result in _on_executor(run, {key: left[key] for key in keys}, pool):
+            del left[key]
+            yield key, result
     finally:
         pool.shutdown(kill_workers=True)
 

@@ -40,7 +40,7 @@ class Result(NamedTuple):
 def run(trial: Trial) -> Result:
     try:
         with warnings.catch_warnings(action="ignore"):
-            compiled = _compiled(trial.program)
+            compiled = compiled_program(trial.program)
             fit = fitting.fit(compiled, saved_inputs(compiled, trial.data), trial.settings, None, None)
     except SlicStanError as error:
         return Result({}, error.message + f" (line {error.line})" * bool(error.line))
@@ -60,5 +60,5 @@ def program_of(origin: Origin) -> str:
 
 
 @lru_cache(maxsize=2)
-def _compiled(program: str) -> Compiled:
+def compiled_program(program: str) -> Compiled:
     return fitting.recompiled(replace(Origin(), **json.loads(program)), is_draft=True)

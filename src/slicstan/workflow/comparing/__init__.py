@@ -1,0 +1,1 @@
+"""The parts of `compare`: what is scored, importance sampling, and cross-validation by refitting."""
