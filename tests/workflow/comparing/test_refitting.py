@@ -137,7 +137,7 @@ WEIGHTS = np.array([1, 2, 0.5] * 3)[np.arange(9) // 3]
             lambda m: np.where(ABOVE, stats.norm.logsf(1.5, m, 2), stats.norm.logpdf(Y, m, 2)),
         ),
         (
-            "data real[N] y; for (n in 1:N) target += y[n] > 1.5 ? normal_lccdf(1.5 | m, 2) : normal_lpdf(y[n] | m, 2);",
+            "data real[N] y; for (n in 1:N) target += y[n]>1.5 ? normal_lccdf(1.5 | m, 2) : normal_lpdf(y[n] | m, 2);",
             {},
             lambda m: np.where(ABOVE, stats.norm.logsf(1.5, m, 2), stats.norm.logpdf(Y, m, 2)),
         ),
