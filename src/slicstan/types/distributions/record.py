@@ -99,6 +99,10 @@ class Distribution(NamedTuple):
 
     draw: str | None = None
     """An expression for a draw, in the arguments `a`, `b`, `c` and the size `K`, if its own `_rng` will not do."""
+    mean: str | None = None
+    """An expression in the arguments `a`, `b`, `c` as reals and in the outcome `x`. None if no formula is known."""
+    has_mean: str | None = None
+    """A test on the arguments, if not all give a finite mean."""
     mirrored: str | None = None
     """The arguments with which 1 minus the outcome has this distribution, in terms of `a` and `b`."""
 
