@@ -15,6 +15,8 @@ from slicstan.pipeline import Compiled
 
 _MOST_TRIES = 60
 """At each point."""
+_LEAST_SHARE = 0.15
+"""Of a chain's points that count, by Kish's formula. With fewer, the bounds pull the posterior into its tail."""
 
 
 def is_relaxed(program: Compiled) -> bool:
@@ -48,5 +50,7 @@ def _accepted(model: StanliModel, flag: str, points: Array, random: np.random.Ge
         iterations.append(np.flatnonzero(model.variables(tried[None])[flag][0]))
         rows.append(tried[iterations[-1]])
     order = np.argsort(owners := np.concatenate(iterations), kind="stable")
+    if len(owners) ** 2 < _LEAST_SHARE * len(points) * (np.bincount(owners) ** 2).sum():
+        return None
     kept = order[((np.arange(len(points)) + random.random()) * len(order) / len(points)).astype(int)]
     return owners[kept], np.concatenate(rows)[kept]

@@ -10,7 +10,7 @@ from slicstan.passes.conjugacy.marginal import Marginal
 from slicstan.passes.conjugacy.normals import Normal, as_normal, is_normal
 from slicstan.passes.conjugacy.plan import Block, Planner
 from slicstan.passes.conjugacy.plates import Densities, observes
-from slicstan.passes.conjugacy.quadratic import LATENTS, STATISTICS, integrate_quadratic
+from slicstan.passes.conjugacy.quadratic import COMPRESSED, LATENTS, STATISTICS, integrate_quadratic
 from slicstan.passes.conjugacy.specialising import with_widths_known
 from slicstan.passes.rewrite import DataFacts
 from slicstan.source import NOWHERE
@@ -71,8 +71,7 @@ def use_sufficient_statistics(body: Body, context: Context, data_facts: DataFact
                 blocks.append(Block(normals))
     rewritten = _written(densities, blocks, data_facts)
     for block in blocks if rewritten else ():
-        text = "The mean is linear in parameters, so a triangular factor of the design stands in for all the rows."
-        context.decisions.append(Decision(STATISTICS, block.normals[0].plate.span, text))
+        context.decisions.append(Decision(STATISTICS, block.normals[0].plate.span, COMPRESSED))
     return rewritten or body
 
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slicstan.lowering.simplify import lasting_nodes
+from slicstan.passes.conjugacy.candidates import Candidates
 from slicstan.passes.conjugacy.emitter import Emitter, integrated_out
 from slicstan.passes.conjugacy.plates import Densities, NotApplicable
 from slicstan.passes.conjugacy.sparse.arrays import Array
 from slicstan.passes.conjugacy.sparse.densities import Program
-from slicstan.passes.conjugacy.sparse.graph import Operand, TooCostly, nodes_of, value_of
+from slicstan.passes.conjugacy.sparse.graph import NotLinear, Operand, TooCostly, nodes_of, value_of
 from slicstan.passes.conjugacy.sparse.integration import Block, Marginal
-from slicstan.passes.conjugacy.sparse.processes import NoProcess
 from slicstan.passes.conjugacy.sparse.squares import linear_latents
 from slicstan.passes.conjugacy.sparse.vector_code import VectorCode, batches
 from slicstan.passes.rewrite import WITHIN_BOUNDS
@@ -28,7 +28,7 @@ from slicstan.types.build import call, integer, joined
 
 # In nanoseconds on stanli. Compiling is spread over the draws of a usual run.
 _STEP, _STEP_FOR_EACH_DIMENSION, _COMPILING_A_STATEMENT = 1500.0, 40.0, 500.0
-_CHEAP_ENOUGH, _MOST_STATEMENTS = 150_000.0, 3000
+_CHEAP_ENOUGH, _MOST_STATEMENTS, _MOST_CANDIDATES = 150_000.0, 3000, 62
 # How many times more steps HMC needs for an effective draw while such latents stay.
 _FOR_A_HIERARCHY, _FOR_A_BASIS, _FOR_A_SERIES = 6.0, 25.0, 50.0
 
@@ -47,14 +47,16 @@ class Option(NamedTuple):
 
 
 class Choice:
-    def __init__(self, densities: Densities, inputs: Mapping[str, Any], *, is_moderate: bool) -> None:
-        self._densities, self._is_moderate = densities, is_moderate
+    def __init__(
+        self, densities: Densities, candidates: Candidates, inputs: Mapping[str, Any], *, is_moderate: bool
+    ) -> None:
+        self._densities, self._candidates, self._is_moderate = densities, candidates, is_moderate
         self._program = Program(densities, inputs)
         self._sizes = {name: self._program.size(name) for name in densities.parameters}
 
-    def best(self, candidates: Sequence[str]) -> Option:
+    def best(self) -> Option:
         """Raises `NotApplicable` if none is better than the program as it is."""
-        block = whole = self._block(list(candidates))
+        block = whole = self._block(self._candidates.names)
         hard = self._hard(whole)
         best, bar = None, self._draw_cost(whole.trace.cost, [], hard)
         if not hard and not whole.is_series and not len(whole.processes.latents):
@@ -73,7 +75,10 @@ class Choice:
             # Of crossed factors the largest is cheap to integrate out, and the next largest fills the matrix in.
             if bar < _CHEAP_ENOUGH or len(names) < 2 or self._sizes[names[1]] < 20 or block.is_series:
                 break
-            block = self._block([name for name in block.trace.values if name != names[1]])
+            try:
+                block = self._block([name for name in block.trace.values if name != names[1]])
+            except NotApplicable:
+                break
         if not best:
             raise TooCostly
         return best
@@ -132,28 +137,28 @@ class Choice:
         reported = [node for node in lasting_nodes(flow) if not (node.is_density or isinstance(node.stmt, st.Header))]
         return not late.isdisjoint(reported)
 
-    def _block(self, candidates: list[str]) -> Block:
+    def _block(self, names: list[str]) -> Block:
         """Narrows the candidates until the density is quadratic in all that are left."""
-        while candidates:
-            trace = self._program.traced(candidates)
-            bounds = {
-                name: self._densities.parameters[name].spec.limits for name in candidates if self._is_bounded(name)
-            }
-            sizes = [0 if name in bounds else self._sizes[name] for name in candidates]
-            latents = linear_latents(trace.graph, trace.target, sizes)
-            if latents == (1 << len(candidates)) - 1:
-                try:
-                    block = Block(trace)
-                    hard = self._hard(block)
-                    for name, limits in bounds.items():  # Otherwise a bound is likely to cut most draws off.
-                        if hard.get(name, 0) < (_FOR_A_HIERARCHY if len(limits) == 2 else _FOR_A_SERIES):
-                            latents &= ~(1 << candidates.index(name))
-                    if latents == (1 << len(candidates)) - 1:
-                        return block
-                except NoProcess as failure:
-                    latents &= ~failure.bits
-            candidates = [name for bit, name in enumerate(candidates) if latents >> bit & 1]
+        while 0 < len(names) <= _MOST_CANDIDATES:
+            try:
+                return self._quadratic(names)
+            except NotLinear as failure:
+                names = self._candidates.observed([name for at, name in enumerate(names) if not failure.bits >> at & 1])
         raise NotApplicable("the density is not quadratic in it")
+
+    def _quadratic(self, names: list[str]) -> Block:
+        trace = self._program.traced(names)
+        sizes = [0 if self._is_bounded(name) else self._sizes[name] for name in names]
+        if others := (1 << len(names)) - 1 & ~linear_latents(trace.graph, trace.target, sizes):
+            raise NotLinear(others)
+        block = Block(trace)
+        hard = self._hard(block)
+        for at, name in enumerate(names):
+            has_two_bounds = all(map(self._densities.parameters[name].spec.modifier, SIDES))
+            # Any other bound is likely to cut most draws off.
+            if self._is_bounded(name) and hard.get(name, 0) < (_FOR_A_HIERARCHY if has_two_bounds else _FOR_A_SERIES):
+                raise NotLinear(1 << at)
+        return block
 
     def _is_bounded(self, name: str) -> bool:
         return any(map(self._densities.parameters[name].spec.modifier, SIDES))

@@ -61,6 +61,8 @@ class Program:
     def traced(self, candidates: Sequence[str]) -> Trace:
         flow, graph = self._flow, Graph()
         roots = {node for name in candidates for node in self.densities.reading(name)}
+        if not all(node.is_density and is_data_controlled(node) for node in roots):
+            raise NotApplicable("a rejection or a declaration depends on it")
         piece = slice_for(flow, roots, self._data | self._kept(candidates))
         body = SliceCopy(flow, piece, self.densities.context.names, (), {}).body(_without_constraints)
         tracer, leaves = self._tracer(graph), dict[str, Array]()

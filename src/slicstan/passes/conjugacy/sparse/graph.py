@@ -35,6 +35,14 @@ class TooCostly(NotApplicable):
         super().__init__("that would cost more than it saves")
 
 
+class NotLinear(NotApplicable):
+    """The others may be integrated out once the candidates with these bits are no longer among them."""
+
+    def __init__(self, bits: int) -> None:
+        super().__init__("the density is not quadratic in it")
+        self.bits = bits
+
+
 class Operand(NamedTuple):
     values: Value
     type: Type

@@ -11,9 +11,9 @@ from slicstan.passes.conjugacy.sparse import matrices
 from slicstan.passes.conjugacy.sparse.arrays import Array, distinct
 from slicstan.passes.conjugacy.sparse.densities import Trace
 from slicstan.passes.conjugacy.sparse.elimination import Elimination
-from slicstan.passes.conjugacy.sparse.graph import Graph, Operand, Whole, nodes_of, scaled, value_of
+from slicstan.passes.conjugacy.sparse.graph import Graph, NotLinear, Operand, Whole, nodes_of, scaled, value_of
 from slicstan.passes.conjugacy.sparse.precision import Symmetric, precision_matrix, sum_of_squares
-from slicstan.passes.conjugacy.sparse.processes import NoProcess, Processes
+from slicstan.passes.conjugacy.sparse.processes import Processes
 from slicstan.passes.conjugacy.sparse.recursions import Change, in_states
 from slicstan.passes.conjugacy.sparse.squares import Forms, Squares, expanded, residuals, scales
 from slicstan.syntax.expressions import Expr
@@ -117,7 +117,7 @@ def _non_centred(graph: Graph, change: Change, latents: int) -> Change:
     nodes, values = map(np.concatenate, zip(*graph.solutions, strict=True))
     solutions = expanded(graph, Forms.of(values)._replace(row=nodes), latents)
     if len(distinct(nodes)) < len(nodes) or np.isin(solutions.node, nodes).any() or change.is_series:
-        raise NoProcess(graph.bits(value_of(1.0, nodes)))
+        raise NotLinear(graph.bits(value_of(1.0, nodes)))
     return change._replace(
         forms=change.forms.substituted(graph, solutions), latents=np.setdiff1d(change.latents, nodes)
     )

@@ -12,10 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slicstan.passes.conjugacy.plates import NotApplicable
 from slicstan.passes.conjugacy.sparse import matrices
 from slicstan.passes.conjugacy.sparse.arrays import Array, classes, classes_of, distinct, fingerprints
-from slicstan.passes.conjugacy.sparse.graph import SUM, Graph, Operand, Whole, nodes_of, require_room, scaled, value_of
+from slicstan.passes.conjugacy.sparse.graph import (
+    SUM,
+    Graph,
+    NotLinear,
+    Operand,
+    Whole,
+    nodes_of,
+    require_room,
+    scaled,
+    value_of,
+)
 from slicstan.passes.conjugacy.sparse.normals import PROCESS
 from slicstan.passes.conjugacy.sparse.squares import Forms, Squares
 from slicstan.syntax.expressions import Expr, Literal
@@ -23,14 +32,6 @@ from slicstan.syntax.types import MATRIX, REAL, VECTOR
 from slicstan.types.build import binary, call
 
 _ROUNDING = 2.2e-16
-
-
-class NoProcess(NotApplicable):
-    """These candidates cannot be integrated out as processes."""
-
-    def __init__(self, bits: int) -> None:
-        super().__init__("it has other uses than one prior and one product with a matrix")
-        self.bits = bits
 
 
 class _Process(NamedTuple):
@@ -69,7 +70,7 @@ class Processes:
         points, priors, forms = forms.picked(is_point), forms.picked(is_prior), forms.picked(~is_point & ~is_prior)
         rows = distinct(points.row)
         if len(distinct(self.latents)) < len(self.latents) or np.isin(priors.row, np.append(rows, forms.row)).any():
-            raise NoProcess(graph.bits(value_of(1.0, self.latents)))
+            raise NotLinear(graph.bits(value_of(1.0, self.latents)))
         keys = points.node, points.factor.real, points.factor.imag, weights.imag[points.row]
         hashes = fingerprints(len(weights), points.row, *keys)[rows]
         members, groups = classes(points.node[np.searchsorted(points.row, rows)], classes_of(hashes)[1])
@@ -114,7 +115,7 @@ class Processes:
 
     def _process(self, whole: Whole, points: Forms, priors: Forms, weights: Array, rows: Array) -> _Process:
         factor, vector = (operand.values for operand in whole.operands)
-        latents, failure = nodes_of(vector), NoProcess(self._graph.bits(vector))
+        latents, failure = nodes_of(vector), NotLinear(self._graph.bits(vector))
         own = priors.picked(np.isin(priors.node, latents))
         own = own.picked(np.argsort(own.node))
         is_own_prior = np.array_equal(own.node, np.sort(latents)) and (np.bincount(priors.row)[own.row] == 1).all()

@@ -14,7 +14,7 @@ from slicstan.analysis.shapes import ShapeFinder, is_elementwise
 from slicstan.passes.conjugacy.plates import NotApplicable
 from slicstan.passes.conjugacy.sparse import matrices
 from slicstan.passes.conjugacy.sparse.arrays import Array
-from slicstan.passes.conjugacy.sparse.graph import Graph, Operand, Value, Whole, is_unknown, scaled
+from slicstan.passes.conjugacy.sparse.graph import Graph, NotLinear, Operand, Value, Whole, is_unknown, scaled
 from slicstan.passes.conjugacy.sparse.normals import DENSITIES, may_be_process, process
 from slicstan.semantics import values
 from slicstan.semantics.interpreter import Interpreter, Supply
@@ -28,7 +28,7 @@ from slicstan.syntax.statements import Function, Stmt
 from slicstan.syntax.types import MATRIX, REAL, ROW_VECTOR, VECTOR
 from slicstan.types.build import integer
 
-_MOST_STATEMENTS = 100_000
+_MOST_STATEMENTS, _WORTH_STOPPING = 100_000, 50
 _LARGEST_MULTIPLIED_OUT = 512
 _REARRANGING = frozenset(
     """to_vector to_row_vector to_matrix to_array_1d to_array_2d head tail segment row col block sub_row sub_col
@@ -64,9 +64,12 @@ class Tracer(Interpreter):
             return
         if isinstance(stmt, st.SetTarget) or (isinstance(stmt, st.Message) and stmt.keyword == "print"):
             _refuse("its density prints, or overwrites the target")
-        if isinstance(stmt, (st.If, st.While)):
-            _require_ints(stmt.test)
         super()._execute(stmt)
+
+    def _count_statement(self) -> None:
+        super()._count_statement()
+        if self._graph.in_functions and self._spare_statements < _MOST_STATEMENTS - _WORTH_STOPPING:
+            raise NotLinear(self._graph.in_functions)
 
     def _check(self, label: str, value: Value, spec: TypeSpec, span: Span, function: str = "") -> None:
         if is_unknown(value) or any(is_unknown(self._value(limit)) for limit in spec.limits):
@@ -116,18 +119,14 @@ class Tracer(Interpreter):
         return element if element.imag else element.real
 
     def _computed(self, expr: Expr) -> Value:
-        if ex.is_lazy(expr):
-            _require_ints(*expr.children()[: 1 if isinstance(expr, ex.Conditional) else 2])
-        elif isinstance(expr, ex.Binary):
+        if isinstance(expr, ex.Binary) and not ex.is_lazy(expr):
             return self._binary(expr, self._value(expr.left), self._value(expr.right))
-        elif isinstance(expr, ex.Unary) and expr.op == "!":
-            _require_ints(expr.operand)
-        elif isinstance(expr, ex.Unary) and expr.op == "-":
+        if isinstance(expr, ex.Unary) and expr.op == "-":
             value = self._value(expr.operand)
             return -value.conjugate() if np.iscomplexobj(value) else -value
-        elif isinstance(expr, ex.Truncated):
+        if isinstance(expr, ex.Truncated):
             return self._opaque(expr, [self._value(part) for part in expr.children()])
-        elif isinstance(expr, ex.Call) and expr.name == "normal_id_glm_lpdf":
+        if isinstance(expr, ex.Call) and expr.name == "normal_id_glm_lpdf":
             expr = without_glm(expr)
         return super()._computed(expr)
 
@@ -258,11 +257,6 @@ def _rebuilt(expr: Expr, *operands: Expr) -> Expr:
 
 def _known(value: Value) -> Value:
     return value.real if np.iscomplexobj(value) else value
-
-
-def _require_ints(*tests: Expr) -> None:
-    if any(test.type == REAL for test in tests):
-        _refuse("its density has a test of a real number")
 
 
 _SHAPES: dict[str, Callable[..., tuple[int, ...]]] = {

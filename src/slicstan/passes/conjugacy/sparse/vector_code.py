@@ -62,13 +62,13 @@ def _sums(graph: Graph, nodes: Array) -> Iterator[Batch]:
     if len(nodes) > 1 and is_dense.sum() <= 1 and np.bincount(columns)[is_dense].sum() < len(nodes):
         is_dense[:] = False
     lengths = np.bincount(owners[~is_dense[columns] & (read != 0)], minlength=len(nodes))
-    sizes = np.ceil(np.log2(np.maximum(lengths, 0.5)))
-    if lengths.max() * len(nodes) > 1.5 * lengths.sum() + 300 and np.ptp(sizes):
-        for size in distinct(sizes):
-            yield from _sums(graph, nodes[sizes == size])
-        return
-    cost = is_dense.sum() * (ELEMENT + _KNOWN_ENTRY * len(nodes)) + ELEMENT * len(nodes) * (1 + 2 * lengths.max())
-    yield Batch(nodes, float(cost + 2 * _STATEMENT), read[members][is_dense])
+    is_uneven = lengths.max() * len(nodes) > 1.3 * lengths.sum() + 400
+    sizes = np.ceil(np.log2(np.maximum(lengths, 0.5)) * (1 + (lengths.sum() > 5000))) * is_uneven
+    for size in distinct(sizes):
+        own, longest = nodes[sizes == size], lengths[sizes == size].max()
+        dense = distinct(read[is_dense[columns] & (sizes[owners] == size)])
+        cost = len(dense) * (ELEMENT + _KNOWN_ENTRY * len(own)) + ELEMENT * len(own) * (1 + 2 * longest)
+        yield Batch(own, float(cost + 2 * _STATEMENT), dense)
 
 
 class VectorCode:
