@@ -11,10 +11,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from slicstan.analysis.dataflow import Flow, needed_by
 from slicstan.engines.base import Array, EngineFailure, stan_data
 from slicstan.engines.stanli_library import library, stanli
 from slicstan.pipeline import Compiled, with_stan
 from slicstan.semantics.values import Value
+from slicstan.stan.program import StanProgram, without_constraint
+from slicstan.syntax.statements import Decl, rewrite_statements
 
 _ADDRESS = ctypes.c_void_p
 
@@ -23,9 +26,31 @@ class OutsideConstraint(Exception):
     """Some values break the constraint of their parameter."""
 
 
-def unconstrained(program: Compiled, inputs: Mapping[str, Value], values: Sequence[Array], dimension: int) -> Array:
-    """`values` has an array for each parameter, with a row for each point. A value on its bound gives an infinity."""
-    bare = with_stan(program, program.stan._replace(transformed_parameters=(), model=(), generated_quantities=()))
+def unconstrained(
+    program: Compiled, inputs: Mapping[str, Value], values: Sequence[Array], widths: Sequence[int]
+) -> Array:
+    """For each parameter: its values with a row for each point, and how many coordinates it has.
+
+    A value on its bound gives an infinity.
+    """
+    bare, decls = _constrained_alone(program), [v.decl for v in program.interface.parameters]
+    kept = {v.decl.name for v in bare.interface.parameters}
+    chosen = [at for at, decl in enumerate(decls) if decl.name in kept]
+    parts = [free_coordinates(decl, own) for decl, own in zip(decls, values, strict=True)]
+    if dimension := sum(widths[at] for at in chosen):
+        found = _by_engine(bare, inputs, [values[at] for at in chosen], dimension)
+        for at, part in zip(chosen, np.split(found, np.cumsum([widths[at] for at in chosen])[:-1], 1), strict=True):
+            parts[at] = part
+    return np.hstack([part[:, :width] for part, width in zip(parts, widths, strict=True)], dtype=float)
+
+
+def free_coordinates(decl: Decl, values: Array) -> Array:
+    """Of a parameter with no constraint. Stan lays out arrays by rows, and a matrix by columns."""
+    ordered = np.swapaxes(values, -1, -2) if decl.spec.type.kind == "matrix" else values
+    return ordered.reshape(len(values), int(np.prod(values.shape[1:])))
+
+
+def _by_engine(bare: Compiled, inputs: Mapping[str, Value], values: Sequence[Array], dimension: int) -> Array:
     manifest = {"build_id": stanli.build_id(), "mir": stanli.stan_to_mir(bare.for_stanli), "name": "model"}
     functions, error = library().functions, ctypes.c_char_p()
     construct = ctypes.CFUNCTYPE(_ADDRESS, ctypes.c_char_p, ctypes.c_uint, _ADDRESS)(("bs_model_construct", functions))
@@ -45,3 +70,17 @@ def unconstrained(program: Compiled, inputs: Mapping[str, Value], values: Sequen
         functions.bs_model_destruct(_ADDRESS(model))
         if error:
             functions.bs_free_error_msg(error)
+
+
+def _constrained_alone(program: Compiled) -> Compiled:
+    """Only the parameters that have a transform, with all that they read: stanli takes a microsecond for a number."""
+    stan = program.stan
+    flow = Flow((*stan.data, *stan.transformed_data, *stan.parameters), program.context.effects)
+    ends = len(stan.data), len(stan.data) + len(stan.transformed_data)
+    decls = flow.top[ends[1] :]
+    needed = needed_by(
+        n for n in decls if isinstance(n.stmt, Decl) and (n.stmt.spec.modifiers or n.stmt.spec.is_structured)
+    )
+    data, transformed = flow.sliced(needed, flow.top[: ends[0]]), flow.sliced(needed, flow.top[ends[0] : ends[1]])
+    transformed = rewrite_statements(transformed, without_constraint)
+    return with_stan(program, StanProgram(stan.functions, data, transformed, flow.sliced(needed, decls), (), (), ()))

@@ -58,7 +58,7 @@ def gradient_tests(plain: PlainProgram, rng: np.random.Generator) -> dict[str, l
     if engine.dimension != dimension:
         raise DoesNotApply("the fit's draws do not have the shapes of the program's parameters")
     try:
-        points = _usable(unconstrained(program, inputs, values, dimension), parts, rng)
+        points = _usable(unconstrained(program, inputs, values, [part.coordinates.size for part in parts]), parts, rng)
     except OutsideConstraint as broken:
         named = [v.name for v in program.interface.parameters if f"value for {v.stan_name})" in str(broken)]
         return _impossible(parts, {plain.imputed.get(name, name) for name in named})

@@ -10,6 +10,7 @@ import numpy as np
 from slicstan.analysis.dataflow import Node, needed_by
 from slicstan.engines.base import Array, EngineFailure
 from slicstan.engines.stanli_checked import load
+from slicstan.engines.stanli_unconstraining import free_coordinates
 from slicstan.lowering.context import Context
 from slicstan.lowering.simplify import simplify
 from slicstan.paper.levels import is_model_rejection
@@ -24,13 +25,13 @@ from slicstan.syntax.statements import Body, Decl, Role, Scope, Stmt
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ZERO, binary, indexed, summed
 from slicstan.workarounds.drawn_integers import with_compiled_uses
-from slicstan.workflow.supply import Supply, _unconstrained
+from slicstan.workflow.supply import Supply
 from slicstan.workflow.verifying.plain import PlainProgram, unpinned
 
 
 class _Points(Supply):
     def points(self, program: Compiled) -> Array:
-        return np.hstack([_unconstrained(v.decl, self._draws[v.decl.name]) for v in program.interface.parameters])
+        return np.hstack([free_coordinates(v.decl, self._draws[v.decl.name]) for v in program.interface.parameters])
 
 
 class Joint:

@@ -23,13 +23,15 @@ from slicstan.passes.optimisations.rows.formulas import FORMULAS
 from slicstan.passes.rewrite import DataFacts
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
-from slicstan.syntax.statements import Body
+from slicstan.syntax.statements import Body, Role
 from slicstan.syntax.types import REAL, Level
 
 NAME = "distinct-rows"
 LEAST_COST = 1500
 """In nanoseconds. A cheaper statement is not worth the time of compiling it."""
-_ONE_CALL, _ONE_ROW, _TABLES_COST = 100, 15, 10
+_ONE_CALL, _ONE_ROW = 100, 15
+_MORE_COST, _FEW_PARAMETERS = 15, 10
+"""A table gains less, and a model with few parameters takes few gradients."""
 
 
 def compile_rows(body: Body, context: Context, data_facts: DataFacts) -> Body:
@@ -67,6 +69,8 @@ def _costly(
     """Roughly. A normal regression costs nothing, since stanli reduces it to sufficient statistics."""
     flow, sizes, found = context.flow(body), SizeReader(body, inputs), set()
     ranges = Ranges(flow, context.functions)
+    counts = [sizes.of_shape(decl.spec.shape) for decl in sizes.decls.values() if decl.role == Role.PARAMETER]
+    is_small = sum(_FEW_PARAMETERS if count is None else count for count in counts) < _FEW_PARAMETERS
     longest = max([getattr(value, "size", 1) for value in inputs.values()], default=1)
     for node in [node for node in nodes if node.level > Level.DATA]:
         assert node.stmt
@@ -80,7 +84,7 @@ def _costly(
                 cost += max(FORMULAS[call.name][1], _ONE_ROW) * (count if shapes else 1)
         for loop in [loop.stmt for loop in node.loops if cost and isinstance(loop.stmt, st.For)]:
             cost *= sizes.of(count_from(loop.first, loop.last)) or longest
-        if cost >= LEAST_COST * (_TABLES_COST if is_scalar else 1):
+        if cost >= LEAST_COST * (_MORE_COST if is_scalar or is_small else 1):
             found.add(node)
     return found
 
