@@ -54,6 +54,13 @@ def test_a_mixture_of_joint_rows_with_constant_weights():
     assert is_far.mean() == pytest.approx(0.25, abs=0.025)
 
 
+def test_the_jacobian_of_a_weighted_mixture_has_the_weight():
+    text = """data vector[N] y; for (n in 1:N) { vector[2] parts;
+    for (k in 1:2) parts[k] = log(0.5) + normal_lpdf(log(y[n]) | k * m, s); target += 3 * log_sum_exp(parts); }"""
+    expected = 3 * np.log(stats.lognorm.pdf(4, S, 0, np.exp([M, 2 * M])).mean())
+    np.testing.assert_allclose(fit(text, {"y": [4]}).log_likelihood()["y"], expected)
+
+
 def test_the_glm_densities_of_categories():
     text = """data int[N] c, d; data matrix[N, 1] x;
     c ~ ordered_logistic_glm(x, [m]', [0, 1]'); d ~ categorical_logit_glm(x, [0, m]', [[0, s]]);"""

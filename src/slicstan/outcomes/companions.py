@@ -72,7 +72,7 @@ class Companions:
             is_new = of_any_input and indices and not term.is_negated
             is_new = is_new and not self._observations.has_unknown_jacobian(subject.solution)
             if name in self.outcomes or is_new:
-                row = Row(node, Kind.LIKELIHOOD, (name,), Part.TAIL, is_weighted=bool(term.factors))
+                row = Row(node, Kind.LIKELIHOOD, (name,), Part.TAIL, weight=term if term.factors else None)
                 row.indices = indices if all(index.type.is_scalar for index in indices) else None
                 row.indices = row.indices if indices or not self._observations.flow.shapes[name] else None
                 self._anchors.append(row)
@@ -202,9 +202,8 @@ class Companions:
 
         for each in [each for each in self._neighbours(node) if _run_together(each.row.node, node)]:
             source, unwritten = each.row.node, self.unwritten.get(each.row.node, [])
-            weight = weighted(each.row.value)
             for summand in unwritten:
-                moved = self._definitions.moved(weight.times(summand.signed), source, node, each.loops)
+                moved = self._definitions.moved(each.row.times_weight(summand.signed), source, node, each.loops)
                 wanted = moved and _as_jacobian(Summand(moved))
                 is_match = wanted and wanted.is_negated == written.is_negated and same(wanted.core, written.core)
                 if wanted and is_match and have_same_factors(wanted, written, same):
@@ -216,7 +215,7 @@ class Companions:
     def lacks_jacobian(self, row: Row) -> bool:
         """Whether a summand that is not written depends on unknowns, so that the density is none of the outcome."""
         is_data = self._observations.is_data
-        is_fixed = is_data_controlled(row.node) and all(map(is_data, weighted(row.value).factors))
+        is_fixed = is_data_controlled(row.node) and all(map(is_data, row.weight.factors if row.weight else ()))
         return any(not (is_fixed and is_data(each.expr)) for each in row.jacobian)
 
 

@@ -143,11 +143,13 @@ class Observations:
     def varies_with_loops(self, read: Expr, node: Node) -> bool:
         """Whether the innermost loop around a term takes it to another element on each pass."""
         declared = self.flow.declared_at[variable_of(read) or ""]
-        if not node.loops or node.loops[-1] in declared.loops:
+        # A loop over the components of a mixture holds no term itself.
+        loops = [loop for loop in node.loops if any(map(loop.contains, self.nodes))] or node.loops
+        if not loops or loops[-1] in declared.loops:
             return True
         names = {*variables(*index_expressions(read))}
         values = [node.values[name] for name in names if name in node.values]
-        return node.loops[-1].variable in names or node.loops[-1] in needed_by(values)
+        return loops[-1].variable in names or loops[-1] in needed_by(values)
 
     def _rank(self, solution: Solution, found: Found) -> tuple[bool, ...]:
         """In `y - a - b * x` the outcome is `y`, wherever it stands."""
@@ -179,13 +181,13 @@ class Observations:
             hint = "Write the mixture with an integer parameter for the class, and a `~` for each of them."
             return Row(node, Kind.OPAQUE, names, reason=reason, hint=hint)
         assert node.stmt
-        term = weighted(node.stmt.expressions()[0], lambda expr: self._has_probability(expr))
+        term = weighted(node.stmt.expressions()[0], self._has_probability)
         reads = [each._replace(expr=subject.solution.read) for each, subject in observed]
         indices = shared_indices(self.definitions, node, reads)
         part = Part.TRANSFORMED if observed[0][1].solution.steps else Part.DENSITY
         row = Row(node, Kind.LIKELIHOOD, names, part if probability_call(term.core) else Part.MIXTURE)
         row.indices = indices if indices or not self.flow.shapes[names[0]] else None
-        row.is_weighted = bool(term.factors) or term.is_negated
+        row.weight = term if term.factors or term.is_negated else None
         jacobians = [self._jacobian(node, each, subject.solution) for each, subject in observed]
         if (
             jacobians[0] is None
@@ -214,7 +216,9 @@ class Observations:
         return [each._replace(expr=expr) for each, expr in zip(summands, moved, strict=True) if expr]
 
     def _reads_besides(self, row: Row) -> bool:
-        """Whether a mixture reads its outcome outside its densities, as a Jacobian within it does."""
+        """Whether a mixture reads its outcome outside its densities, as a Jacobian or a tail within it does."""
+        if row.part == Part.MIXTURE and any(is_tail(each.expr) for each in self.probabilities(row.node)):
+            return True
         lags = self.lags(row.variables[0])
 
         def is_wanted(expr: Expr) -> bool:

@@ -8,6 +8,7 @@ from enum import Enum
 from slicstan.analysis.dataflow import Node
 from slicstan.analysis.sums import Summand
 from slicstan.errors import SlicStanError
+from slicstan.outcomes.probabilities import Weighted
 from slicstan.syntax.expressions import Expr
 
 
@@ -40,7 +41,8 @@ class Row:
     part: Part | None = None
     indices: tuple[Expr, ...] | None = None
     """Of the outcome's element or row, as read at `node`. None if the term belongs to no one element."""
-    is_weighted: bool = False
+    weight: Weighted | None = None
+    """The term taken apart, if it is a density or a tail with a sign or factors."""
     jacobian: list[Summand] = field(default_factory=list)
     """What the pointwise term needs besides, before weighting, to be on the outcome's scale. The data fix it."""
     reason: str = ""
@@ -51,6 +53,13 @@ class Row:
     def value(self) -> Expr:
         assert self.node.stmt
         return self.node.stmt.expressions()[0]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weight is not None
+
+    def times_weight(self, value: Expr) -> Expr:
+        return self.weight.times(value) if self.weight else value
 
     @property
     def outcome(self) -> str | None:

@@ -15,7 +15,7 @@ from slicstan.lowering.context import Context
 from slicstan.lowering.element_densities import AS_A_SUM
 from slicstan.lowering.simplify import simplify
 from slicstan.outcomes.account import Account
-from slicstan.outcomes.probabilities import probabilities_in, weighted
+from slicstan.outcomes.probabilities import probabilities_in
 from slicstan.outcomes.rows import Part, Row
 from slicstan.paper.levels import is_model_rejection
 from slicstan.passes.discrete.summing import summed_by_site
@@ -195,7 +195,7 @@ class _Run:
                 )
                 stores = [st.Assign(place, binary("+", place, value), span=span)]
                 if row.jacobian:
-                    jacobian = weighted(row.value).times(joined("+", [each.signed for each in row.jacobian]))
+                    jacobian = row.times_weight(joined("+", [each.signed for each in row.jacobian]))
                     stores.append(st.Assign(place, binary("+", place, jacobian), span=row.node.span))
                 instead[row.node] = (st.AddTarget(value, span=span), *stores)
         self._reports = {name: report for name, report in self._reports.items() if name in self._outcomes}
