@@ -19,12 +19,19 @@ from slicstan.source import Source
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from slicstan.data.inputs import Inputs
     from slicstan.data.sources import Data
+    from slicstan.engines.base import Settings
     from slicstan.fit import Fit, Simulation
     from slicstan.results.calibration import Calibration
+    from slicstan.results.mode import Mode
+    from slicstan.sampling.starts import Starts
 
 ENGINES = ("stanli", "cmdstan", "pystan")
 METRICS = ("diag", "dense")
+Inits = Any
+"""A mapping, a list of them, a fit, or "prior"."""
+_SEARCHES = 8
 
 
 class Model:
@@ -104,11 +111,15 @@ class Model:
         metric: str | None = None,
         adapt_delta: float | None = None,
         max_depth: int | None = None,
+        inits: Inits = None,
+        thin: int = 1,
     ) -> Fit:
         """Draws from the posterior. Each sign of trouble is issued as a `SamplingWarning`.
 
         Missing values in an input that has a `~` are imputed. `only` names the outputs to keep.
         `warmup`, `metric`, `adapt_delta` and `max_depth` are Stan's settings. Those left out are tuned.
+        `inits` is a mapping from names to values, a list with one for each chain, an earlier fit, or "prior".
+        With `thin`, each of the `draws` is the last of that many iterations.
         """
         from slicstan.data.inputs import read_inputs
         from slicstan.data.unread import warn_of_unread_observations
@@ -133,15 +144,38 @@ class Model:
             None if adapt_delta is None else _acceptance(adapt_delta),
             None if max_depth is None else whole_number("max_depth", max_depth, 1, 30),
             is_audited=True,
+            thin=whole_number("thin", thin, 1),
         )
         inputs = read_inputs(self._draft, data)
         warn_of_unread_observations(self._draft, inputs)
         wanted = None if only is None else listed_names(only)
+        starts = self._starts(inputs, inits, settings)
         with progress_bar(settings.chains, is_shown=is_watched() if progress is None else progress) as advance:
-            fit = fitting.fit(self._draft, inputs, settings, wanted, advance)
+            fit = fitting.fit(self._draft, inputs, settings, wanted, advance, starts)
         for problem in fit._problems:
             warn(problem, SamplingWarning)
         return Fit._of(fit)
+
+    def maximize(self, data: Data = None, *, seed: int | None = None, inits: Inits = None) -> Mode:
+        """The mode of `log_density`, from several searches. Raises `SlicStanError` if there is none.
+
+        `inits` is as for `sample`, and a list may have any length.
+        """
+        from slicstan.data.inputs import read_inputs
+        from slicstan.data.unread import warn_of_unread_observations
+        from slicstan.engines.base import Settings
+        from slicstan.workflow.maximizing import maximize
+
+        is_each = isinstance(inits, (list, tuple)) and len(inits) > 0
+        settings = Settings(chosen_seed(seed), len(inits) if is_each else _SEARCHES)
+        inputs = read_inputs(self._draft, data)
+        warn_of_unread_observations(self._draft, inputs)
+        reason, hint = "`maximize` imputes no missing value", "Use `sample` or `approximate`, or fill it in."
+        raise_all(inputs.missing_error(name, missing, reason, hint) for name, missing in inputs.missing.items())
+        mode = maximize(self._draft, inputs, settings, self._starts(inputs, inits, settings))
+        for problem in mode._origin.warnings:
+            warn(problem, SamplingWarning)
+        return mode
 
     def simulate(
         self, data: Data = None, *, seed: int | None = None, draws: int = 1000, fix: Mapping[str, object] | None = None
@@ -197,6 +231,13 @@ class Model:
             f"<pre>{escape(self._compiled.source.text.strip())}</pre>"
             f"<details><summary>As Stan</summary><pre>{escape(self.stan)}</pre></details></div>"
         )
+
+    def _starts(self, inputs: Inputs, inits: Inits, settings: Settings) -> Starts | None:
+        if inits is None:
+            return None
+        from slicstan.workflow.initial_values import read_starts
+
+        return read_starts(self._draft, inputs, inits, settings)
 
     def _program_for(self, data: Data) -> Compiled:
         if data is None:

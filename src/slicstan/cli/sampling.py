@@ -7,12 +7,13 @@ from typing import Any
 import click
 
 from slicstan.cli.compiling import warned
+from slicstan.cli.inits import inits_in, inits_options
 from slicstan.cli.options import TakesData, compiler_options, data_options, merged, seed_option
 from slicstan.cli.results import print_summary, require_output
 from slicstan.cli.saving import saved
 from slicstan.model import ENGINES, METRICS, Model
 
-_SAMPLER_OPTIONS = ("seed", "chains", "draws", "warmup", "metric", "adapt_delta", "max_depth", "engine")
+_SAMPLER_OPTIONS = ("seed", "chains", "draws", "warmup", "metric", "adapt_delta", "max_depth", "engine", "thin")
 
 
 @click.command(cls=TakesData)
@@ -24,6 +25,8 @@ _SAMPLER_OPTIONS = ("seed", "chains", "draws", "warmup", "metric", "adapt_delta"
     "--draws", type=click.IntRange(1), default=1000, metavar="N", help="Draws in each chain.  [default: 1000]"
 )
 @click.option("--warmup", type=click.IntRange(0), metavar="N", help="Warm-up iterations in each chain.")
+@click.option("--thin", type=click.IntRange(1), default=1, metavar="N", help="Iterations for each draw that is kept.")
+@inits_options
 @click.option("--metric", type=click.Choice(METRICS), help="The form of the sampler's metric.")
 @click.option(
     "--adapt-delta",
@@ -42,6 +45,8 @@ def sample(
     settings: list[dict[str, object]],
     output: str | None,
     only: tuple[str, ...],
+    inits: tuple[str, ...],
+    init: list[dict[str, object]],
     **options: Any,
 ) -> None:
     """Sample, and print the summary and diagnostics."""
@@ -50,6 +55,6 @@ def sample(
     compiled = warned(Model.from_file(model, **options))
     data = merged(files, settings, compiled._draft)
     wanted = " ".join(only) if only else None
-    fit = compiled.sample(data, only=wanted, **sampler)
+    fit = compiled.sample(data, only=wanted, inits=inits_in(inits, init), **sampler)
     with saved(fit, output):
         print_summary(fit)

@@ -13,7 +13,7 @@ from slicstan.engines.compiled_stan import for_compiled_stan
 from slicstan.engines.stanli_checked import Miscompiled
 from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
-from slicstan.sampling.starts import Locator
+from slicstan.sampling.starts import Locator, Starts, stan_inits
 from slicstan.sampling.tuning.target import Target, before_pilot
 from slicstan.sampling.tuning.warmup import cautious, tuned
 from slicstan.semantics.values import Value
@@ -35,11 +35,11 @@ def draws_on_cmdstan(
     inputs: _Inputs,
     settings: Settings,
     progress: Progress | None,
-    locator: Locator | None = None,
+    given: Starts | None = None,
 ) -> tuple[_Inputs, Draws]:
     """Also gives the inputs, with those that hold the centring."""
     is_tuned = program.options.optimize and "tuning" not in program.options.disable
-    if pilot := is_tuned and _pilot(program, centrings, inputs, settings, locator):
+    if pilot := is_tuned and _pilot(program, centrings, inputs, settings, given):
         inputs, plan, starts = pilot
         model = cmdstan_model(program, inputs, settings.seed)
         draws = model.sample(settings, progress, plan, starts)
@@ -50,8 +50,8 @@ def draws_on_cmdstan(
         return inputs, draws
     inputs = before_pilot(inputs, centrings)
     model = cmdstan_model(program, inputs, settings.seed)
-    if locator:
-        starts = locator.parameters(locator.points(locator.whole()))
+    if given:
+        starts = stan_inits(program, inputs, given, settings.seed)
         return inputs, model.sample(settings, progress, Plan.of(settings), starts)
     if program.options.optimize:
         # From Stan's usual radius, a Poisson regression on raw covariates starts at rates near exp(500), and sticks.
@@ -64,13 +64,14 @@ def draws_on_cmdstan(
 
 
 def _pilot(
-    program: Compiled, centrings: Mapping[str, Centring], inputs: _Inputs, settings: Settings, locator: Locator | None
+    program: Compiled, centrings: Mapping[str, Centring], inputs: _Inputs, settings: Settings, given: Starts | None
 ) -> tuple[_Inputs, Plan, _Starts] | None:
     """Whatever it finds, the posterior is CmdStan's own. So a pilot that fails costs only time."""
     options = replace(program.options, disable=(*program.options.disable, "standardising"))
     try:
         target = Target(replace(program, options=options), centrings, inputs, settings.seed)
-        target.starts = locator.points(target.model) if locator else None
+        if given:
+            target.starts = Locator(program, target.inputs, given, settings.seed).points(target.model)
         plan = tuned(target, settings)
     except (EngineFailure, Miscompiled):
         return None

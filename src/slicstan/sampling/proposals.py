@@ -19,6 +19,8 @@ from slicstan.sampling.tuning.standardising.transform import Transform
 from slicstan.sampling.tuning.target import Target
 
 _LARGEST_MEASURED = 1500
+_NO_PEAK = "There is no Laplace approximation: no peak of the posterior was found."
+_IMPROPER = "Look for a parameter that has no prior and that the data do not pin down. If there is none, use `sample`."
 _TRIAL_DRAWS, _REFITS, _GOOD_SHARE, _DRAWS_AT_ONCE = 1000, 3, 0.6, 250
 _LEAST_FREEDOM, _NEGLIGIBLE_LOG_MASS, _WIDEST = 5, 15.0, 1e7
 
@@ -92,10 +94,7 @@ def laplace_proposals(
                 f"With {model.dimension:,} parameters and no sparse structure, a Laplace approximation is too large."
             )
             raise SlicStanError(cause, hint="Use `sample`, or the method `pathfinder`.")
-        hint = (
-            "Look for a parameter that has no prior and that the data do not pin down. If there is none, use `sample`."
-        )
-        raise SlicStanError("There is no Laplace approximation: no peak of the posterior was found.", hint=hint)
+        raise SlicStanError(_NO_PEAK, hint=_IMPROPER)
     return _weighted(model, max(tried, key=lambda pair: pair[0])[1], count, rng)[1:]
 
 
@@ -108,7 +107,9 @@ def _at_peaks(model: StanliModel, starts: Array) -> list[_Component]:
             peak = peak_from(model.gradient, point, is_measured=True)
             is_new = peak.is_reached and not any(other.is_near(peak.point) for other in peaks)
             if is_new and peak.axes is not None and np.abs(peak.axes).max() < _WIDEST * max(1, np.abs(point).max()):
-                peaks += [peak] * (way_out(model.gradient, peak) is None)
+                peaks.append(peak)
+            if peak.is_reached and way_out(model.gradient, peak) is not None:
+                raise SlicStanError(_NO_PEAK, hint=_IMPROPER)
     masses = np.array([peak.density + np.linalg.slogdet(np.asarray(peak.axes))[1] for peak in peaks])
     masses -= masses.max(initial=-np.inf)
     return [

@@ -24,7 +24,7 @@ from slicstan.sampling.memory import require_room
 from slicstan.sampling.on_cmdstan import draws_on_cmdstan
 from slicstan.sampling.outputs import lost_draws, public_outputs, require_whole_draws
 from slicstan.sampling.plan import Attempt, plan
-from slicstan.sampling.starts import Locator, NotSampled, OutOfReach, Starts, effective, quoted
+from slicstan.sampling.starts import Locator, NotSampled, OutOfReach, Starts, effective, quoted, stan_inits
 from slicstan.sampling.tuning.forms import form_of, in_form, suited
 from slicstan.sampling.tuning.session import chosen_centring, tuned_draws
 from slicstan.sampling.tuning.target import Target, before_pilot
@@ -210,8 +210,7 @@ class _Run:
             if attempt.is_rewritten:
                 program, centrings = suited(self._compiled, self._inputs, is_for_stanli=False)
                 self._require_possible(program, before_pilot(self._inputs, centrings))
-            locator = self._locator(program, before_pilot(self._inputs, centrings))
-            drawn = draws_on_cmdstan(program, centrings, self._inputs, self._settings, self._progress, locator)
+            drawn = draws_on_cmdstan(program, centrings, self._inputs, self._settings, self._progress, self._starts)
             return _Drawn(program, *drawn)
         except OutOfReach:
             raise
@@ -231,8 +230,7 @@ class _Run:
             (self._plain, self._inputs) if is_plain else chosen_centring(self._compiled, self._inputs, settings)
         )
         self._require_possible(program, inputs)
-        locator = self._locator(program, inputs)
-        starts = locator.parameters(locator.points(locator.whole())) if locator else []
+        starts = stan_inits(program, inputs, self._starts, settings.seed) if self._starts else []
         built = for_compiled_stan(program)
         model = pystan_engine.PyStanModel(
             built.listing.text, stan_data(program, inputs), settings.seed, built.listing.origins

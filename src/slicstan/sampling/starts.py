@@ -53,15 +53,39 @@ class NotSampled(OutOfReach):
         self.names = names
 
 
+class _NotLoaded(OutOfReach):
+    """stanli cannot load even the part of the program that the values bear on."""
+
+
 def quoted(names: Collection[str]) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
 
 def effective(starts: Starts, plain: Compiled, inputs: Mapping[str, Value], seed: int) -> tuple[Starts, list[str]]:
     """Without what even the plain program draws anew each time, and the names of that."""
-    locator = Locator(plain, inputs, starts, seed)
+    try:
+        locator = Locator(plain, inputs, starts, seed)
+    except _NotLoaded:
+        return starts, []
     chains, spares = ([*map(locator.without_random, part)] for part in (starts.chains, starts.spares))
     return Starts(chains, starts.are_draws, tuple(spares)), locator.random_names
+
+
+def stan_inits(program: Compiled, inputs: Mapping[str, Value], starts: Starts, seed: int) -> list[dict[str, Array]]:
+    """For an engine that compiles to C++: each chain's values of the parameters, under Stan's names."""
+    try:
+        locator = Locator(program, inputs, starts, seed)
+    except _NotLoaded:
+        # Whole parameters need no placing, and Stan draws the rest.
+        names = {v.name: v.stan_name for v in program.interface.parameters if v.decl.is_output and not v.is_flat}
+        if any(name not in names or np.isnan(v).any() for start in starts.chains for name, v in start.items()):
+            raise
+        return [{names[name]: values for name, values in start.items()} for start in starts.chains]
+    try:
+        model = load(without_outputs(program), inputs, seed)
+    except EngineFailure:
+        model = None
+    return locator.parameters(locator.points(model))
 
 
 def first_points(
@@ -83,13 +107,12 @@ class Locator:
         outputs = [v for v in program.interface.outputs if v.name in starts.names and v.decl.spec.type.kind != "int"]
         self._stan_names = {variable.name: variable.stan_name for variable in outputs}
         self._parameters = [variable.stan_name for variable in program.interface.parameters]
-        self._whole, self._seed = program, seed
         self._program = computing(program, outputs)
         try:
             self._model = load(self._program, inputs, seed)
         except EngineFailure as failure:
             cause = f"stanli cannot compute {quoted(starts.names)}, so the initial values cannot be placed."
-            raise OutOfReach(f"{cause} It says: {failure.text.strip().splitlines()[0]}") from None
+            raise _NotLoaded(f"{cause} It says: {failure.text.strip().splitlines()[0]}") from None
         point = self._rng.uniform(-1, 1, self._model.dimension)
         repeated = self._model.values_at(np.tile(point, (_REPEATS, 1)), list(self._stan_names.values()))
         self._is_random = {
@@ -113,20 +136,13 @@ class Locator:
         }
         return {name: values for name, values in kept.items() if not np.isnan(values).all()}
 
-    def whole(self) -> StanliModel | None:
-        """The program with its density, if stanli can load that."""
-        try:
-            return load(without_outputs(self._whole), self._inputs, self._seed)
-        except EngineFailure:
-            return None
-
     def points(self, model: StanliModel | None) -> Array:
         """A row for each chain. `model` is the whole program, if stanli can run it: its density is not zero there."""
         if self.random_names and not self._starts.are_draws:
             raise NotSampled(self.random_names)
         spares, points = iter(self._starts.spares), []
         for chain, start in enumerate(self._starts.chains):
-            whose = f" of chain {chain + 1}" * any(other is not start for other in self._starts.chains)
+            whose = f" of chain {chain + 1}" * bool(chain)
             with np.errstate(all="ignore"):
                 points.append(self._first_possible(start, spares, model, whose))
         return np.array(points)

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import cycle, islice
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from slicstan.analysis.dataflow import needed_by
+from slicstan.analysis.dataflow import Node, needed_by
 from slicstan.data.inputs import Inputs
 from slicstan.data.matching import by_label
 from slicstan.depth import with_deep_stack
@@ -21,8 +21,10 @@ from slicstan.engines.base import Array, Settings
 from slicstan.engines.preflight import Preflight
 from slicstan.errors import SlicStanError, counted, did_you_mean, warn
 from slicstan.lowering.context import Context
+from slicstan.outcomes.rows import Kind
 from slicstan.passes.bounds import infer_bounds
-from slicstan.pipeline import Compiled, compile_source
+from slicstan.passes.discrete.unknowns import Unknowns
+from slicstan.pipeline import Compiled, compile_source, derived
 from slicstan.results.fit_data import FitData
 from slicstan.results.mode import Mode
 from slicstan.results.origin import Origin
@@ -37,8 +39,9 @@ from slicstan.semantics.values import Value, describe_shape
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt, rewrite_statements
 from slicstan.variants.missing import Imputation
+from slicstan.variants.restricted import restricted
 from slicstan.workflow.generative import GenerativeModel
-from slicstan.workflow.simulation import simulate
+from slicstan.workflow.simulation import _require_proper
 
 _SPARES_PER_CHAIN = 10
 _CONDITIONAL_WARMUP = 150
@@ -49,9 +52,9 @@ _FORMS = 'Give a mapping from names to values, a list with one for each chain, a
 def read_starts(compiled: Compiled, inputs: Inputs, inits: Any, settings: Settings) -> Starts | None:
     reader, count = _Reader(compiled, inputs, settings), settings.chains
     if isinstance(inits, str) and inits == "prior":
-        return reader.of_draws(reader.prior(count * (1 + _SPARES_PER_CHAIN)), _SPARES_PER_CHAIN)
+        return reader.of_prior()
     if isinstance(inits, FitData):
-        return reader.of_draws(inits)
+        return reader.of_fit(inits)
     each = list(inits) if isinstance(inits, (list, tuple)) else [inits]
     for one in [one for one in each if not isinstance(one, Mapping) or isinstance(one, FitData)]:
         is_file = isinstance(one, (str, os.PathLike)) and os.path.exists(one)
@@ -78,23 +81,42 @@ class _Reader:
         self._flow = context.flow(bounded)
         self._decls = {stem(name): d for name, d in self._flow.decls.items() if d.role != Role.ASSIGNED}
 
-    def prior(self, count: int) -> FitData:
+    def of_prior(self) -> Starts:
+        """From the program without its likelihood, but with the bounds that were inferred from that."""
+        account, count = self._model.account, self._settings.chains
+        likelihood = {row.node for row in account.rows if row.kind == Kind.LIKELIHOOD}
+
+        def in_prior(node: Node, stmt: Stmt) -> Body:
+            if isinstance(stmt, Decl) and stmt.role == Role.PARAMETER:
+                return (replace(stmt, spec=self._decls[stem(stmt.name)].spec),)
+            if isinstance(stmt, Decl) and stmt.role == Role.INPUT:  # A missing value's stand-in may be out of bounds.
+                return (replace(stmt, spec=stmt.spec.unconstrained()),)
+            return () if node in likelihood else (stmt,)
+
         try:
-            return simulate(self._compiled, self._inputs, {}, Settings(self._settings.seed, 1, count))
+            account.refuse_opaque("The prior cannot be told from the likelihood")
+            _require_proper(self._model, self._decls, self._whole_shapes, self._inputs)
+            context = account.context.copy()
+            body = restricted(account.flow.rewritten(in_prior), context, (), keeps_draws=False)
+            program = derived(self._compiled, body, context, partial(Unknowns, draws_all=True))
+            settings = Settings(self._settings.seed, count, 1 + _SPARES_PER_CHAIN)
+            outputs = sample(program, self._inputs.values, settings, None).outputs
         except SlicStanError as error:
             error.cause = f"The chains cannot start from the prior. {error.cause}"
             error.hint = "Give every parameter a proper prior, or give `inits` as values."
             raise
+        picks = self._matched(outputs, self._origin)
+        places = product(range(settings.draws), range(count))
+        starts = [{name: pick((chain, draw)) for name, pick in picks.items()} for draw, chain in places]
+        return Starts(starts[:count], True, tuple(starts[count:]))
 
-    def of_draws(self, fit: FitData, spares: int = 0) -> Starts:
+    def of_fit(self, fit: FitData) -> Starts:
         """Each chain goes on from the last draw of its own. Any further chains take earlier draws."""
-        count, outputs = self._settings.chains, self._matched(fit._outputs, fit._origin)
-        rounds = min(fit.draws, -(-count // fit.chains) * (1 + spares))
-        places = [(c, d) for d in np.linspace(fit.draws - 1, 0, rounds, dtype=int) for c in range(fit.chains)]
-        places = list(islice(cycle(places), count * (1 + spares)))
-        starts = [{name: pick(place) for name, pick in outputs.items()} for place in places]
-        chains = [self._within_bounds(start, is_drawn=True) for start in starts[:count]]
-        return Starts(chains, True, tuple(starts[count:]))
+        count, picks = self._settings.chains, self._matched(fit._outputs, fit._origin)
+        draws = np.linspace(fit.draws - 1, 0, -(-count // fit.chains), dtype=int)
+        places = [(chain, draw) for draw in draws for chain in range(fit.chains)][:count]
+        starts = [{name: pick(place) for name, pick in picks.items()} for place in places]
+        return Starts([self._within_bounds(start, is_drawn=True) for start in starts], True)
 
     def of_mode(self, mode: Mode) -> Start:
         outputs = self._matched({name: np.asarray(mode[name])[None, None] for name in mode}, mode._origin)
