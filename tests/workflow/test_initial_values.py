@@ -101,8 +101,9 @@ def test_parts_of_structured_values_bounds_that_move_and_missing_values(started)
 @pytest.mark.parametrize("options", [{}, {"optimize": False}, {"disable": "tuning"}])
 def test_a_chain_stays_in_its_mode_however_slight_that_is(options):
     inits = [{"mu": [-4, 4]}] * 3 + [{"mu": [4, -4]}]
-    fit = Model(MIXTURE, **options).sample(CLUSTERS, seed=1, draws=20, warmup=150, inits=inits)
+    fit = Model(MIXTURE, **options).sample(CLUSTERS, seed=1, draws=100, warmup=150, inits=inits)
     np.testing.assert_allclose(fit["mu"][:, 0].reshape(4, -1).mean(axis=1), [-4, -4, -4, 4], atol=0.4)
+    assert any("different modes: chains 1, 2, 3 have `mu[1]` near -" in problem for problem in fit._problems)
 
 
 def test_integers_that_are_summed_out_still_choose_the_mode():
