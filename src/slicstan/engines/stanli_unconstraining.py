@@ -8,6 +8,7 @@ from __future__ import annotations
 import ctypes
 import json
 from collections.abc import Mapping, Sequence
+from math import prod
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from slicstan.engines.stanli_library import library, stanli
 from slicstan.pipeline import Compiled, with_stan
 from slicstan.semantics.values import Value
 from slicstan.stan.program import StanProgram, without_constraint
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Decl, rewrite_statements
 
 _ADDRESS = ctypes.c_void_p
@@ -26,22 +28,38 @@ class OutsideConstraint(Exception):
     """Some values break the constraint of their parameter."""
 
 
-def unconstrained(
-    program: Compiled, inputs: Mapping[str, Value], values: Sequence[Array], widths: Sequence[int]
-) -> Array:
-    """For each parameter: its values with a row for each point, and how many coordinates it has.
-
-    A value on its bound gives an infinity.
-    """
+def unconstrained(program: Compiled, inputs: Mapping[str, Value], values: Sequence[Array], dimension: int) -> Array:
+    """`values` has an array for each parameter, with a row for each point. A value on its bound gives an infinity."""
     bare, decls = _constrained_alone(program), [v.decl for v in program.interface.parameters]
+    widths = [coordinates(d.spec, own.shape[1:]).size if own.size else 0 for d, own in zip(decls, values, strict=True)]
+    assert sum(widths) == dimension
     kept = {v.decl.name for v in bare.interface.parameters}
     chosen = [at for at, decl in enumerate(decls) if decl.name in kept]
     parts = [free_coordinates(decl, own) for decl, own in zip(decls, values, strict=True)]
-    if dimension := sum(widths[at] for at in chosen):
-        found = _by_engine(bare, inputs, [values[at] for at in chosen], dimension)
+    if width := sum(widths[at] for at in chosen):
+        found = _by_engine(bare, inputs, [values[at] for at in chosen], width)
         for at, part in zip(chosen, np.split(found, np.cumsum([widths[at] for at in chosen])[:-1], 1), strict=True):
             parts[at] = part
     return np.hstack([part[:, :width] for part, width in zip(parts, widths, strict=True)], dtype=float)
+
+
+def coordinates(spec: TypeSpec, shape: tuple[int, ...]) -> Array:
+    """Those of a parameter, from 0: a row for each scalar, or for each whole value of a structured type."""
+    if not spec.is_structured:
+        if spec.type.kind != "matrix":
+            return np.arange(prod(shape))[:, None]
+        return np.arange(prod(shape)).reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2).reshape(-1, 1)
+    count, own = prod(shape[: spec.type.rank]), shape[spec.type.rank :]
+    rows, columns = own[0], own[-1]
+    free = {
+        **dict.fromkeys(("simplex", "sum_to_zero_vector"), rows - 1),
+        **dict.fromkeys(("corr_matrix", "cholesky_factor_corr"), rows * (rows - 1) // 2),
+        **dict.fromkeys(("cov_matrix", "cholesky_factor_cov"), rows * columns - columns * (columns - 1) // 2),
+        "column_stochastic_matrix": (rows - 1) * columns,
+        "row_stochastic_matrix": rows * (columns - 1),
+        "sum_to_zero_matrix": (rows - 1) * (columns - 1),
+    }.get(spec.keyword, rows)
+    return np.arange(count * free).reshape(count, free)
 
 
 def free_coordinates(decl: Decl, values: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from slicstan.engines.base import Array
 from slicstan.engines.stanli_checked import Miscompiled, load
 from slicstan.engines.stanli_engine import StanliModel
-from slicstan.engines.stanli_unconstraining import OutsideConstraint, unconstrained
+from slicstan.engines.stanli_unconstraining import OutsideConstraint, coordinates, unconstrained
 from slicstan.results.verification import Tested
 from slicstan.syntax.specs import TypeSpec
 from slicstan.workflow.verifying.plain import DoesNotApply, PlainProgram, Unknown
@@ -49,7 +49,7 @@ def gradient_tests(plain: PlainProgram, rng: np.random.Generator) -> dict[str, l
         if name in plain.unknowns:
             unknown = plain.unknowns[name]
             shape = (len(unknown.places),) if variable.name in plain.imputed else plain.shapes[name]
-            parts.append(_Part(unknown, variable.decl.spec, dimension + _coordinates(variable.decl.spec, shape)))
+            parts.append(_Part(unknown, variable.decl.spec, dimension + coordinates(variable.decl.spec, shape)))
             values.append(unknown.draws.reshape(plain.count, *shape))
             dimension += parts[-1].coordinates.size
     if not dimension:
@@ -58,7 +58,7 @@ def gradient_tests(plain: PlainProgram, rng: np.random.Generator) -> dict[str, l
     if engine.dimension != dimension:
         raise DoesNotApply("the fit's draws do not have the shapes of the program's parameters")
     try:
-        points = _usable(unconstrained(program, inputs, values, [part.coordinates.size for part in parts]), parts, rng)
+        points = _usable(unconstrained(program, inputs, values, dimension), parts, rng)
     except OutsideConstraint as broken:
         named = [v.name for v in program.interface.parameters if f"value for {v.stan_name})" in str(broken)]
         return _impossible(parts, {plain.imputed.get(name, name) for name in named})
@@ -67,25 +67,6 @@ def gradient_tests(plain: PlainProgram, rng: np.random.Generator) -> dict[str, l
         return _tests(plain, engine, parts, points, rng)
     except Miscompiled:
         return _tests(plain, engine.careful_twin(), parts, points, rng)
-
-
-def _coordinates(spec: TypeSpec, shape: tuple[int, ...]) -> Array:
-    """Stan lays out arrays by rows, and a matrix by columns."""
-    if not spec.is_structured:
-        if spec.type.kind != "matrix":
-            return np.arange(prod(shape))[:, None]
-        return np.arange(prod(shape)).reshape(*shape[:-2], shape[-1], shape[-2]).swapaxes(-1, -2).reshape(-1, 1)
-    count, own = prod(shape[: spec.type.rank]), shape[spec.type.rank :]
-    rows, columns = own[0], own[-1]
-    free = {
-        **dict.fromkeys(("simplex", "sum_to_zero_vector"), rows - 1),
-        **dict.fromkeys(("corr_matrix", "cholesky_factor_corr"), rows * (rows - 1) // 2),
-        **dict.fromkeys(("cov_matrix", "cholesky_factor_cov"), rows * columns - columns * (columns - 1) // 2),
-        "column_stochastic_matrix": (rows - 1) * columns,
-        "row_stochastic_matrix": rows * (columns - 1),
-        "sum_to_zero_matrix": (rows - 1) * (columns - 1),
-    }.get(spec.keyword, rows)
-    return np.arange(count * free).reshape(count, free)
 
 
 def _usable(points: Array, parts: list[_Part], rng: np.random.Generator) -> Array:
