@@ -82,3 +82,9 @@ def test_large_groups_are_computed_as_they_are_read(fit, monkeypatch):
     monkeypatch.setattr(groups, "available_bytes", lambda: 0)
     with pytest.raises(slicstan.SlicStanError, match="There is memory for"):
         fit.to_arviz().log_likelihood["y"].load()
+
+
+def test_replicas_before_censoring_get_a_warning():
+    fit = sampled("data vector[N] y; data int[N] side; y ~ normal(m, 1) censored(side);", {"y": [0, 1], "side": [0, 1]})
+    with pytest.warns(UserWarning, match="`y` is censored, and its replicas are values before censoring"):
+        fit.to_arviz()

@@ -50,4 +50,5 @@ class LazyDraws(BackendArray):
 
 def lazily(draws: LazyDraws) -> Any:
     """Wrapped as xarray wraps a variable of a file: selecting reads nothing, and what is read whole is kept."""
-    return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(draws)))  # type: ignore[no-untyped-call]
+    wrappers: Any = indexing
+    return wrappers.MemoryCachedArray(wrappers.CopyOnWriteArray(wrappers.LazilyIndexedArray(draws)))

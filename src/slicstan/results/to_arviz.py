@@ -40,6 +40,8 @@ def to_arviz(fit: FitData, derived: Derived | None = None) -> Any:
     statistics: dict[str, Array] = {
         name: fit._statistics[key].astype(kind) for key, (name, kind) in _STATISTICS.items() if key in fit._statistics
     }
+    if origin.approximation:  # The others are those of HMC.
+        statistics = {name: values for name, values in statistics.items() if name == "lp"}
     if "tree_depth" in statistics:
         statistics["reached_max_treedepth"] = statistics["tree_depth"] >= origin.max_depth
     observed = {name: values for name, values in origin.inputs.items() if name in origin.outcomes} | dict(seen)
@@ -59,7 +61,10 @@ def to_arviz(fit: FitData, derived: Derived | None = None) -> Any:
         "observed_data": dataset(observed, origin, is_drawn=False, masks=masks),
         "constant_data": dataset(constant, origin, is_drawn=False),
     }
-    return as_tree({name: group for name, group in groups.items() if group.data_vars})
+    tree = as_tree({name: group for name, group in groups.items() if group.data_vars})
+    for part in [tree, *[tree[name] for name in groups if name in tree]] if origin.mark else ():
+        part.attrs["approximation"] = origin.mark
+    return tree
 
 
 def arviz_module() -> Any:

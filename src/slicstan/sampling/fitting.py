@@ -168,6 +168,7 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
         settings={
             "warmup": settings.warmup,
             "engine": settings.engine,
+            **{name: value for name in ("adapt_delta", "metric") if (value := getattr(settings, name))},
             "max_depth": settings.max_depth,
             "thin": settings.thin,
         },

@@ -129,7 +129,7 @@ class _Run(MarkedRun):
         if not marked or not _keeps_places(expr) or len({np.shape(each) for each in marked} - {()}) > 1:
             return super()._computed(expr, operands)
         # One mark is enough to show a leak, and the least of some marks is a mark.
-        result = np.float64(UNKNOWN)
+        result: Value = np.float64(UNKNOWN)
         for each in marked:
             result = np.minimum(result, np.where(marked_cells(each), each, UNKNOWN))
         if np.ndim(result) != expr.type.axes:

@@ -15,6 +15,7 @@ from slicstan.results.fit_data import FitData
 from slicstan.results.plots import predictive_plot
 from slicstan.results.report import problem_notes
 from slicstan.workflow.comparison import leave_one_out
+from slicstan.workflow.groups import warn_of_censoring
 from slicstan.workflow.prediction import predict
 
 _MOST_VALUES = 10**7
@@ -33,6 +34,7 @@ def checks_section(fit: FitData) -> str:
     with warnings.catch_warnings(record=True, action="always") as notes:
         try:
             parts.append(_distributions("Predictive check", predict(fit, None, (), fit.seed), origin.inputs))
+            warn_of_censoring(origin)
         except SlicStanError as error:
             parts.append(f'<h2>Predictive check</h2><p class="note">{escape(error.message)}</p>')
         parts.append("<h2>Leave-one-out</h2>")

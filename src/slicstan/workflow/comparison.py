@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from slicstan.arguments import chosen_seed, listed_names, whole_number
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SamplingWarning, SlicStanError, warn
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.progress import is_watched, progress_bar
 from slicstan.workflow.comparing import importance
@@ -46,6 +46,8 @@ def compare(
     where, seed = chosen_place(executor, workers), chosen_seed(seed)
     scored = _scored({f"`{name}`": fit for name, fit in fits.items()}, _outcome_names(outcome))
     if count is None and by is None:
+        for each in [each for each in scored if each.fit._origin.mark]:
+            warn(f"{each.title} is {each.fit._origin.mark}, and so is its row.", SamplingWarning)
         table = _ranked(fits, [importance.leave_one_out(each) for each in scored], "elpd_loo")
         return table[["rank", "elpd_loo", "se", "p_loo", "elpd_diff", "dse", "weight", "pareto_k", "unreliable"]]
     parts = split(scored, count, by, seed)

@@ -10,16 +10,16 @@ import numpy as np
 
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
-from slicstan.outcomes.account import Account
-from slicstan.outcomes.rows import Part
 from slicstan.results.fit_data import FitData
 from slicstan.results.lazy_draws import LazyDraws, lazily
+from slicstan.results.origin import Origin
 from slicstan.results.to_arviz import Derived
 from slicstan.sampling.memory import DrawsTooLarge, available_bytes
 from slicstan.workflow.chunks import chunks, few_draws, flat_draws, terms_at
 from slicstan.workflow.posterior import Posterior
 from slicstan.workflow.prediction import predict
 from slicstan.workflow.recording import observations
+from slicstan.workflow.simulation import censored_outcomes
 
 _BYTES_TO_ANNOUNCE = 10**9
 _Maker = Callable[[FitData, slice | Array], dict[str, Array]]
@@ -55,7 +55,7 @@ def derived_groups(fit: FitData) -> Derived:
         groups[title][name] = lazily(LazyDraws(compute, runs, shape, part.dtype, partial(_announce, title, name)))
     observed = {name: _selected(_filled(fit, name, mask)[None], mask)[0] for name, mask in masks.items()}
     if "posterior_predictive" in first:
-        _warn_of_tails(posterior.model.account)
+        warn_of_censoring(fit._origin)
     return Derived(groups, observed, {name: mask for name, mask in masks.items() if not mask.all()})
 
 
@@ -92,9 +92,9 @@ def _filled(fit: FitData, name: str, mask: Array) -> Array:
     return np.where(np.isnan(values), fit._outputs[name][0, 0], values)
 
 
-def _warn_of_tails(account: Account) -> None:
-    for name in [name for name in account.outcomes if any(row.part == Part.TAIL for row in account.of_outcome(name))]:
-        cause = f"`{name}` is censored, and `posterior_predictive` has its values before censoring."
+def warn_of_censoring(origin: Origin) -> None:
+    for name in censored_outcomes(origin):
+        cause = f"`{name}` is censored, and its replicas are values before censoring."
         warn(f"{cause} So predictive checks hold only where nothing is censored.")
 
 

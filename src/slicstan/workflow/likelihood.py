@@ -10,7 +10,6 @@ import numpy as np
 from slicstan.analysis.dataflow import Flow, Node, needed_by
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
 from slicstan.lowering.element_densities import AS_A_SUM
 from slicstan.lowering.simplify import simplify
@@ -56,7 +55,7 @@ def pointwise_terms(knowns: Knowns, outcomes: Collection[str] | None = None) -> 
     An outcome whose rows have joint densities has only the leading axes. A missing element gets NaN unless it is
     censored, and one with no distribution 0. `knowns` may hold any data, and any part of a fit's draws.
     """
-    account = _by_element(knowns.model)
+    account = account_by_element(knowns.model)
     names = [name for name in account.outcomes if outcomes is None or name in outcomes]
     for row in account.opaque:
         if outcomes is None or not set(map(stem, row.variables)).isdisjoint(names):
@@ -82,11 +81,11 @@ def pointwise_terms(knowns: Knowns, outcomes: Collection[str] | None = None) -> 
 
 def conditional_terms(knowns: Knowns) -> dict[str, Array]:
     """With no latent summed out."""
-    account = _by_element(knowns.model)
+    account = account_by_element(knowns.model)
     return _Run(knowns, account, account.outcomes, keeps_latents=True).results()
 
 
-def _by_element(model: GenerativeModel) -> Account:
+def account_by_element(model: GenerativeModel) -> Account:
     """The account, with the user's densities of vectors taken apart where they are sums."""
     account = model.account
     rows = [row for row in account.rows if row.part == Part.DENSITY]
@@ -296,11 +295,3 @@ class _Run:
             if name not in idle and name not in summed:
                 self._supply.vary(decl, self._draws(stem(name)))
         return self._supply.added_to(tuple(s for s in body if not (isinstance(s, st.Header) and s.decl.name in idle)))
-
-
-def observed_terms(terms: Mapping[str, Array]) -> dict[str, Array]:
-    """For each outcome, the flat positions of the elements that were observed and have a distribution."""
-    counted = {name: values.any(axis=0) & ~np.isnan(values).all(axis=0) for name, values in terms.items()}
-    if not any(mask.any() for mask in counted.values()):
-        raise SlicStanError("The fit has no observations.")
-    return {name: np.flatnonzero(mask) for name, mask in counted.items()}

@@ -19,7 +19,7 @@ from slicstan.syntax.specs import SIDES, TypeSpec
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import REAL, Level
 from slicstan.types.build import ONE, ZERO, call, indexed, integer
-from slicstan.workflow.likelihood import _by_element as account_by_element
+from slicstan.workflow.likelihood import account_by_element
 from slicstan.workflow.posterior import Knowns
 
 _FORMS = {Part.DENSITY: 0, Part.TRANSFORMED: 0, Part.TAIL: 1, Part.MIXTURE: 2, Part.OTHER: 2}
@@ -59,7 +59,7 @@ def recording_of(knowns: Knowns, name: str, shape: tuple[int, ...]) -> Recording
     density, tail, other = _largest_weights(knowns, name, shape)
     weights = np.where(density > 0, density, np.where(tail > 0, tail, other))
     bounds = _bounds(knowns, name) if missing.shape == shape and missing.any() else np.full((2, *shape), np.nan)
-    missing = missing.any(axis=tuple(range(len(shape), missing.ndim)))
+    missing = np.asarray(missing.any(axis=tuple(range(len(shape), missing.ndim))))
     is_density, is_tail = (density > 0) & ~missing, (tail > 0) & (density == 0) & ~missing
     return Recording(weights, is_density, is_tail, (weights > 0) & ~missing, np.where(missing, bounds, np.nan))
 

@@ -88,6 +88,12 @@ def test_every_fit_gets_the_same_folds_and_the_seed_decides_them():
     assert slicstan.compare(dict(reversed(pair().items())), folds=3, seed=5, executor=Here()).equals(table)
 
 
+def test_a_refit_has_the_settings_of_its_fit():
+    fit, executor = slicstan.Model(POOLED).sample(DATA, seed=1, chains=2, draws=50, adapt_delta=0.9), Here()
+    slicstan.compare({"a": fit, "b": fit}, folds=2, seed=1, executor=executor)
+    assert {(t.settings.chains, t.settings.draws, t.settings.adapt_delta) for t in executor.tasks} == {(2, 500, 0.9)}
+
+
 def test_groups_stay_whole_in_fewer_folds():
     folds = split([Scored("it", fit) for fit in pair().values()], 2, "g", 1)
     assert [len(set(folds.of_group[folds.groups["y"]][group == G])) for group in range(3)] == [1, 1, 1]

@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import closing
 from dataclasses import replace
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from slicstan.workflow.comparing.folds import Folds
 from slicstan.workflow.comparing.refit import BATCHES_PER_CHAIN, Refit, Score, run
 from slicstan.workflow.comparing.scored import Scored
 from slicstan.workflow.executors import Failure, finished
-from slicstan.workflow.likelihood import _by_element as account_by_element
+from slicstan.workflow.likelihood import account_by_element
 from slicstan.workflow.trials import program_of
 
 _LEAST_DRAWS = 1000
@@ -69,7 +69,7 @@ def cross_validate(
 def _refit(scored: Scored, account: Account) -> Refit:
     fit, posterior = scored.fit, scored.posterior
     draws = BATCHES_PER_CHAIN * ceil(max(fit.draws, _LEAST_DRAWS / fit.chains) / BATCHES_PER_CHAIN)
-    saved = {name: fit._origin.settings.get(name) for name in _SAVED_SETTINGS}
+    saved: dict[str, Any] = {name: fit._origin.settings.get(name) for name in _SAVED_SETTINGS}
     stand_ins = {name: np.array(posterior.draws(name)[0]) for name in posterior.inputs.missing}
     idle = {
         name: posterior.inputs.missing[name] for name in scored.outcomes if _needs_no_imputing(scored, account, name)

@@ -28,7 +28,7 @@ from slicstan.variants.missing import Imputation
 from slicstan.variants.restricted import restricted
 from slicstan.workflow.chunks import chunks, terms_at
 from slicstan.workflow.generative import GenerativeModel
-from slicstan.workflow.likelihood import _by_element as account_by_element
+from slicstan.workflow.likelihood import account_by_element
 from slicstan.workflow.posterior import Knowns
 from slicstan.workflow.trials import compiled_program
 
@@ -83,7 +83,7 @@ def _scored(refit: Refit) -> Score:
     model = _model(refit.program)
     inputs = saved_inputs(model.compiled, refit.data)
     program, imputation = _training_program(model, inputs, refit)
-    length, means, divergences, rhat = refit.settings.draws // BATCHES_PER_CHAIN, [], 0, 1.0
+    length, means, divergences, rhat = refit.settings.draws // BATCHES_PER_CHAIN, list[Array](), 0, 1.0
     for number, multiple in enumerate(_ROUNDS):
         seed = int(np.random.SeedSequence([refit.settings.seed, number]).generate_state(1)[0] >> 1)
         settings = replace(refit.settings, seed=seed, draws=multiple * refit.settings.draws)
