@@ -16,7 +16,7 @@ import numpy as np
 from slicstan.engines.base import Array
 from slicstan.errors import counted
 from slicstan.results.convergence import LEAST_DRAWS, convergence
-from slicstan.results.modes import IN_MODES, in_modes
+from slicstan.results.modes import IN_MODES, gap_between_chains, in_modes
 from slicstan.results.origin import Origin
 from slicstan.results.screening import estimates
 from slicstan.results.summary import as_reals, by_scalar, chunks, picked
@@ -31,7 +31,7 @@ _SUSPECT_ESS_PER_CHAIN = 300
 """A scalar whose quick estimate is beyond these gets the exact one. The margins are several times their error."""
 _CHANCE_R_HAT = 1.02
 _CHANCE_SHARE = 0.01
-_APART_R_HAT, _MOST_COMPARED = 1.05, 64
+_LEAST_GAP, _MOST_COMPARED = 2.0, 64
 _MORE_DRAWS = " Try more draws."
 _EXAMINED_TOGETHER = 16
 _MOST_NAMED = 4
@@ -129,7 +129,7 @@ def _not_finite(scalars: _Scalars, is_not_finite: Array | None = None) -> list[s
 def _of_outputs(scalars: _Scalars, statistics: Mapping[str, Array]) -> list[str]:
     chains, draws = statistics["divergent__"].shape
     is_constant, is_stuck, is_not_finite = np.zeros((3, scalars.count), bool)
-    r_hat, ess = np.full((2, scalars.count), np.nan)
+    r_hat, ess, gaps = np.full((3, scalars.count), np.nan)
 
     def examine(numbers: Array, columns: Array) -> None:
         if len(numbers) <= _FEW_SCALARS:
@@ -143,6 +143,8 @@ def _of_outputs(scalars: _Scalars, statistics: Mapping[str, Array]) -> list[str]
         is_not_finite[numbers] = ~(np.isfinite(least) & np.isfinite(greatest)) & ~is_constant[numbers]
         if not is_constant[numbers].all():
             r_hat[numbers], ess[numbers] = estimates(columns)
+            if chains > 1 and (is_doubtful := ~(r_hat[numbers] <= LARGEST_R_HAT)).any():
+                gaps[numbers[is_doubtful]] = gap_between_chains(columns[:, :, is_doubtful])
 
     _on_all_cores(examine, chunks(scalars.outputs, scalars.places))
     problems = _not_finite(scalars, is_not_finite)
@@ -153,8 +155,8 @@ def _of_outputs(scalars: _Scalars, statistics: Mapping[str, Array]) -> list[str]
     if named := _listed(map(scalars.label, np.flatnonzero(is_stuck)[: _MOST_NAMED + 1])):
         problems.append(f"A chain is stuck at one value of {named}. {_STUCK_ADVICE}")
     suspects = np.flatnonzero(~is_constant & ~(r_hat <= _SUSPECT_R_HAT))
-    apart = np.flatnonzero(~is_constant & ~is_not_finite & (r_hat > _APART_R_HAT))
-    apart = apart[np.lexsort((-r_hat[apart], ~scalars.is_parameter[apart]))][:_MOST_COMPARED]
+    apart = np.flatnonzero(~is_constant & ~is_not_finite & (gaps > _LEAST_GAP))
+    apart = apart[np.lexsort((-gaps[apart], ~scalars.is_parameter[apart]))][:_MOST_COMPARED]
     modes = len(apart) and in_modes(scalars.draws(apart), [*map(scalars.label, apart)], statistics.get("lp__"))
     problems += [modes] if modes else []
     advice = "" if modes else _MORE_DRAWS

@@ -16,6 +16,13 @@ _TAIL = 0.01
 _MOST_NAMED, _MOST_MODES = 3, 6
 
 
+def gap_between_chains(columns: Array) -> Array:
+    """For (chains, draws, scalars): the range of the chains' means, in typical standard deviations of one chain."""
+    with np.errstate(all="ignore"):
+        spread = np.median(columns.std(axis=1), axis=0)
+        return np.where(spread > 0, np.ptp(columns.mean(axis=1), axis=0) / spread, 0.0)
+
+
 def in_modes(draws: Array, names: list[str], densities: Array | None) -> str | None:
     """A warning, from the (scalars, chains, draws) of those that mix worst, and the (chains, draws) of `lp__`."""
     scalars, chains, length = draws.shape
