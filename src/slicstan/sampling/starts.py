@@ -20,7 +20,6 @@ from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled
 from slicstan.sampling.slices import computing, without_outputs
 from slicstan.sampling.tuning.laplace import dispersed
-from slicstan.sampling.tuning.standardising.layout import blocks_of
 from slicstan.semantics.values import Value
 
 Start = Mapping[str, Array]
@@ -196,9 +195,8 @@ class Locator:
         for own, given in direct.items():
             values[own] = np.where(np.isnan(given), values[own].reshape(given.shape), given).reshape(values[own].shape)
         rows = [values.get(name, np.empty(0))[None] for name in self._parameters]
-        widths = [block.size for block in blocks_of(self._program, self._model) or []] if direct else []
         with suppress(OutsideConstraint, EngineFailure):
-            if widths and np.isfinite(moved := unconstrained(self._program, self._inputs, rows, widths)[0]).all():
+            if direct and np.isfinite(moved := unconstrained(self._program, self._inputs, rows, len(point))[0]).all():
                 return moved, np.flatnonzero(np.isclose(moved, point, rtol=0, atol=1e-9))
         return point, np.arange(len(point))
 
