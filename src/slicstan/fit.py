@@ -9,12 +9,13 @@ from typing import Any, Self
 
 from slicstan.arguments import chosen_seed, listed_names
 from slicstan.engines.base import Array
-from slicstan.errors import warn
+from slicstan.errors import SlicStanError, warn
 from slicstan.files import PathLike, write_text
 from slicstan.results import data_sets, saving
 from slicstan.results.fit_data import FitData
 from slicstan.results.stan_csv import is_csv, write_csv
 from slicstan.results.verification import Verification
+from slicstan.source import Source
 
 
 class Fit(FitData):
@@ -27,18 +28,50 @@ class Fit(FitData):
         return fit
 
     def predict(
-        self, data: Any = None, *, seed: int | None = None, fresh: Iterable[str] | str = (), new_groups: str = "draw"
+        self,
+        data: Any = None,
+        *,
+        expected: bool = False,
+        seed: int | None = None,
+        fresh: Iterable[str] | str = (),
+        new_groups: str = "draw",
     ) -> Fit:
         """The outcomes for each draw, on the same inputs or on new ones, with the other outputs beside them.
 
         New groups and rows get fresh draws from their distributions, and so do the parameters that `fresh` names.
         With `new_groups="error"`, a label that the fit lacks is refused.
+        With `expected`, each outcome is its mean in that draw, and one over categories their probabilities.
         """
         from slicstan.workflow.new_groups import require_choice
         from slicstan.workflow.prediction import predict
 
         require_choice(new_groups)
-        return Fit._of(predict(self, data, listed_names(fresh), chosen_seed(seed), new_groups))
+        arguments = self, data, listed_names(fresh), chosen_seed(seed), new_groups
+        if not expected:
+            return Fit._of(predict(*arguments))
+        from slicstan.workflow.expected.means import predicted_means
+
+        return Fit._of(predicted_means(*arguments))
+
+    def compute(
+        self,
+        source: str,
+        data: Any = None,
+        *,
+        seed: int | None = None,
+        include_paths: Iterable[PathLike] | PathLike = (),
+    ) -> Fit:
+        """Runs further statements in each draw, with no refit. The result has the variables that they declare.
+
+        They can read the model's variables and call its functions, and a label can be an index: `level["Bern"]`.
+        `data` gives the inputs that they declare.
+        """
+        from slicstan.workflow.computing.running import compute
+
+        if not isinstance(source, (str, Source)) or (isinstance(source, str) and source.endswith(".slic")):
+            raise SlicStanError("`compute` takes the text of the statements.", hint="For a file, read it first.")
+        text = Source(source, "<statements>") if isinstance(source, str) else source
+        return Fit._of(compute(self, text, data, chosen_seed(seed), include_paths))
 
     def log_likelihood(self, data: Any = None, *, seed: int | None = None) -> dict[str, Array]:
         """For each outcome, one term for each draw and observation, of the fit or of new data. A missing one gets NaN.

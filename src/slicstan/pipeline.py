@@ -126,8 +126,18 @@ def compile_source(
     )
 
 
+def compile_tree(main: Module, parsed: Program, options: Options, variant: Variant, eliminator: Eliminator) -> Compiled:
+    """A draft of a linked program that was put together from several texts."""
+    return with_deep_stack(_from_tree, len(main.text))(main, parsed, options, variant, None, eliminator)
+
+
 def _from_tree(
-    main: Module, parsed: Program, options: Options, variant: Variant | None, data_facts: DataFacts | None
+    main: Module,
+    parsed: Program,
+    options: Options,
+    variant: Variant | None,
+    data_facts: DataFacts | None,
+    eliminator: Eliminator | None = None,
 ) -> Compiled:
     """Apart from parsing, so that a deep tree is not parsed twice."""
     context = Context(Names())
@@ -137,7 +147,7 @@ def _from_tree(
         body = lower_arrays(variant(body, context) if variant else body, context)
         elaborated = check_levels(body, context)
         draws_all = options.optimize and "forward-sampling" not in options.disable
-        core = _core(elaborated, context, options, partial(Unknowns, draws_all=draws_all))
+        core = _core(elaborated, context, options, eliminator or partial(Unknowns, draws_all=draws_all))
         compiled = _finished(main, options, checked, elaborated, (core, context), data_facts)
         _ = compiled.listing  # Printing refuses what Stan cannot spell, and that is a fault of the source.
         return compiled

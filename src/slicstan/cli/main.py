@@ -5,6 +5,7 @@ from __future__ import annotations
 import click
 
 from slicstan import __version__
+from slicstan.cli.answers import compute, summary, table
 from slicstan.cli.compiling import check, compile_command, explain, from_stan_command
 from slicstan.cli.editing import format_command, lsp
 from slicstan.cli.optimizing import maximize
@@ -20,6 +21,7 @@ from slicstan.cli.workflow import calibrate, compare, log_likelihood, predict, s
     commands=[
         *(compile_command, check, explain, sample, maximize, report_command),
         *(simulate, predict, log_likelihood, compare, calibrate, verify),
+        *(summary, table, compute),
         *(from_stan_command, format_command, lsp),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

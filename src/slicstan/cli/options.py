@@ -89,7 +89,7 @@ def merged(
 ) -> Data:
     """A file may hold more than the program needs, but a name that was typed is meant to count."""
     if not settings:
-        return [*map(_source, files)]
+        return sources_of(files)
     from slicstan.data.unread import declared_parameters
 
     inputs, parameters = [variable.name for variable in program.interface.inputs], declared_parameters(program)
@@ -97,12 +97,16 @@ def merged(
     for name in dict.fromkeys(name for pair in settings for name in pair if name not in known):
         hint = "It is a parameter: to observe it, write `data` before its type." * (name in parameters)
         warn(f"`--set {name}` names no input, and is ignored. {hint or did_you_mean(name, known)}".rstrip())
-    return [*map(_source, files), *[{name: v for name, v in pair.items() if name in known} for pair in settings]]
+    return [*sources_of(files), *[{name: v for name, v in pair.items() if name in known} for pair in settings]]
 
 
 def paths_in(files: Iterable[str]) -> list[str]:
     """Each file that these values of `--data` may name."""
     return [name for file in files for name in (file, file.partition("=")[2])]
+
+
+def sources_of(files: Iterable[str]) -> list[Data]:
+    return [*map(_source, files)]
 
 
 def _source(file: str) -> Data:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -63,26 +63,33 @@ def require_output(path: str | None, chains: int, read: Iterable[str]) -> None:
         require_free(target, paths_in(read))
 
 
-def print_table(names: list[str], columns: Mapping[str, list[str]]) -> None:
-    cells = [["", *map(escaped, names)], *[[title, *values] for title, values in columns.items()]]
+def print_table(names: list[str], columns: Mapping[str, list[str]], *, corner: str = "") -> None:
+    cells = [[corner, *map(escaped, names)], *[[title, *values] for title, values in columns.items()]]
     widths = [max(map(len, column)) for column in cells]
     for at, (name, *numbers) in enumerate(zip(*cells, strict=True)):
-        row = "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])])
+        row = "  ".join([*[name.ljust(widths[0])] * bool(widths[0]), *map(str.rjust, numbers, widths[1:])])
         print_result(f"{row}\n", is_bold=at == 0)
 
 
-def print_summary(fit: FitData, only: Collection[str] | None = None) -> None:
-    from slicstan.results.summary import SHOWN, formatted, summarise
+def print_summary(fit: FitData, only: Sequence[str] | None = None, *, prob: float = 0.9, is_cut: bool = True) -> None:
+    """Unless `only` names outputs or elements, the user's own parameters lead, and some outputs are folded away."""
+    from slicstan.results.folding import folding
+    from slicstan.results.summary import checked_prob, formatted, summarise
 
-    outputs = {name: values for name, values in fit._reals.items() if only is None or name in only}
+    origin = fit._origin
+    shown, folded = folding(fit._reals, origin) if only is None else (fit._reals, {})
     try:
-        summary = summarise(outputs, fit._origin, _MOST_ROWS)
-        print_table(summary.names, {name: [formatted(name, v) for v in summary.columns[name]] for name in SHOWN})
+        summary = summarise(shown, origin, _MOST_ROWS if is_cut else None, names=only, prob=checked_prob(prob))
+        columns = [name for name in origin.meaningful(summary.columns) if name != "mcse_sd"]
+        cells = {name: [formatted(name, value) for value in summary.columns[name]] for name in columns}
+        print_table(summary.names, cells, corner="approximate" * bool(origin.mark))
         if summary.left_out:
             report(f"Not shown: {counted(summary.left_out, 'more row')}. `-o` saves all.")
+        if folded:
+            report(f"Folded away: {', '.join(folded)}. `-o` saves all, and `slicstan summary FIT NAME` shows any.")
     finally:
-        report(f"{counted(fit.chains, 'chain')} of {counted(fit.draws, 'draw')}, seed {fit.seed}.")
-        for fallback in fit._origin.fallbacks:
+        report(f"{fit._extent}, seed {fit.seed}.")
+        for fallback in origin.fallbacks:
             report(f"note: {escaped(fallback)}")
         for problem in fit._problems:
             report(f"warning: {escaped(problem)}")

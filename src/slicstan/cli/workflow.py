@@ -81,6 +81,7 @@ def simulate(
 @click.command(cls=TakesData)
 @click.argument("fit")
 @data_options
+@click.option("--expected", is_flag=True, help="Give each outcome's mean in each draw, in place of a draw of it.")
 @click.option("--fresh", multiple=True, metavar="A,B", help="Draw these parameters anew from their distributions.")
 @click.option(
     "--new-groups",
@@ -100,7 +101,7 @@ def predict(
     require_output(output, loaded.chains, [fit, *files])
     drawn = loaded.predict(_new_data(loaded, files, settings), fresh=" ".join(fresh), **options)
     with saved(drawn, output):
-        print_summary(drawn, drawn._origin.outcomes)
+        print_summary(drawn, [name for name in drawn if name in drawn._origin.outcomes])
         if new := [f"{name} ({mask.sum():,} of {mask.size:,})" for name, mask in drawn.fresh.items()]:
             report(f"Drawn afresh: {', '.join(new)}.")
 

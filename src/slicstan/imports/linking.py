@@ -61,11 +61,14 @@ def saved_loader(sources: Mapping[str, str], links: Mapping[str, Mapping[str, st
 def link(main: Module, loader: Loader) -> Program:
     """The main program with the functions of every file, those that are imported first."""
     linker = _Linker(loader)
-    program = linker.visit(main)
-    raise_all(linker.errors)
-    imported = [module for module in linker.modules.values() if module is not main]
-    sight: dict[Source, frozenset[Source]] = {module: frozenset(module.with_imported()) for module in imported}
-    return replace(program, functions=tuple(linker.functions), sight=sight)
+    return linker.joined(main, linker.visit(main))
+
+
+def link_beside(main: Module, parsed: Program, other: Module, loader: Loader) -> Program:
+    """As `link`, with the functions of another program too, and of all that it was linked with."""
+    linker = _Linker(loader)
+    linker.visit(other)
+    return linker.joined(main, linker.visit(main, parsed))
 
 
 class _Linker:
@@ -78,9 +81,15 @@ class _Linker:
         self.functions: list[Function] = []
         self.errors: list[SlicStanError] = []
 
-    def visit(self, module: Module) -> Program:
+    def joined(self, main: Module, program: Program) -> Program:
+        raise_all(self.errors)
+        imported = [module for module in self.modules.values() if module is not main]
+        sight: dict[Source, frozenset[Source]] = {module: frozenset(module.with_imported()) for module in imported}
+        return replace(program, functions=tuple(self.functions), sight=sight)
+
+    def visit(self, module: Module, parsed: Program | None = None) -> Program:
         self.modules[module.name] = module
-        program = parse(module)
+        program = parsed or parse(module)
         if module.imported_at and program.body:
             cause, hint = "An imported file holds only functions and imports.", "Move this into a function."
             self.errors.append(SlicStanError(cause, program.body[0].span, hint=hint))

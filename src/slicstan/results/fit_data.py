@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError, counted, did_you_mean
+from slicstan.errors import SlicStanError, counted
 from slicstan.results.diagnostics import diagnose, merged
 from slicstan.results.origin import Origin
-from slicstan.results.summary import Summary, as_reals, summarise
+from slicstan.results.summary import Summary, UnknownOutput, as_reals, checked_prob, summarise, unknown_output
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-class UnknownOutput(SlicStanError, KeyError):
-    """Also a `KeyError`, as a mapping's callers expect."""
+__all__ = ["FitData", "UnknownOutput"]
 
 
 class FitData(Mapping[str, Array]):
@@ -40,9 +39,7 @@ class FitData(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._outputs:
-            hint = did_you_mean(str(name), self._outputs)
-            hint = hint or "The outputs are the parameters, and the top-level variables that depend on them."
-            raise UnknownOutput(f"The fit has no output `{name}`.", hint=hint)
+            raise unknown_output(name, self._outputs)
         values = self._outputs[name]
         return values.reshape(self.chains * self.draws, *values.shape[2:]).copy()
 
@@ -59,7 +56,12 @@ class FitData(Mapping[str, Array]):
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        return f"<Fit: {counted(self.chains, 'chain')} of {counted(self.draws, 'draw')}; {', '.join(self)}>"
+        return f"<Fit: {self._extent}; {', '.join(self)}>"
+
+    @property
+    def _extent(self) -> str:
+        draws, mark = counted(self.draws, "draw"), self._origin.mark
+        return f"{draws}, {mark}" if mark else f"{counted(self.chains, 'chain')} of {draws}"
 
     @property
     def divergences(self) -> int:
@@ -71,11 +73,41 @@ class FitData(Mapping[str, Array]):
         """For each input that was text, its labels in the order of their codes."""
         return {name: list(self._origin.labels[size]) for name, size in self._origin.coded.items()}
 
-    def summary(self) -> pd.DataFrame:
-        """One row for each scalar: mean, sd, quantiles, MCSE, bulk and tail ESS, and R-hat."""
+    def summary(self, names: Iterable[str] | str | None = None, *, prob: float = 0.9) -> pd.DataFrame:
+        """One row for each scalar: mean, sd, quantiles, MCSE, bulk and tail ESS, and R-hat.
+
+        `names` are outputs, or elements such as `level[Bern]`. The outer quantiles hold `prob` between them.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._summary.columns, index=pd.Index(self._summary.names, name="variable"))
+        wanted = re.findall(r"[^\s,\[]+(?:\[[^\]]*\])?", names) if isinstance(names, str) else _listed("names", names)
+        if checked_prob(prob) == 0.9 and wanted is None:
+            summary = self._summary
+        else:
+            summary = summarise(self._reals, self._origin, names=wanted, prob=float(prob))
+        columns = {name: summary.columns[name] for name in self._origin.meaningful(summary.columns)}
+        return self._marked(pd.DataFrame(columns, index=pd.Index(summary.names, name="variable")))
+
+    def table(
+        self, name: str, *, by: Iterable[str] | str | None = None, weights: str | None = None, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """The mean, sd and interval of each element of an output, beside its labels and its row of the data.
+
+        With `by` or `weights`, which name columns of the data, they are those of each draw's average in each group.
+        """
+        from slicstan.results.table import table
+
+        if not isinstance(name, str) or name not in self._reals:
+            raise unknown_output(name, self._reals)
+        if not (weights is None or isinstance(weights, str)):
+            raise SlicStanError("`weights` must be the name of a column.", hint="Give the weights with the data.")
+        values, groups = self._reals[name], [by] if isinstance(by, str) else _listed("by", by)
+        draws = values.reshape(self.chains * self.draws, *values.shape[2:])
+        return self._marked(table(draws, self._origin, name, groups, weights, checked_prob(prob)))
+
+    def _marked(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.columns.name = self._origin.mark or None
+        return frame
 
     @property
     def fresh(self) -> dict[str, Array]:
@@ -99,3 +131,10 @@ class FitData(Mapping[str, Array]):
         # A prior's draws are independent, or thinned from a chain that was judged whole.
         found = [] if self._origin.kind == "prior" else diagnose(self._outputs, self._statistics, self._origin)
         return list(dict.fromkeys([*self._origin.warnings, *merged(self._earlier_problems, found)]))
+
+
+def _listed(option: str, names: Iterable[str] | None) -> list[str] | None:
+    found = list(names) if isinstance(names, Iterable) and not hasattr(names, "iloc") else [names]
+    if names is not None and not all(isinstance(name, str) for name in found):
+        raise SlicStanError(f"`{option}` must be a name, or a list of names.")
+    return None if names is None else list(map(str, found))

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import ceil, floor
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.results.convergence import convergence, ess_of_mean
 from slicstan.results.origin import Origin
 
 COLUMNS = ("mean", "sd", "q5", "q50", "q95", "mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
 SHOWN = tuple(column for column in COLUMNS if column != "mcse_sd")
 _CHUNK_VALUES = 2**18
+_MOST_COMPARED = 5000
 _FORMATS = {"mcse_mean": "#.2g", "ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+
+
+class UnknownOutput(SlicStanError, KeyError):
+    """Also a `KeyError`, as a mapping's callers expect."""
 
 
 class Summary(NamedTuple):
@@ -26,22 +34,70 @@ class Summary(NamedTuple):
     left_out: int
 
 
-def summarise(outputs: Mapping[str, Array], origin: Origin, most: int | None = None) -> Summary:
-    """With `most` rows, small outputs are whole, and large ones share the rest."""
-    places = {name: origin.unknown_places(name, values.shape[2:]) for name, values in outputs.items()}
+def summarise(
+    outputs: Mapping[str, Array],
+    origin: Origin,
+    most: int | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    prob: float = 0.9,
+) -> Summary:
+    """With `most` rows, small outputs are whole, and large ones share the rest. `names` are of outputs or elements."""
+    every = {name: origin.unknown_places(name, values.shape[2:]) for name, values in outputs.items() if names is None}
+    places = every if names is None else _named_places(outputs, origin, names)
     total = sum(map(len, places.values()))
     if most is not None:
         for done, name in enumerate(sorted(places, key=lambda name: len(places[name]))):
             places[name] = places[name][: -(-most // (len(places) - done))]
             most -= len(places[name])
     names = [row for name, at in places.items() for row in origin.element_names(name, outputs[name].shape[2:], at)]
-    columns = {column: np.empty(len(names)) for column in COLUMNS}
+    low, high = _ends(prob)
+    columns = {{"q5": low, "q95": high}.get(column, column): np.empty(len(names)) for column in COLUMNS}
     for rows, draws in chunks(outputs, places):
-        for column, values in statistics_of(draws).items():
+        for column, values in statistics_of(draws, prob).items():
             columns[column][rows] = values
     if origin.kind == "prior":
         columns["r_hat"][:] = np.nan  # The draws are independent, or thinned from a chain that was judged whole.
     return Summary(names, columns, places, total - len(names))
+
+
+def _named_places(outputs: Mapping[str, Array], origin: Origin, names: Sequence[str]) -> dict[str, Array]:
+    places: dict[str, list[int]] = {}
+    for wanted in names:
+        whole, bracket, _ = str(wanted).partition("[")
+        found = [name for name in outputs if whole == name or name.startswith(f"{whole}.")]
+        if not found:
+            raise unknown_output(whole, outputs)
+        for name in found:
+            shape = outputs[name].shape[2:]
+            at = np.arange(int(np.prod(shape))) if bracket else origin.unknown_places(name, shape)
+            if bracket:
+                rows, row = origin.element_names(name, shape, at), name + wanted[len(whole) :]
+                row = row if row in rows else re.sub(r'"|(?<=,) ', "", row)
+                if row not in rows:
+                    hint = did_you_mean(row, rows[:_MOST_COMPARED]) or (f"The first is `{rows[0]}`." if rows else "")
+                    raise UnknownOutput(f"`{name}` has no element `{wanted}`.", hint=hint)
+                at = at[[rows.index(row)]]
+            places.setdefault(name, []).extend(at.tolist())
+    return {name: np.array(list(dict.fromkeys(at)), int) for name, at in places.items()}
+
+
+def unknown_output(name: object, outputs: Iterable[str]) -> UnknownOutput:
+    hint = did_you_mean(str(name), outputs)
+    hint = hint or "The outputs are the parameters, and the top-level variables that depend on them."
+    return UnknownOutput(f"The fit has no output `{name}`.", hint=hint)
+
+
+def checked_prob(prob: object) -> float:
+    if isinstance(prob, bool) or not isinstance(prob, Real) or not 1e-6 <= float(prob) <= 1 - 1e-9:
+        raise SlicStanError(f"`prob` must be a number between 0 and 1, such as 0.95, but it is {prob!r}.")
+    return float(prob)
+
+
+def _ends(prob: float) -> dict[str, float]:
+    """The share of the draws below each end of the central interval, by the name of its column."""
+    percents = [round(50 + side * 50 * prob, 9) for side in (-1, 1)]
+    return {f"q{percent:.12g}": percent / 100 for percent in percents}
 
 
 def chunks(outputs: Mapping[str, Array], places: Mapping[str, Array]) -> Iterator[tuple[Array, Array]]:
@@ -70,7 +126,7 @@ def _joined(numbers: list[Array], parts: list[Array]) -> tuple[Array, Array]:
     return joined, np.concatenate(parts, axis=2, out=np.empty((*parts[0].shape[:2], len(joined))))
 
 
-def statistics_of(columns: Array) -> dict[str, Array]:
+def statistics_of(columns: Array, prob: float = 0.9) -> dict[str, Array]:
     """Each of `COLUMNS`, for (chains, draws, scalars). A scalar with a NaN draw gets NaN."""
     draws = by_scalar(columns)
     ordered = np.sort(draws.reshape(len(draws), -1))
@@ -87,11 +143,21 @@ def statistics_of(columns: Array) -> dict[str, Array]:
         found = {
             "mean": mean * unit,
             "sd": sd * unit,
-            **{f"q{percent}": _quantile(ordered, percent / 100) for percent in (5, 50, 95)},
+            **{column: _quantile(ordered, share) for column, share in {**_ends(prob), "q50": 0.5}.items()},
             "mcse_mean": sd / np.sqrt(ess_of_mean(centred)) * unit,
             "mcse_sd": np.sqrt(squares.var(axis=(1, 2)) / ess_of_mean(squares) / variance / 4) * unit,
             **convergence(draws),
         }
+    return {name: np.where(np.isnan(ordered[:, -1]), np.nan, values) for name, values in found.items()}
+
+
+def estimates_of(draws: Array, prob: float) -> dict[str, Array]:
+    """The mean, the standard deviation and the interval, for (draws, scalars)."""
+    ordered = np.sort(np.array(draws.T, float))
+    with np.errstate(all="ignore"):
+        mean = ordered.mean(axis=1)
+        sd = np.sqrt(((ordered - mean[:, None]) ** 2).sum(axis=1) / (len(draws) - 1))
+        found = {"mean": mean, "sd": sd, **{column: _quantile(ordered, share) for column, share in _ends(prob).items()}}
     return {name: np.where(np.isnan(ordered[:, -1]), np.nan, values) for name, values in found.items()}
 
 

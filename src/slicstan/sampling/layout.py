@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from slicstan.errors import SlicStanError
 from slicstan.lowering.interface import Variable
 from slicstan.pipeline import Compiled
 from slicstan.results.columns import Column
+from slicstan.results.origin import Origin
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Decl, Role, walk
 
@@ -48,3 +51,30 @@ def _column(name: str, axis: str, cells: Cells) -> Column:
         return Column(name, axis, cells.numbers, is_date=cells.is_date)
     labels = cells.words if cells.is_ordered else text.in_order(text.words_in(cells))
     return Column(name, axis, text.coded(cells, labels).numbers, list(labels))
+
+
+def carried_over(
+    origin: Origin, fitted: Origin, given: Inputs, drawn_inputs: Collection[str], *, is_new: bool
+) -> Origin:
+    """Of a prediction, with the fit's columns for each axis whose rows are still the fit's.
+
+    The outcomes that were given become columns too, but for the `drawn_inputs`, which others read as they are drawn.
+    """
+    stated = {name for name, values in given.arrays.items() if values.ndim and name not in given.defaulted}
+    stated = {name for name in stated if not np.isnan(given.arrays[name]).all()} if is_new else set()
+    changed = {axis for name in stated for axis in origin.lies_on.get(name, ())} | {c.axis for c in origin.columns}
+    columns, own = list(origin.columns), {(each.name, each.axis) for each in origin.columns}
+    for column in [each for each in fitted.columns if (each.name, each.axis) not in own]:
+        if labels := origin.labels.get(column.axis):
+            # New groups come after the fit's.
+            unknown = np.full(max(len(labels) - len(column.values), 0), np.nan)
+            columns.append(column._replace(values=np.append(column.values, unknown)))
+        elif column.axis not in changed:
+            columns.append(column)
+    dates = sorted({*origin.dates, *[name for name in fitted.dates if name not in stated]})
+    for name in [name for name in origin.outcomes if name not in (*drawn_inputs, *origin.inputs)]:
+        values, axes = given.arrays.get(name), origin.lies_on.get(name, [])
+        if values is not None and len(axes) == 1 and axes[0] and not np.isnan(values).all():
+            labels = origin.labels.get(origin.coded.get(name, ""), [])
+            columns.append(Column(name, axes[0], values, labels, name in dates))
+    return replace(origin, columns=columns, dates=dates, approximation=fitted.approximation)

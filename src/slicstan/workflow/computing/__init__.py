@@ -1,0 +1,1 @@
+"""Runs further statements in each draw of a fit."""

@@ -1,0 +1,1 @@
+"""The mean of each outcome in each draw of a fit."""
