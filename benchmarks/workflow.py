@@ -54,7 +54,7 @@ def _against_hand(fit, name, data, *, is_new):
 
     if name == "log_likelihood":
         np.testing.assert_allclose(derived(), by_hand())
-    seconds = side_by_side({"derived": derived, "hand": by_hand}, 5, clock=cpu_time)
+    seconds = side_by_side({"derived": derived, "hand": by_hand}, 9, clock=cpu_time)
     title, ratio = f"{name} on {'new' if is_new else 'fitted'} rows", seconds["derived"] / seconds["hand"]
     print(f"{title}: {ratio:.2f} times the {seconds['hand']:.2f} CPU seconds of Stan written by hand")
 
