@@ -188,3 +188,12 @@ def test_an_output_with_repeated_rows_keeps_its_values():
     assert acts
     assert "for (" not in engine._stan
     np.testing.assert_allclose(p, special.expit(data["X"] @ b + u[data["g"] - 1] + v[data["h"] - 1]))
+
+
+def test_squares_that_the_data_make_linear_are_reduced_to_few_rows():
+    data = {name: np.concatenate([values] * 10) for name, values in DATA.items()}
+    data["x"] = RNG.normal(size=200)
+    model, engine, acts = compiled(HEAD + "x ~ normal(eta .* (1 + 0 * v[h]) + v[h], s);", data)
+    assert acts
+    assert "[200" not in engine._stan
+    assert_same_density(model, engine, RNG.uniform(-1, 1, (3, engine.dimension)), data)

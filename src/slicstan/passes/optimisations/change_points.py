@@ -197,6 +197,7 @@ class _States:
             yield self._threshold(part)
 
     def _threshold(self, test: Expr) -> _Threshold | None:
+        op: str
         match test:
             case ex.Binary("<" | "<=" | ">" | ">=" as op, left, right):
                 pass
@@ -208,10 +209,8 @@ class _States:
         left, right = unconverted(left), unconverted(right)
         if self._state.name in ex.variables(right):
             left, right, op = right, left, _MIRRORED[op]
-        if left.type == right.type == INT and (slope := (form := difference(left, right)).terms.get(self._state)) in (
-            1,
-            -1,
-        ):
+        form = difference(left, right)
+        if left.type == right.type == INT and (slope := form.terms.get(self._state)) in (1, -1):
             is_strict = (op if slope == 1 else _MIRRORED[op]) in (">", "<=")
             found = _Threshold(total(form.solved_for(self._state, ZERO), ONE if is_strict else ZERO))
         elif left == self._state and right.type == REAL:

@@ -221,7 +221,8 @@ def _triangular(squares: Operation, at: Array, weights: Array) -> Linear | None:
     for operation, places, factor in rows.columns:
         design[np.arange(len(at)), starts[operation] + np.searchsorted(numbers[operation], places)] += factor
     design[:, -1] = rows.constant
-    factors = iter(np.ascontiguousarray(np.linalg.qr(design * np.sqrt(abs(weights))[:, None], "r").T))
+    triangle = np.linalg.qr(design * np.sqrt(abs(weights))[:, None], "r")
+    factors = iter(np.transpose(triangle).copy())
     columns = [Column(each, np.full(width + 1, place), next(factors)) for each in numbers for place in numbers[each]]
     return Linear(next(factors), tuple(columns))
 
