@@ -22,15 +22,15 @@ import numpy as np
 from corpus import data_sets
 
 from slicstan import Model, SlicStanError, from_stan
+from slicstan.analysis.dataflow import needed_by
 from slicstan.data.inputs import read_inputs
 from slicstan.engines.base import EngineFailure, Settings
 from slicstan.engines.stanli_checked import load
 from slicstan.fit import Fit
 from slicstan.outcomes.account import Kind, account_of
-from slicstan.analysis.dataflow import needed_by
+from slicstan.sampling.fitting import origin_of
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
-from slicstan.sampling.fitting import origin_of
 
 POINTS, TRIES, TOLERANCE, PATIENCE_SECONDS = 3, 60, 1e-7, 600
 TOTAL = "whole_log_density"
