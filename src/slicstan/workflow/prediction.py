@@ -12,6 +12,7 @@ from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import origin_of
+from slicstan.sampling.layout import carried_over
 from slicstan.workflow.drawing import Drawing
 from slicstan.workflow.new_data import new_inputs
 from slicstan.workflow.new_rows.given import GivenOutcomes
@@ -49,4 +50,11 @@ def as_fit(setting: Setting, outputs: Mapping[str, Array], seed: int) -> FitData
     }
     order = [*model.outcomes, *[variable.name for variable in model.compiled.interface.outputs], *outputs]
     shaped = {n: outputs[n].reshape(fit.chains, fit.draws, *outputs[n].shape[1:]) for n in order if n in outputs}
-    return FitData(shaped, fit._statistics, seed, replace(origin, inputs=inputs, kind="predictive", carried=parts))
+    origin = replace(origin, inputs=inputs, kind="predictive", carried=parts)
+    is_new = setting.given is not setting.posterior.inputs
+    redrawn = (
+        [] if is_new else [n for n in model.outcomes if any(model.is_read_by(n, o) for o in model.outcomes if o != n)]
+    )
+    return FitData(
+        shaped, fit._statistics, seed, carried_over(origin, fit._origin, setting.given, redrawn, is_new=is_new)
+    )
