@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import psutil
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support.compiled_engines import BEYOND, exact_eight_schools
 from support.paths import EXAMPLES
 
@@ -127,3 +127,12 @@ def test_ctrl_c_ends_the_chains():
     assert len(ours) >= 2
     alive = psutil.wait_procs(ours, timeout=5)[1]
     assert all(each.status() == psutil.STATUS_ZOMBIE for each in alive)
+
+
+@builds
+def test_the_workflow_falls_back_too():
+    fit = Model("matrix[2, 3] m; to_vector(m) ~ beta(2, 6); int k ~ binomial(5, m[1, 2]);").sample(seed=1, draws=20)
+    with pytest.warns(UserWarning, match="lacks the function `hypergeometric_2F1`, so CmdStan computes this"):
+        found = fit.compute("matrix[3, 2] t = m'; real r = hypergeometric_2F1(0.1, k, 0.3, m[2, 1]);")
+    np.testing.assert_allclose(found["t"], fit["m"].transpose(0, 2, 1))
+    np.testing.assert_allclose(found["r"], special.hyp2f1(0.1, fit["k"], 0.3, fit["m"][:, 1, 0]), rtol=1e-6)

@@ -11,16 +11,19 @@ from typing import TypeVar
 
 import numpy as np
 
+from slicstan.engines import cmdstan_engine
 from slicstan.engines.base import Array, EngineFailure
+from slicstan.engines.compiled_stan import for_compiled_stan
 from slicstan.engines.preflight import Preflight
 from slicstan.engines.stanli_checked import load
 from slicstan.errors import SlicStanError, warn
 from slicstan.imports.call_sites import tracing_errors
 from slicstan.lowering.context import Context
 from slicstan.passes.rewrite import DataFacts
-from slicstan.pipeline import Compiled, specialised
-from slicstan.sampling.failures.explaining import explained, fault_in_generated_quantities
+from slicstan.pipeline import Compiled, specialised, with_stan
+from slicstan.sampling.failures.explaining import EngineLimit, explained, fault_in_generated_quantities
 from slicstan.sampling.memory import require_room
+from slicstan.sampling.on_cmdstan import cmdstan_model
 from slicstan.semantics.values import Value
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Var
@@ -130,17 +133,18 @@ class Supply:
             preflight = Preflight(program, self.inputs)
             preflight.require_within_limits()
             require_room(program, preflight, count, "Work on fewer rows at a time, or on a fit with fewer draws.")
+            # With the fit's own seed, the engine would repeat the random numbers of the first chain.
+            stream = int(np.random.SeedSequence(seed).generate_state(1)[0])
             try:
                 engine = load(program, self.inputs, seed)
             except EngineFailure as failure:
                 if self._draws and not self._is_anchored:
                     raise _NotLoaded from None
-                raise explained(program, self.inputs, failure) from None
-            # With the fit's own seed, the engine would repeat the random numbers of the first chain.
-            stream = int(np.random.SeedSequence(seed).generate_state(1)[0])
-            found, is_lost = engine.outputs_at(np.hstack([np.empty((count, 0)), *columns]), stream)
-            if is_lost.any():
-                raise self._failure(program, is_lost)
+                found = self._on_cmdstan(program, explained(program, self.inputs, failure), count, stream)
+            else:
+                found, is_lost = engine.outputs_at(np.hstack([np.empty((count, 0)), *columns]), stream)
+                if is_lost.any():
+                    raise self._failure(program, is_lost)
         given = {v.stan_name: self._draws[v.decl.name] for v in program.interface.parameters}
         for text in preflight.overflows_in({name: v[None] for name, v in (found | given).items()}) if count else ():
             warn(text)
@@ -150,6 +154,20 @@ class Supply:
             values = values.reshape(count, -1) if variable.is_flat else values
             outputs[variable.name] = values.astype(np.int64) if variable.decl.spec.type.kind == "int" else values
         return outputs
+
+    def _on_cmdstan(self, program: Compiled, error: SlicStanError, count: int, seed: int) -> dict[str, Array]:
+        """For what stanli lacks. Given draws, CmdStan reports only generated quantities."""
+        if not (isinstance(error, EngineLimit) and cmdstan_engine.is_installed()):
+            raise error from None
+        warn(f"{error.cause.rstrip('.')}, so CmdStan computes this. Its first build takes about a minute.")
+        reported = (*program.stan.transformed_parameters, *program.stan.generated_quantities)
+        stan = program.stan._replace(transformed_parameters=(), model=(), generated_quantities=reported)
+        program = with_stan(program, stan)
+        draws = {variable.stan_name: self._draws[variable.decl.name] for variable in program.interface.parameters}
+        try:
+            return cmdstan_model(program, self.inputs, seed).generated_quantities(draws, count, seed)
+        except EngineFailure as failure:
+            raise explained(for_compiled_stan(program), self.inputs, failure, "cmdstan") from None
 
     def _failure(self, program: Compiled, is_lost: Array) -> SlicStanError:
         rows = np.flatnonzero(is_lost)[:_MOST_REPLAYED]
