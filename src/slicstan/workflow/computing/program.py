@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from slicstan.analysis.dataflow import Node
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.files import PathLike
 from slicstan.imports.call_sites import tracing_errors
 from slicstan.imports.linking import Module, link_beside
@@ -22,24 +22,28 @@ from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
 from slicstan.source import Source
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Target, root_variable, subexpressions
+from slicstan.syntax.expressions import Expr, Target, Var, root_variable, subexpressions
 from slicstan.syntax.lexer import tokenize
 from slicstan.syntax.names import stem
 from slicstan.syntax.parser import parse, parse_tokens
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Decl, Program, Role
 from slicstan.syntax.types import Level
+from slicstan.types.build import ONE
 from slicstan.workarounds.drawn_integers import with_compiled_uses
 from slicstan.workflow.computing.known import Known
 from slicstan.workflow.computing.labels import with_names_for_labels
 from slicstan.workflow.supply import Supply
 
+_ADDS = "This adds to the density, so it would change the posterior."
 _REFIT = "`compute` does not refit. Add it to the model, and sample again."
 
 
 class Statements:
     def __init__(self, fit: FitData, source: Source, include_paths: Iterable[PathLike] | PathLike) -> None:
         self.model = model = recompiled(fit._origin, is_draft=True)
-        self.module, tokens = Module(source), tokenize(source)[0]
+        self.module = Module(source)
+        tokens = tokenize(self.module)[0]
         words = {token.text: token.span for token in reversed(tokens) if token.type == "NAME"}
         self.known = known = Known(fit, model, words)
         tokens, self.labels = with_names_for_labels(tokens, {*words, *known.names})
@@ -54,13 +58,19 @@ class Statements:
         with tracing_errors():
             linked = link_beside(self.module, parsed, model.source, FileLoader(source, include_paths))
         tree = replace(linked, body=(*parse(Source(given, "<the fit>")).body, *linked.body))
-        self.draft: Compiled = compile_tree(
-            self.module,
-            tree,
-            replace(model.options, optimize=False),
-            self._without_likelihood,
-            lambda body, context: InEachDraw(body, context, Supply(context, {}), known.draws),
-        )
+        try:
+            self.draft: Compiled = compile_tree(
+                self.module,
+                tree,
+                replace(model.options, optimize=False),
+                lambda body, context: _with_checks_in_each_draw(self._without_likelihood(body, context), context),
+                lambda body, context: InEachDraw(body, context, Supply(context, {}), known.draws),
+            )
+        except SlicStanError as error:
+            for each in [each for each in (error, *error.others) if each.span.source is self.module]:
+                if (word := source.text[each.span.start : each.span.end]) in {*_free_names(parsed)} - known.names:
+                    each.hint = did_you_mean(word, known.names) or each.hint
+            raise
 
     def _without_likelihood(self, body: Body, context: Context) -> Body:
         """Refuses all terms but the distributions of new parameters."""
@@ -73,11 +83,20 @@ class Statements:
             return decl is not None and decl.role == Role.PARAMETER and stem(decl.name) not in self.known.draws
 
         for node in flow.statements:
-            if isinstance(node.stmt, st.SetTarget) or (node.is_density and not is_of_new_parameter(node)):
-                raise SlicStanError(
-                    "This adds to the density, so it would change the posterior.", node.span, hint=_REFIT
-                )
+            if node.is_density and not is_of_new_parameter(node):
+                raise SlicStanError(_ADDS, node.span, hint=_REFIT)
         return body
+
+
+def _with_checks_in_each_draw(body: Body, context: Context) -> Body:
+    """In a model, a rejection would be part of the density, which is never computed here."""
+    always = Decl(context.names.fresh("always"), TypeSpec("int"), pin=Level.GENQUANT)
+
+    def guarded(node: Node, stmt: st.Stmt) -> Body:
+        is_check = isinstance(stmt, (st.Message, st.Perform, st.Check)) and node.level == Level.MODEL
+        return (st.If(always.var, (stmt,), span=stmt.span) if is_check else stmt,)
+
+    return always, st.Assign(always.var, ONE), *context.flow(body).rewritten(guarded)
 
 
 def _free_names(program: Program) -> list[str]:
@@ -91,9 +110,11 @@ def _free_names(program: Program) -> list[str]:
 
 
 def _refuse_changes(program: Program, known: Known) -> None:
-    for expr in subexpressions(*program.expressions()):
-        if isinstance(expr, Target):
-            raise SlicStanError("The model's density is not known here.", expr.span, hint="Use `log_likelihood`.")
+    for stmt in [stmt for stmt in program.statements() if isinstance(stmt, st.Assign)]:
+        if isinstance(stmt.place, Target):
+            raise SlicStanError(_ADDS, stmt.span, hint=_REFIT)
+    for expr in [expr for expr in subexpressions(*program.expressions()) if isinstance(expr, Target)]:
+        raise SlicStanError("The model's density is not known here.", expr.span, hint="Use `log_likelihood`.")
     for stmt in program.body:
         if isinstance(stmt, Decl) and stmt.name in known.names:
             cause = f"The model already has `{stmt.name}`, which keeps the values that it has in the fit."
@@ -101,13 +122,17 @@ def _refuse_changes(program: Program, known: Known) -> None:
                 cause, stmt.span, hint="Choose another name. To run the model on new inputs, use `predict`."
             )
     free = set(_free_names(program))
-    for stmt in st.walk(program.body):
-        places = subexpressions(stmt.place) if isinstance(stmt, st.Assign) else ()
-        roots = [root_variable(stmt.place)] if isinstance(stmt, st.Assign) else []
-        roots = roots if all(roots) else [root_variable(part) for part in next(iter(places)).children()]
-        for root in [root for root in roots if root and root.name in free & known.names]:
+    for stmt in [stmt for stmt in st.walk(program.body) if isinstance(stmt, st.Assign)]:
+        roots = _assigned_in(stmt.place)
+        for root in [root for root in roots if root.name in free & known.names]:
             cause = f"`{root.name}` belongs to the fit, and cannot be changed."
             raise SlicStanError(cause, stmt.span, hint="Give the new value a variable of its own.")
+
+
+def _assigned_in(place: Expr) -> list[Var]:
+    """A tuple on the left has several."""
+    root = root_variable(place)
+    return [root] if root else [each for part in place.children() for each in _assigned_in(part)]
 
 
 class InEachDraw:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slicstan.analysis.dataflow import Flow, Node
+from slicstan.analysis.dataflow import Node
 from slicstan.analysis.elementwise import Elements, Observations, matrix_cell, observations, without_glm
 from slicstan.analysis.linear import total
+from slicstan.analysis.shapes import ShapeFinder
 from slicstan.analysis.terms import Density
 from slicstan.engines.base import Array
 from slicstan.lowering.context import Context, call_of
@@ -69,21 +70,23 @@ class Recording:
         labelled: Mapping[str, int],
         at_mean: Collection[str] = (),
     ) -> None:
-        self._context, self._flow = context, context.flow(body)
+        self._context, self.flow = context, context.flow(body)
         self._shapes, self._labelled, self._at_mean = shapes, labelled, at_mean
-        self._taken = {stem(name) for name in self._flow.decls}
+        self._declared = dict(self.flow.shapes)
+        self.finder = ShapeFinder(self._declared, context.functions)
+        self._taken = {stem(name) for name in self.flow.decls}
         self._before: dict[Node, list[Stmt]] = defaultdict(list)
         self.statements: dict[str, list[Statement]] = {name: [] for name in shapes}
         self.outputs: dict[str, list[str]] = {name: [] for name in shapes}
         """The unique names of those that were added for each outcome."""
         self.categorical: set[str] = set(labelled)
         replaced: dict[Node, Body] = {}
-        for name, decl in parameters(self._flow).items():
-            rows = context.terms(self._flow).statements(name).values() if stem(name) in shapes else ()
+        for name, decl in parameters(self.flow).items():
+            rows = context.terms(self.flow).statements(name).values() if stem(name) in shapes else ()
             own = [each for row in rows for each in components_of(row.truncated or row.call, context)]
             self.categorical.update([stem(name)] * bool(own and all(map(_is_over_categories, own))))
             replaced |= {row.node: self._recorded(decl, row) for row in rows}
-        self.body = self._flow.rewritten(lambda node, stmt: (*self._before[node], *replaced.get(node, (stmt,))))
+        self.body = self.flow.rewritten(lambda node, stmt: (*self._before[node], *replaced.get(node, (stmt,))))
 
     def _recorded(self, decl: Decl, row: Density) -> Body:
         name, stmt, code = stem(decl.name), row.node.stmt, self._context.writer(row.node.span)
@@ -96,7 +99,7 @@ class Recording:
             formula = formula_of(components[0], element, code, self._context) if is_single else None
             if formula and name not in self.categorical:
                 kind = _real_type(element.type)
-                spec = TypeSpec.of(kind, self._context.shapes(self._flow).shape(element))
+                spec = TypeSpec.of(kind, self.finder.shape(element))
                 value = code.declare("mean", spec, converted(formula.mean, kind))
                 mean: Mean | None = from_formula(formula._replace(mean=value), site.report)
                 marker = stem(site.names[0])
@@ -114,7 +117,7 @@ class Recording:
 
     def _observation(self, row: Density, code: Writer, loops: ExitStack) -> tuple[Expr, Expr]:
         """The density of one observation and its left side, inside the loop over them."""
-        context, place, shapes = self._context, row.place.expr, self._context.shapes(self._flow)
+        context, place, shapes = self._context, row.place.expr, self.finder
         term: Expr = row.truncated or drawable_form(without_glm(row.call), context)
         is_flattened, left = place.type == MATRIX and row.call.args[0].type.axes == 1, place
         if is_flattened:
@@ -125,6 +128,7 @@ class Recording:
             elements = Elements(code, shapes, context.effects, left)
             picks = [elements.of(arg) if arg.type.axes else elements.shared(arg) for arg in term.args]
             many = Observations(elements.size, lambda at: term.rebuilt([pick(at) for pick in picks]))
+        self._declared |= {stmt.name: stmt.spec.shape for stmt in code.body if isinstance(stmt, Decl)}
         if not many:
             return term, place
         i = loops.enter_context(code.loop("i", many.size))
@@ -143,7 +147,7 @@ class Recording:
     def _mixed(self, name: str, components: list[Component], site: _Site) -> Mean | None:
         parts = []
         for component in components:
-            size = component.size and self._context.shapes(self._flow).shape(component.size.children()[0])[0]
+            size = component.size and self.finder.shape(component.size.children()[0])[0]
             if size and not site.can_size(size):
                 return None
             with site.code.loop("k", size) if size else nullcontext() as k:
@@ -165,7 +169,7 @@ class Recording:
             return None
         facts = distribution_of(density.name)
         if facts and isinstance(last := facts.support.upper, Length):
-            count = total(self._context.shapes(self._flow).shape(density.args[last.position])[-1], integer(last.more))
+            count = total(self.finder.shape(density.args[last.position])[-1], integer(last.more))
         elif density.is_user and name in self._labelled:
             count = integer(self._labelled[name])
         else:
@@ -190,14 +194,6 @@ class Recording:
             code("x = not_a_number();", x=indexed(decl.var, *at))
         self._before[node.outermost] += code.body
         return decl.var
-
-    @property
-    def flow(self) -> Flow:
-        """Of the program as it was."""
-        return self._flow
-
-    def shape_of(self, expr: Expr) -> tuple[Expr, ...]:
-        return self._context.shapes(self._flow).shape(expr)
 
 
 _Along = tuple[Expr, Expr]
@@ -226,7 +222,7 @@ class _Site:
         if value.type.axes == place.type.axes:
             self.code.assign(place, converted(value, place.type))
         else:
-            shape = self._recording.shape_of(self.element)
+            shape = self._recording.finder.shape(self.element)
             spread = call("rep_vector" if len(shape) == 1 else "rep_matrix", converted(value, REAL), *shape)
             self.code.assign(place, converted(spread, place.type))
         return stem(output.name)
