@@ -11,6 +11,7 @@ import slicstan
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.errors import SamplingWarning
 from slicstan.passes.schedule import SWITCHES
+from slicstan.sampling.tuning import pool
 from slicstan.sampling.tuning.centring import Latents, Likelihoods
 from slicstan.sampling.tuning.climbing import climbed
 from slicstan.sampling.tuning.metric import Metric, estimated
@@ -145,3 +146,21 @@ def test_fits_on_other_threads_give_the_same_draws():
     with ThreadPoolExecutor(3) as executor:
         np.testing.assert_array_equal(list(executor.map(draws, range(4))), [draws(seed) for seed in range(4)])
     assert threadpool_info() == pools
+
+
+def test_a_dense_metric_is_dense_with_fewer_draws_than_dimensions(runs):
+    source = "vector[120] x; x[1] ~ normal(0, 1); x[2:] ~ normal(0.8 * x[:119], 0.6); 0 ~ student_t(5, x, 3);"
+    model = slicstan.Model(source, disable=[*only(), "laplace"])
+    model.sample(seed=1, chains=1, warmup=150, draws=5, metric="dense")
+    inverse = runs[-1][1].inverse_metric
+    assert np.mean(np.diag(inverse, 1) / np.diag(inverse)[1:]) > 0.1
+
+
+@pytest.mark.parametrize(("slowdown", "is_kept"), [(1, True), (1000, False)])
+def test_a_dense_metric_stays_only_if_it_gives_draws_sooner(runs, monkeypatch, slowdown, is_kept):
+    real = pool.draw_cost
+    monkeypatch.setattr(pool, "draw_cost", lambda *args, is_dense: real(*args, is_dense=is_dense) * slowdown**is_dense)
+    source = "real a ~ student_t(9, 0, 1); real b ~ student_t(9, a, 0.1); real c ~ student_t(9, b, 0.1);"
+    slicstan.Model(source, disable=[*only(), "laplace"]).sample(seed=1, draws=5)
+    assert any(plan.is_dense for _, plan in runs)
+    assert runs[-1][1].is_dense == is_kept

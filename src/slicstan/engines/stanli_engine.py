@@ -85,6 +85,10 @@ class StanliModel:
         assert library() is self._library, "a model runs on the thread that loaded it"
         return int(self._model)
 
+    @property
+    def may_loop_for_ever(self) -> bool:
+        return self._watch is not None
+
     def _require_ended(self) -> None:
         if self._watch:
             self._watch.require_ended()

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from slicstan.analysis.linear import count_from
+from slicstan.analysis.linearity import LINEAR, PRODUCTS
 from slicstan.analysis.shapes import ShapeFinder
 from slicstan.analysis.sizes import SizeReader
 from slicstan.stan.program import StanProgram
@@ -22,7 +23,7 @@ from slicstan.syntax.statements import Body
 
 _STEP, _ARITHMETIC, _FUNCTION, _MATRIX_ENTRY = 0.015, 0.003, 0.015, 0.001
 _SOLVER, _ITERATIONS_OF_WHILE = 300.0, 30
-_SHORT = 3
+_FACTORISING, _SHORT = 0.0003, 3
 
 
 def gradient_cost(program: StanProgram, inputs: Mapping[str, Any]) -> float:
@@ -67,9 +68,11 @@ class _Costs:
         if isinstance(expr, ex.Call) and expr.is_user:
             length = max(largest, default=1)
             return self._operations(expr.name) * (_STEP + length * _ARITHMETIC) + prod(largest) * _MATRIX_ENTRY
+        if isinstance(expr, ex.Call) and expr.name in (*LINEAR, *PRODUCTS, "square"):
+            return _STEP + prod(largest) * _MATRIX_ENTRY
         if isinstance(expr, ex.Call):
             is_cubic = len(largest) == 2 and largest[0] == largest[1]
-            return _STEP + prod(largest) * (_FUNCTION + is_cubic * largest[-1] * _MATRIX_ENTRY if largest else 0)
+            return _STEP + prod(largest) * (_FUNCTION + is_cubic * largest[-1] * _FACTORISING if largest else 0)
         return _STEP + prod(largest) * (_MATRIX_ENTRY if len(largest) > len(shapes[0]) else _ARITHMETIC)
 
     def _operations(self, name: str) -> int:

@@ -15,6 +15,7 @@ from slicstan.passes.rewrite import Centring
 from slicstan.pipeline import Compiled
 from slicstan.sampling.tuning.centring import Latents, Likelihoods
 from slicstan.sampling.tuning.cost import gradient_cost
+from slicstan.sampling.tuning.standardising.conditionals import SearchTooLong
 from slicstan.sampling.tuning.standardising.fitting import Pilot, fitted_transform
 from slicstan.sampling.tuning.standardising.layout import blocks_of
 from slicstan.sampling.tuning.standardising.model import StandardisedModel
@@ -69,10 +70,12 @@ class Target:
 
     def standardise(self, pilot: Pilot, random: np.random.Generator) -> bool:
         """Whether it found a transform, and goes on under it."""
+        if self.model.may_loop_for_ever:
+            return False  # The search goes far from the mass, where such a loop might pass its limit.
         blocks = blocks_of(self.program, self.model)
         try:
             transform = blocks and fitted_transform(self.model, blocks, pilot, random)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, SearchTooLong):
             return False
         if not (transform and self._takes(transform, random.standard_normal((4, self.model.dimension)) / 2)):
             return False

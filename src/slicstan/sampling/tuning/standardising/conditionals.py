@@ -15,9 +15,14 @@ from slicstan.engines.base import Array
 from slicstan.sampling.tuning.standardising.cholesky import Cholesky
 from slicstan.sampling.tuning.standardising.hessians import Entries, Hessians, LatentDensity
 
-_MOST_HESSIANS, _MOST_STEPS, _MEMORY, _PROBES, _SLACK = 4, 30, 10, 5, 5
+_MOST_HESSIANS, _MOST_STEPS, _MEMORY, _PROBES, _SLACK = 4, 20, 6, 5, 5
+_STEPS_IN_ALL = 700
 _CONVERGED, _PRECISE, _SETTLED, _NUDGE = 0.05, 1e-4, 0.1, 0.02
 _LANCZOS_STEPS, _MOST_DIRECTIONS, _NOTABLE_CURVATURE = 40, 8, 2.0
+
+
+class SearchTooLong(Exception):
+    """The climbs have taken more steps than a transform is worth, as they do where the latents are far from normal."""
 
 
 class Normals(NamedTuple):
@@ -45,6 +50,7 @@ class Conditionals:
     ) -> None:
         self._density, self._hessians, self.cholesky, self._random = density, hessians, cholesky, random
         self._signs = random.choice([-1.0, 1.0], cholesky.size)
+        self._steps = 0
 
     def fitted(self, hyperparameters: Array, means: Array, rough: Entries) -> Normals:
         """From rough means and factors."""
@@ -159,6 +165,9 @@ class Conditionals:
             is_active = np.isfinite(densities) & (gains > tolerance) & (lengths > 1e-8)
             if not is_active.any():
                 break
+            self._steps += 1
+            if self._steps > _STEPS_IN_ALL + cholesky.size // 2:
+                raise SearchTooLong
             steps = lengths[:, None] * directions
             trials = means + cholesky.solved(factors, steps)
             reached, next_slopes = at(trials, is_active)

@@ -12,15 +12,15 @@ from slicstan.sampling.tuning.standardising.cholesky import Cholesky
 from slicstan.sampling.tuning.standardising.conditionals import Conditionals, Normals
 from slicstan.sampling.tuning.standardising.hessians import Hessians, LatentDensity
 from slicstan.sampling.tuning.standardising.layout import Block
-from slicstan.sampling.tuning.standardising.marginals import unmixed
+from slicstan.sampling.tuning.standardising.marginals import profiled
 from slicstan.sampling.tuning.standardising.nodes import along_axes, better_centre, is_only_peak, peak
 from slicstan.sampling.tuning.standardising.sparsity import sparsity_of
 from slicstan.sampling.tuning.standardising.transform import Transform, interpolated
 
 _MOST_GRADIENTS = 4000
 """For a Hessian at two nodes of each hyperparameter. The whole search takes ten times as many, or more."""
-_HOPELESS_MISFIT, _LARGEST_MISFIT = 50.0, 1.5
-_LEAST_SPREAD = 0.01
+_LARGEST_MISFIT = 1.5
+_LEAST_SPREAD, _MOST_RECENTRINGS = 0.01, 2
 
 
 class Pilot(NamedTuple):
@@ -51,7 +51,7 @@ def fitted_transform(
         return None
     cholesky = conditionals.cholesky
     centre = conditionals.first(given[None], start[None], scales[None])
-    if not conditionals.misfit(centre) < _HOPELESS_MISFIT:
+    if not np.isfinite(centre.log_masses).all():
         return None
     if pilot.draws is None:
         centre, spreads = peak(conditionals, centre)
@@ -65,13 +65,14 @@ def fitted_transform(
         )
         if not is_only_peak(conditionals, centre, begun):
             return None
-    nodes = along_axes(conditionals, centre, spreads)
-    if pilot.draws is None and (better := better_centre(conditionals, nodes)):
-        nodes = along_axes(conditionals, centre := better, spreads)
+    nodes = along_axes(conditionals, centre, spreads, are_known=pilot.draws is not None)
+    for _ in range(_MOST_RECENTRINGS if pilot.draws is None else 0):
+        if better := better_centre(conditionals, nodes):
+            nodes = along_axes(conditionals, better, spreads, are_known=False)
     nodes = _with_core_ordered(cholesky, nodes)
     coordinates = np.concatenate([density.hyperparameters, density.latents[cholesky.order]])
     parts = interpolated(cholesky, nodes, owners[coordinates[len(given) :]])
-    marginals = unmixed(centre.hyperparameters[0], spreads)
+    marginals = profiled(nodes.hyperparameters, nodes.log_masses)
     return Transform(coordinates, marginals, cholesky, *parts, *conditionals.missed_directions(nodes.of(slice(1))))
 
 

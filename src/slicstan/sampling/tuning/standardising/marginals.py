@@ -14,7 +14,8 @@ from slicstan.engines.base import Array
 from slicstan.sampling.tuning.metric import dense_root
 
 SOFTNESS = 2.0
-_LARGEST_BEND, _NOTABLE_GAIN = 0.88, 0.12
+_LARGEST_BEND, _FIRST_BEND, _NOTABLE_GAIN = 0.88, 0.75, 0.12
+_NEAR, _FAR, _SHARES, _GRID = 0.6, 2.0, (0.0228, 0.2743, 0.7257, 0.9772), 400
 
 
 class Marginals(NamedTuple):
@@ -80,5 +81,28 @@ def _unbent(values: Array, bends: Array) -> Array:
     return np.asarray((values - bends * np.sqrt(values**2 + SOFTNESS * (1 - bends**2))) / (1 - bends**2))
 
 
-def unmixed(centres: Array, scales: Array) -> Marginals:
-    return Marginals(centres, scales, np.zeros(len(centres)), np.eye(len(centres)))
+def profiled(nodes: Array, log_masses: Array) -> Marginals:
+    """From the log masses at a centre, which is the first node, and along each axis through it."""
+    parts = np.empty((3, nodes.shape[1]))
+    for axis, values in enumerate(nodes.T):
+        is_on_axis = (values != values[0]) | (np.arange(len(values)) == 0)
+        order = np.argsort(values[is_on_axis])
+        far_low, low, high, far_high = _quantiles(values[is_on_axis][order], log_masses[is_on_axis][order])
+        scale, (near, far) = (high - low) / (2 * _NEAR), np.sqrt(SOFTNESS + np.square([_NEAR, _FAR]))
+        bend = np.clip((far_high + far_low - high - low) / (2 * scale * (far - near)), -_FIRST_BEND, _FIRST_BEND)
+        parts[:, axis] = (high + low) / 2 - scale * bend * near, scale, bend
+    return Marginals(parts[0], parts[1], parts[2], np.eye(nodes.shape[1]))
+
+
+def _quantiles(values: Array, log_masses: Array) -> Array:
+    """Those of a standard normal at `_FAR` and `_NEAR` on both sides, of a density that is known at some values."""
+    grid = np.linspace(2 * values[0] - values[-1] - 1e-3, 2 * values[-1] - values[0] + 1e-3, _GRID)
+    if len(values) < 3:
+        return np.asarray(np.quantile(grid, _SHARES))
+    # Each point of the grid takes the parabola through the three nearest values, and is not much higher than they are.
+    first = np.clip(np.searchsorted((values[1:-2] + values[2:-1]) / 2, grid), 0, len(values) - 3)
+    slopes = np.diff(log_masses) / np.diff(values)
+    bends = np.minimum(np.diff(slopes) / (values[2:] - values[:-2]), 0)
+    logs = log_masses[first] + (grid - values[first]) * (slopes[first] + bends[first] * (grid - values[first + 1]))
+    totals = np.cumsum(np.exp(np.minimum(logs - log_masses.max(), 1)))
+    return np.asarray(np.interp(_SHARES, totals / totals[-1], grid))

@@ -9,7 +9,7 @@ from slicstan.sampling.tuning.standardising.conditionals import Conditionals, No
 
 NEARLY_LINEAR = 0.35
 """So near the centre, a straight line describes how the approximation changes."""
-_MOST_MOVES, _MOST_HALVINGS, _FIRST_STEP, _LONGEST_STEP, _NEAR_PEAK = 14, 2, 0.5, 2.0, 0.7
+_MOST_MOVES, _MOST_HALVINGS, _FIRST_STEP, _LONGEST_STEP, _NEAR_PEAK = 14, 3, 0.5, 2.0, 0.7
 _MOST_NODES, _FIRST_REACH, _LONGEST_STRIDE, _GROWTH = 4, (0.02, 0.7), 2.5, 2.3
 _NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE, _ABSURD_DROP = 1.0, 5.0, 15.0, 40.0
 _LARGE_GAIN = 3.0
@@ -61,11 +61,14 @@ def is_only_peak(conditionals: Conditionals, centre: Normals, others: Normals) -
     return not np.any(is_elsewhere & (np.max(masses, axis=0) > centre.log_masses - _NEGLIGIBLE_MODE))
 
 
-def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array) -> Normals:
-    """The centre, and nodes on both sides of it on each axis, out to where there is little mass."""
+def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array, *, are_known: bool) -> Normals:
+    """The centre, and nodes on both sides of it on each axis, out to where there is little mass.
+
+    Spreads that are known from draws may be wider than the axes show, and are then covered too.
+    """
     found, rays = [centre], np.concatenate([np.eye(len(spreads)), -np.eye(len(spreads))])
     reaches, highest = np.tile(np.clip(2 * spreads, *_FIRST_REACH), 2), np.full(len(rays), centre.log_masses[0])
-    wanted, last = np.tile(2.5 * spreads, 2), centre.of(np.zeros(len(rays), int))
+    wanted, last = np.tile(2.5 * spreads * are_known, 2), centre.of(np.zeros(len(rays), int))
     guesses, behind = last.means[None], np.zeros(len(rays))
     while len(rays) and len(found) <= _MOST_NODES:
         given = centre.hyperparameters + rays * reaches[:, None]
@@ -73,7 +76,7 @@ def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array) -> N
         highest = np.fmax(highest, nodes.log_masses)
         drops = highest - nodes.log_masses
         # An approximation from far beyond the mass would only spoil the splines, so a nearer one is tried.
-        is_sound = drops < _ABSURD_DROP
+        is_sound = drops < np.where((behind == 0) & (reaches > wanted), 2 * _LARGE_DROP, _ABSURD_DROP)
         found.append(nodes.of(is_sound))
         is_wanted = np.where(reaches < NEARLY_LINEAR, drops < _NOTABLE_DROP, (drops < _LARGE_DROP) | (reaches < wanted))
         goes_on = np.where(is_sound, is_wanted, (behind == 0) | (reaches - behind > NEARLY_LINEAR))

@@ -181,7 +181,8 @@ def _element(spec: TypeSpec, coordinates: Expr) -> Expr:
     """One element of a parameter's array, with Stan's own transform if its type has one."""
     if spec.is_structured:
         sizes = spec.shape[-2:] if spec.keyword == "cholesky_factor_cov" else spec.sizes * (spec.keyword in _SQUARE)
-        return Call(f"{spec.keyword}_jacobian", (coordinates, *sizes), type=replace(spec, array_sizes=()).type)
+        name = spec.keyword.replace("sum_to_zero_vector", "sum_to_zero")
+        return Call(f"{name}_jacobian", (coordinates, *sizes), type=replace(spec, array_sizes=()).type)
     if spec.keyword == "matrix":
         return call("to_matrix", coordinates, *spec.sizes)
     return call("to_row_vector", coordinates) if spec.keyword == "row_vector" else coordinates
