@@ -98,6 +98,17 @@ def test_a_matrix_is_factored_as_it_was_then():
     rewritten.assert_exact(count=50)
 
 
+def test_many_rows_under_a_centred_hierarchy_cost_no_more_than_few():
+    source = PROGRAMS["correlated effects around their mean"][0].replace(
+        "for (n in 1:N) y[n] ~ normal([1, x[n], abs(x[n])] * r[g[n]], sigma);",
+        "y ~ normal(to_vector(r[g, 1]) + to_vector(r[g, 2]) .* x, sigma);",
+    )
+    few, many = (Rewritten(source, data_for(source, rows=rows)) for rows in (300, 3000))
+    sizes = [sum(table.size for table in each.program.data_facts.tables.values()) for each in (few, many)]
+    assert sizes[1] < 1.5 * sizes[0]
+    many.assert_exact(count=50)
+
+
 def test_of_two_large_crossed_factors_the_smaller_stays():
     source = PROGRAMS["a lognormal outcome behind a switch"][0]
     rewritten = Rewritten(source, data_for(source, rows=3000, groups=500, others=300))

@@ -6,6 +6,8 @@ from scipy import special, stats
 
 import slicstan
 
+pytestmark = pytest.mark.filterwarnings("ignore::slicstan.errors.SamplingWarning")
+
 SOURCE = """data int N; data vector[N] y; data real least; real<lower=0> tau ~ lognormal(-1.5, 0.7);
 vector<lower=least>[N] level; level[1] ~ normal(1, 1); level[2:] ~ normal(level[:N - 1], tau);
 vector[N] root = sqrt(level - least); y ~ normal(level, 0.5);"""
@@ -43,7 +45,6 @@ def test_the_bound_in_that_test_matters():
     assert exact_means(0.2)[0] < 0.92 * exact_means(-20)[0]
 
 
-@pytest.mark.filterwarnings("ignore::slicstan.errors.SamplingWarning")
 def test_bounds_that_few_draws_keep_to_are_left_to_the_sampler():
     fit = slicstan.Model(SOURCE).sample({"y": Y, "least": 1.5}, seed=1, chains=2, draws=50, warmup=50)
     assert "Too few draws" in fit._origin.fallbacks[0]

@@ -34,9 +34,7 @@ def integrate_gaussian_latents(body: Body, context: Context, data_facts: DataFac
     densities = Densities.of(with_widths_known(body, context, data_facts) or body, context)
     planner = Planner(densities, Sizes(densities.flow, data_facts))
     blocks = planner.blocks()
-    cheap = [
-        name for block in blocks if block.is_narrow or not (block.grouping and block.shared) for name in block.names
-    ]
+    cheap = [name for block in blocks if block.is_cheap for name in block.names]
     if sparse := integrate_quadratic(body, context, data_facts, cheap):
         return sparse
     for name, reason in planner.declined.items():

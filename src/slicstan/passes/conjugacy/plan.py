@@ -19,7 +19,7 @@ from slicstan.types.build import constant
 _GRADIENTS_SAVED, _FREE_IN_GRADIENT = 30, 50_000
 _GRADIENTS_IN_RUN, _FREE_IN_SETUP = 3000, 10**8
 _LARGEST_DESIGN = 10**7
-_FEW_SHARED, _FEW_STAYING, _FEW_ROWS = 8, 12, 1000
+_FEW_SHARED, _FEW_STAYING, _FEW_LEVELS, _FEW_ROWS = 8, 12, 60, 1000
 
 
 @dataclass
@@ -37,8 +37,22 @@ class Block:
     is_proper: bool = True
     """Whether the priors alone determine the shared latents."""
 
-    is_narrow: bool = False
-    """Whether the shared latents are known to be few."""
+    width: int | None = None
+    """The number of shared latents, if it is known."""
+
+    @property
+    def is_narrow(self) -> bool:
+        return 0 < (self.width or 0) <= _FEW_SHARED
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether no sparse factorisation could do much better: its dense system is small, or is solved once."""
+        if self.is_narrow or not self.shared:
+            return True
+        rows = [normal for normal in self.normals if normal.is_observed]
+        has_factor = any(varies(i, n.rows.indices) for n in rows for term in n.latents for i in term.indices)
+        has_many_scales = len(set(map(self.spread, self.normals))) > 2 or any(n.varying_scale for n in self.normals)
+        return not (self.grouping or (has_factor and (self.width or 0) > _FEW_LEVELS) or has_many_scales)
 
     @property
     def names(self) -> list[str]:
@@ -123,7 +137,7 @@ class Planner:
         self._find_units(block)
         self._require_affordable(block)
         self._require_fewer_parameters(block)
-        block.is_narrow = 0 < (self._sizes.of_all(block.shared) or 0) <= _FEW_SHARED
+        block.width = self._sizes.of_all(block.shared)
         block.is_proper = self._is_anchored(block)
         return block
 

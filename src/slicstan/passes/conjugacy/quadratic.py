@@ -37,7 +37,12 @@ def integrate_quadratic(body: Body, context: Context, data_facts: DataFacts, don
         if option.names and all(name in done for name in option.names):
             return None
         rewritten = choice.written(option, data_facts.tables)
-    except (NotApplicable, SlicStanError, *CANNOT_EMIT):
+    except NotApplicable as reason:
+        for name in [name for name in candidates.names if name not in done]:
+            text = f"No sparse factorisation integrates {listed([name])} out: {reason}."
+            context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text, is_applied=False))
+        return None
+    except (SlicStanError, *CANNOT_EMIT):  # The engine will meet the same fault in the data, and it is explained then.
         return None
     for name in option.names:
         text = (

@@ -17,7 +17,7 @@ from slicstan.types.build import integer
 
 def with_widths_known(body: Body, context: Context, data_facts: DataFacts) -> Body | None:
     """None if there is no such input. The new program refuses any other value for one."""
-    if data_facts.inputs is None:
+    if data_facts.inputs is None or data_facts.is_for_stanli:  # There, `sparse` takes any width.
         return None
     flow = context.flow(body)
     sizes, widths = Sizes(flow, data_facts), dict[str, Expr]()

@@ -30,7 +30,7 @@ from slicstan.types.build import call, integer, joined
 _STEP, _STEP_FOR_EACH_DIMENSION, _COMPILING_A_STATEMENT = 1500.0, 40.0, 500.0
 _CHEAP_ENOUGH, _MOST_STATEMENTS, _MOST_CANDIDATES = 150_000.0, 3000, 62
 # How many times more steps HMC needs for an effective draw while such latents stay.
-_FOR_A_HIERARCHY, _FOR_A_BASIS, _FOR_A_SERIES = 6.0, 25.0, 50.0
+_FOR_A_HIERARCHY, _FOR_A_BASIS, _FOR_A_SERIES = 4.0, 15.0, 50.0
 
 
 class Option(NamedTuple):
@@ -54,6 +54,7 @@ class Choice:
         self._program = Program(densities, inputs)
         self._sizes = {name: self._program.size(name) for name in densities.parameters}
 
+    @np.errstate(all="ignore")
     def best(self) -> Option:
         """Raises `NotApplicable` if none is better than the program as it is."""
         block = whole = self._block(self._candidates.names)
@@ -83,6 +84,7 @@ class Choice:
             raise TooCostly
         return best
 
+    @np.errstate(all="ignore")
     def written(self, option: Option, tables: dict[str, Any]) -> Body:
         graph, flow, names = option.block.graph, self._densities.flow, option.names
         spent = {node for name in option.block.trace.values for node in self._densities.reading(name)}

@@ -12,7 +12,7 @@ from slicstan.passes.conjugacy.sparse.arrays import Array, distinct
 from slicstan.passes.conjugacy.sparse.densities import Trace
 from slicstan.passes.conjugacy.sparse.elimination import Elimination
 from slicstan.passes.conjugacy.sparse.graph import Graph, NotLinear, Operand, Whole, nodes_of, scaled, value_of
-from slicstan.passes.conjugacy.sparse.precision import Symmetric, precision_matrix, sum_of_squares
+from slicstan.passes.conjugacy.sparse.precision import Symmetric, precision_matrix, quick_sum_of_squares, sum_of_squares
 from slicstan.passes.conjugacy.sparse.processes import Processes
 from slicstan.passes.conjugacy.sparse.recursions import Change, in_states
 from slicstan.passes.conjugacy.sparse.squares import Forms, Squares, expanded, residuals, scales
@@ -20,7 +20,7 @@ from slicstan.syntax.expressions import Expr
 from slicstan.syntax.types import REAL, VECTOR
 from slicstan.types.build import binary, call, integer
 
-_MOST_CANCELLED, _MOST_CANCELLED_IF_STIFF, _LARGEST_CONSTANT = 1e11, 1e14, 1e12
+_MOST_CANCELLED, _MOST_CANCELLED_IF_STIFF, _LARGEST_TERM = 1e11, 1e14, 1e12
 
 
 class Block:
@@ -82,11 +82,16 @@ class Marginal:
             matrix = Symmetric.summed(graph, matrix, (at[rows], at[columns], square[rows, columns]))
         self._elimination = Elimination(graph, matrix, len(self._nodes), budget)
         # Completing the square is quicker, but the squares at the mean keep their digits whatever the scales.
-        self._is_completed = is_moderate and not (block.is_stiff or dense)
-        if self._is_completed:
-            least = np.array([self._elimination.least])
+        self._magnitudes = np.empty(0, complex)
+        """Of the terms that cancel in the density."""
+        if is_moderate and not (block.is_stiff or dense):
+            least, self._magnitudes = np.array([[self._elimination.least], [self._elimination.constant]])
         else:
-            least = sum_of_squares(graph, forms, weights, mean := self._elimination.solved())
+            mean = self._elimination.solved()
+            if is_moderate:
+                least, self._magnitudes = quick_sum_of_squares(graph, forms, weights, mean)
+            else:
+                least = sum_of_squares(graph, forms, weights, mean)
             if dense:
                 whitened = matrices.product(graph, dense[1], mean[at]) if len(at) > 1 else dense[1][:, 0]
                 least = np.append(least, graph.multiply(whitened, whitened))
@@ -99,8 +104,10 @@ class Marginal:
         """A draw fails if too few digits were left, and `sample` then starts again without the rewrites."""
         graph, elimination = self._graph, self._elimination
         most = _MOST_CANCELLED_IF_STIFF if self._block.is_stiff else _MOST_CANCELLED
-        losses = [scaled(np.concatenate(elimination.cancellations), 1 / most)]
-        losses += [scaled(np.array([elimination.constant]), 1 / _LARGEST_CONSTANT)] * self._is_completed
+        losses = (
+            scaled(np.concatenate(elimination.cancellations), 1 / most),
+            scaled(self._magnitudes, 1 / _LARGEST_TERM),
+        )
         loss = Operand(graph.total(np.concatenate(losses)), REAL)
 
         def noise(count: int) -> Array:

@@ -79,6 +79,25 @@ def sum_of_squares(graph: Graph, forms: Forms, weights: Array, known: Array) -> 
     return np.concatenate([*terms, graph.multiply(by_weight, value_of(1.0, weights.imag[members]))])
 
 
+def quick_sum_of_squares(graph: Graph, forms: Forms, weights: Array, known: Array) -> tuple[Array, Array]:
+    """As `sum_of_squares`, but rows that far outnumber their latents are multiplied out, which is quicker.
+
+    Their residuals cannot vanish, so that loses only the digits of the second result: the terms where `known` is zero.
+    """
+    members, of_row = classes(nodes_of(weights))
+    kinds = classes(of_row[forms.row], forms.node, nodes_of(forms.factor))[0]
+    widths = np.bincount(of_row[forms.row[kinds]], minlength=len(members))
+    is_many = (np.bincount(of_row, weights.real > 0) > np.maximum(4 * widths, _FEWEST_DENSE))[of_row]
+    many = forms.picked(is_many[forms.row])
+    values = Forms(many.row, np.zeros(len(many.row), int), graph.multiply(many.factor, known[many.node])).merged()
+    outcomes = many.picked((many.node == 0) & (many.factor.imag == 0))
+    terms = sum_of_squares(graph, forms.picked(~is_many[forms.row]), np.where(is_many, 0, weights), known)
+    if not len(many.row):
+        return terms, np.empty(0, complex)
+    magnitude = graph.total(scaled(weights[outcomes.row], outcomes.factor.real**2))
+    return np.append(terms, precision_matrix(graph, values, weights).value), magnitude.ravel()
+
+
 def _with_constants_summed(graph: Graph, forms: Forms, weights: Array) -> Forms:
     """In the rows whose weight is shared too little for sums over them to be any shorter."""
     members, of_row = classes(nodes_of(weights))
