@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 ENGINES = ("stanli", "cmdstan", "pystan")
 METRICS = ("diag", "dense")
+APPROXIMATIONS = ("laplace", "pathfinder")
 Inits = Any
 """A mapping, a list of them, a fit, or "prior"."""
 _SEARCHES = 8
@@ -176,6 +177,30 @@ class Model:
         for problem in mode._origin.warnings:
             warn(problem, SamplingWarning)
         return mode
+
+    def approximate(
+        self, data: Data = None, *, seed: int | None = None, draws: int = 1000, method: str = "laplace"
+    ) -> Fit:
+        """A quick look at the posterior: a fit that is marked as approximate. `method="pathfinder"` needs CmdStan.
+
+        The draws are corrected by importance sampling. A `SamplingWarning` says if Pareto k is too high for that.
+        """
+        from slicstan.data.inputs import read_inputs
+        from slicstan.data.unread import warn_of_unread_observations
+        from slicstan.engines.base import Settings
+        from slicstan.fit import Fit
+        from slicstan.sampling import fitting
+        from slicstan.sampling.approximating import approximate
+
+        if method not in APPROXIMATIONS:
+            raise SlicStanError(f"There is no method called `{method}`.", hint="Choose `laplace` or `pathfinder`.")
+        settings = Settings(chosen_seed(seed), _SEARCHES, whole_number("draws", draws, 1))
+        inputs = read_inputs(self._draft, data)
+        warn_of_unread_observations(self._draft, inputs)
+        fit = fitting.fit(self._draft, inputs, settings, None, None, draw=partial(approximate, method))
+        for problem in fit._problems:
+            warn(problem, SamplingWarning)
+        return Fit._of(fit)
 
     def simulate(
         self, data: Data = None, *, seed: int | None = None, draws: int = 1000, fix: Mapping[str, object] | None = None

@@ -33,3 +33,9 @@ def test_bad_initial_values_are_reported(model):
     assert "not a parameter" in run("sample", *model, "--init", "levels=1").stderr
     assert run("sample", *model, "--inits", "prior", "--init", "level=1").exit_code == 2
     assert run("sample", *model, "--inits", "absent.json").exit_code == 1
+
+
+def test_an_approximation_is_marked_on_both_streams(model):
+    result = run("approximate", *model, "--draws", 50)
+    assert "approximate" in result.stdout and "r_hat" not in result.stdout
+    assert "50 draws, approximate (Laplace" in result.stderr

@@ -136,3 +136,22 @@ def test_the_workflow_falls_back_too():
         found = fit.compute("matrix[3, 2] t = m'; real r = hypergeometric_2F1(0.1, k, 0.3, m[2, 1]);")
     np.testing.assert_allclose(found["t"], fit["m"].transpose(0, 2, 1))
     np.testing.assert_allclose(found["r"], special.hyp2f1(0.1, fit["k"], 0.3, fit["m"][:, 1, 0]), rtol=1e-6)
+
+
+@builds
+def test_chains_start_at_the_initial_values(monkeypatch):
+    nuts = cmdstan_engine._nuts
+    monkeypatch.setattr(cmdstan_engine, "_nuts", lambda *how: nuts(*how) | {"step_size": 1e-9})
+    still = {"engine": "cmdstan", "chains": 2, "draws": 1, "warmup": 0, "max_depth": 1}
+    np.testing.assert_allclose(sample_beyond(inits=[{"mu": 50}, {"mu": -7}], **still)["mu"], [50, -7])
+    model = Model.from_file(EXAMPLES / "eight_schools.slic")
+    fit = model.sample(exact_eight_schools()[0], seed=1, inits={"tau": 40}, **still)
+    np.testing.assert_allclose(fit["tau"], [40, 40])
+
+
+@builds
+def test_pathfinder_is_resampled_and_marked():
+    fit = Model(BEYOND, optimize=False).approximate({"fault": 0, "y": [1, 3]}, seed=1, method="pathfinder")
+    assert (fit["mu"].mean(), fit["mu"].std()) == pytest.approx((2, 0.5**0.5), abs=0.06)
+    np.testing.assert_allclose(fit["z"][:, 1], 3 * fit["mu"])
+    assert "1,000 draws, approximate (Pathfinder" in repr(fit)

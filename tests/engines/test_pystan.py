@@ -105,3 +105,10 @@ def test_an_endless_loop_is_an_error_at_its_line_on_pystan():
     with pytest.raises(SlicStanError, match="limit on `while` loops") as raised:
         model.sample(seed=1, chains=1, engine="pystan")
     assert raised.value.line == 2
+
+
+@compiles
+def test_chains_start_at_the_initial_values():
+    """The first transition has about the energy of its start."""
+    fit = sample_beyond(engine="pystan", chains=2, draws=1, warmup=0, max_depth=1, inits=[{"mu": 1e6}, {"mu": 2}])
+    assert fit._statistics["energy__"][0, 0] > 1e10 and fit._statistics["energy__"][1, 0] < 100

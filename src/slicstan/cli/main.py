@@ -8,7 +8,7 @@ from slicstan import __version__
 from slicstan.cli.answers import compute, summary, table
 from slicstan.cli.compiling import check, compile_command, explain, from_stan_command
 from slicstan.cli.editing import format_command, lsp
-from slicstan.cli.optimizing import maximize
+from slicstan.cli.optimizing import approximate, maximize
 from slicstan.cli.reporting import Commands
 from slicstan.cli.results import report_command
 from slicstan.cli.sampling import sample
@@ -19,7 +19,7 @@ from slicstan.cli.workflow import calibrate, compare, log_likelihood, predict, s
 @click.group(
     cls=Commands,
     commands=[
-        *(compile_command, check, explain, sample, maximize, report_command),
+        *(compile_command, check, explain, sample, maximize, approximate, report_command),
         *(simulate, predict, log_likelihood, compare, calibrate, verify),
         *(summary, table, compute),
         *(from_stan_command, format_command, lsp),

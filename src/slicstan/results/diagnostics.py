@@ -157,7 +157,7 @@ def _of_outputs(scalars: _Scalars, statistics: Mapping[str, Array]) -> list[str]
     suspects = np.flatnonzero(~is_constant & ~(r_hat <= _SUSPECT_R_HAT))
     apart = np.flatnonzero(~is_constant & ~is_not_finite & (gaps > _LEAST_GAP))
     apart = apart[np.lexsort((-gaps[apart], ~scalars.is_parameter[apart]))][:_MOST_COMPARED]
-    modes = len(apart) and in_modes(scalars.draws(apart), [*map(scalars.label, apart)], statistics.get("lp__"))
+    modes = len(apart) and in_modes(scalars.draws(apart), [*map(scalars.label, apart.tolist())], statistics.get("lp__"))
     problems += [modes] if modes else []
     advice = "" if modes else _MORE_DRAWS
     if worst := _worst(scalars, suspects[np.argsort(-r_hat[suspects])], lambda found: found["r_hat"], LARGEST_R_HAT):

@@ -19,7 +19,7 @@ from slicstan.engines.stanli_checked import Miscompiled
 from slicstan.errors import SlicStanError
 from slicstan.pipeline import Compiled
 from slicstan.results.to_arviz import arviz_module
-from slicstan.sampling.failures.explaining import explained
+from slicstan.sampling.failures.explaining import EngineLimit, explained
 from slicstan.sampling.memory import require_room
 from slicstan.sampling.on_cmdstan import cmdstan_model
 from slicstan.sampling.outputs import public_outputs, require_whole_draws
@@ -53,7 +53,7 @@ def approximate(
     preflight, count = Preflight(program, inputs), max(_LEAST_PROPOSALS, _PROPOSALS_PER_DRAW * settings.draws)
     preflight.require_within_limits()
     require_room(program, preflight, settings.draws if method == "laplace" else count)
-    history, rng = History(form_of(program), options=asdict(options)), np.random.default_rng(settings.seed)
+    history, rng = History(form_of(program), options=asdict(compiled.options)), np.random.default_rng(settings.seed)
     history.approximation = {"method": method}
     draws = (_laplace if method == "laplace" else _pathfinder)(program, inputs, settings, count, history, rng)
     wanted = {variable.name for variable in compiled.interface.outputs}
@@ -85,7 +85,10 @@ def _laplace(
     except Miscompiled:
         return _laplace(program, inputs, settings, count, history, rng, is_careful=True)
     except EngineFailure as failure:
-        raise explained(program, inputs, failure) from None
+        error = explained(program, inputs, failure)
+        if isinstance(error, EngineLimit):
+            error.hint = "The method `laplace` runs only on stanli. Use `pathfinder`, which runs on CmdStan."
+        raise error from None
     for values in variables.values():
         values[is_lost] = np.nan
     draws = Draws({name: values[None] for name, values in variables.items()}, {"lp__": densities[None]}, points[None])

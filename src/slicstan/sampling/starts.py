@@ -245,5 +245,5 @@ def _least_squares(matrix: Any, values: Array) -> Array:
     from scipy.sparse.linalg import lsmr
 
     if np.prod(matrix.shape) <= _LARGEST_DENSE:
-        return np.linalg.lstsq(matrix.toarray(), values, rcond=None)[0]
+        return np.asarray(np.linalg.lstsq(matrix.toarray(), values, rcond=None)[0])
     return np.asarray(lsmr(matrix, values, atol=1e-12, btol=1e-12, conlim=0, maxiter=5000)[0])

@@ -41,7 +41,7 @@ from slicstan.syntax.statements import Body, Decl, Role, Stmt, rewrite_statement
 from slicstan.variants.missing import Imputation
 from slicstan.variants.restricted import restricted
 from slicstan.workflow.generative import GenerativeModel
-from slicstan.workflow.simulation import _require_proper
+from slicstan.workflow.simulation import require_proper
 
 _SPARES_PER_CHAIN = 10
 _CONDITIONAL_WARMUP = 150
@@ -95,7 +95,7 @@ class _Reader:
 
         try:
             account.refuse_opaque("The prior cannot be told from the likelihood")
-            _require_proper(self._model, self._decls, self._whole_shapes, self._inputs)
+            require_proper(self._model, self._decls, self._whole_shapes, self._inputs)
             context = account.context.copy()
             body = restricted(account.flow.rewritten(in_prior), context, (), keeps_draws=False)
             program = derived(self._compiled, body, context, partial(Unknowns, draws_all=True))
@@ -107,7 +107,7 @@ class _Reader:
             raise
         picks = self._matched(outputs, self._origin)
         places = product(range(settings.draws), range(count))
-        starts = [{name: pick((chain, draw)) for name, pick in picks.items()} for draw, chain in places]
+        starts: list[Start] = [{name: pick((chain, draw)) for name, pick in picks.items()} for draw, chain in places]
         return Starts(starts[:count], True, tuple(starts[count:]))
 
     def of_fit(self, fit: FitData) -> Starts:
@@ -151,7 +151,7 @@ class _Reader:
     def _shape(self, name: str) -> tuple[int, ...]:
         """As a fit shows it."""
         if name in self._inputs.missing:
-            return self._inputs.missing[name].shape
+            return tuple(self._inputs.missing[name].shape)
         shape = self._whole_shapes[name] if name in self._whole_shapes else self._computed_shapes[name]
         return (prod(shape),) if name in self._compiled.context.flat else shape
 

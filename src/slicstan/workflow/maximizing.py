@@ -21,7 +21,7 @@ from slicstan.lowering.context import Context
 from slicstan.passes.rewrite import DataFacts
 from slicstan.pipeline import Compiled, compile_source, specialised
 from slicstan.results.mode import Mode
-from slicstan.sampling.failures.explaining import explained
+from slicstan.sampling.failures.explaining import EngineLimit, explained
 from slicstan.sampling.fitting import origin_of
 from slicstan.sampling.outputs import public_outputs, require_whole_draws
 from slicstan.sampling.peaks import Peak, peak_from, roughly, way_out
@@ -65,7 +65,10 @@ def maximize(compiled: Compiled, inputs: Inputs, settings: Settings, starts: Sta
         shown = computing(program, determined(program))
         variables, _ = load(shown, inputs.values, settings.seed).outputs_at(point[None], settings.seed)
     except EngineFailure as failure:
-        raise explained(program, inputs.values, failure) from None
+        error = explained(program, inputs.values, failure)
+        if isinstance(error, EngineLimit):
+            error.hint = "`maximize` runs only on stanli. Write it in another way, or use `sample` with another engine."
+        raise error from None
     draws = Draws(
         {name: values[None] for name, values in variables.items()}, {"lp__": np.zeros((1, 1))}, point[None, None]
     )

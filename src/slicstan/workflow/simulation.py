@@ -61,7 +61,7 @@ def simulate(
     wishes = {n: by_label(n, value, origin.axis_labels(n, shapes.get(n, ()))) for n, value in {**named, **fix}.items()}
     fixing = Fixing(model, wishes, shapes, inputs.values)
     fixed = fixing.values
-    _require_proper(model, fixing.decls, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
+    require_proper(model, fixing.decls, {name: shapes[name] for name in shapes if name not in fixed}, inputs)
     given, context = given_outcomes(model, inputs), model.new_context()
     supply = Supply(context, inputs.values)
     program = derived(
@@ -123,7 +123,7 @@ class _Generative:
         return with_compiled_uses(sum_out(body, context, obstacles), context)
 
 
-def _require_proper(
+def require_proper(
     model: GenerativeModel, decls: Mapping[str, Decl], free: Mapping[str, Shape], inputs: Inputs
 ) -> None:
     shaped = needed_by(model.other_terms)
