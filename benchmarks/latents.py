@@ -19,7 +19,8 @@ _GROUPS = "data int J; data int<lower=1, upper=J>[N] g; real a ~ student_t(3, 0,
 SOURCES = {
     "correlated": _NOISE
     + _GROUPS
-    + """data vector[N] x; real b; real<lower=0> spread ~ normal(0, 2); cholesky_factor_corr[2] L ~ lkj_corr_cholesky(2);
+    + """data vector[N] x; real b; real<lower=0> spread ~ normal(0, 2);
+    cholesky_factor_corr[2] L ~ lkj_corr_cholesky(2);
     matrix[2, J] z; to_vector(z) ~ std_normal(); matrix[J, 2] r = (diag_pre_multiply([tau, spread]', L) * z)';
     y ~ normal(a + b * x + r[g, 1] + r[g, 2] .* x, sigma);""",
     "nested": _NOISE

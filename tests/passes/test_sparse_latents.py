@@ -116,7 +116,8 @@ def test_of_two_large_crossed_factors_the_smaller_stays():
 
 
 def test_many_rows_with_fixed_priors_are_only_compressed():
-    source = """data int N; data vector[N] y; data matrix[N, 6] X; data vector[N] x; real<lower=0> sigma ~ exponential(1);
+    source = """data int N; data vector[N] y; data matrix[N, 6] X; data vector[N] x;
+    real<lower=0> sigma ~ exponential(1);
     vector[6] b ~ normal(0, 1); vector[6] c ~ double_exponential(0, 1); real k ~ normal(0, 1);
     y ~ normal((k + X * c) .* x + X * b .* (1 + 0 * x), sigma);"""
     rewritten = Rewritten(source, data_for(source, rows=4000))

@@ -51,6 +51,8 @@ def integrate_quadratic(body: Body, context: Context, data_facts: DataFacts, don
         )
         if any(map(densities.parameters[name].spec.modifier, SIDES)):
             text += " It is drawn without its bounds, and only the draws that keep to them count."
+        if name in choice.jittered(option):
+            text += " If its kernel is singular to rounding, it is drawn for a slightly larger jitter."
         context.decisions.append(Decision(LATENTS, densities.parameters[name].span, text))
     if not option.names:
         context.decisions.append(Decision(STATISTICS, densities.parameters[candidates.names[0]].span, COMPRESSED))

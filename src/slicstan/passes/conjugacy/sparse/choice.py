@@ -29,7 +29,8 @@ from slicstan.types.build import call, integer, joined
 # In nanoseconds on stanli. Compiling is spread over the draws of a usual run.
 _STEP, _STEP_FOR_EACH_DIMENSION, _COMPILING_A_STATEMENT = 1500.0, 40.0, 500.0
 _CHEAP_ENOUGH, _MOST_STATEMENTS, _MOST_CANDIDATES = 150_000.0, 3000, 62
-# How many times more steps HMC needs for an effective draw while such latents stay.
+# How many times more steps HMC needs for an effective draw while such latents stay. Correlated effects
+# count as a basis.
 _FOR_A_HIERARCHY, _FOR_A_BASIS, _FOR_A_SERIES = 4.0, 15.0, 50.0
 
 
@@ -91,7 +92,7 @@ class Choice:
         emit = Emitter(self._densities, names, spent)
         comment = integrated_out(names) if names else "Sufficient statistics replace the rows of a normal density."
         emit.start(max(spent, key=lambda node: node.position).span, comment)
-        draws = option.marginal.draws(may_add_jitter=not self._is_recomputed(option)) if option.marginal else {}
+        draws = option.marginal.draws(may_add_jitter=bool(self.jittered(option))) if option.marginal else {}
         in_density = graph.needed(nodes_of(option.log_density))
         in_draws = graph.needed(np.concatenate([[0], *[nodes_of(values).ravel() for values in draws.values()]]))
         code = VectorCode(graph, emit)
@@ -131,13 +132,12 @@ class Choice:
                 drawn = call(function, drawn, code.fetched(limits.astype(complex)))
         return drawn
 
-    def _is_recomputed(self, option: Option) -> bool:
-        """Whether anything that is reported is computed from the latents of a process."""
+    def jittered(self, option: Option) -> list[str]:
+        """The latents of the processes, unless something that is reported factors their kernels again."""
         flow, latents = self._densities.flow, option.block.processes.latents
         names = [name for name, leaves in option.block.trace.leaves.items() if np.isin(leaves, latents).any()]
-        late = depending_on(flow, names)
         reported = [node for node in lasting_nodes(flow) if not (node.is_density or isinstance(node.stmt, st.Header))]
-        return not late.isdisjoint(reported)
+        return names if depending_on(flow, names).isdisjoint(reported) else []
 
     def _block(self, names: list[str]) -> Block:
         """Narrows the candidates until the density is quadratic in all that are left."""
@@ -176,9 +176,10 @@ class Choice:
                 found[name] = _FOR_A_SERIES
             elif len(leaves) > 1 and np.isin(leaves, block.scales.varying).any():
                 own = forms.picked(np.isin(forms.node, leaves))
-                is_dense = np.bincount(own.row).max() > 8
-                is_chain = block.scales.is_stiff and np.bincount(own.row).max() > 1
-                found[name] = _FOR_A_SERIES if is_chain else _FOR_A_BASIS if is_dense else _FOR_A_HIERARCHY
+                is_mixed = np.bincount(own.row).max() > 1
+                found[name] = (
+                    (_FOR_A_SERIES if block.scales.is_stiff else _FOR_A_BASIS) if is_mixed else _FOR_A_HIERARCHY
+                )
         return found
 
     def _option(self, block: Block, log_density: Array, marginal: Marginal | None, hard: dict[str, float]) -> Option:
