@@ -125,6 +125,13 @@ def test_many_rows_with_fixed_priors_are_only_compressed():
     rewritten.assert_exact(count=50)
 
 
+def test_a_vector_that_sums_to_zero_is_not_taken_for_its_partial_sums():
+    source = """data int N; data int J; data vector[N] y; data int<lower=1, upper=J>[N] g; data matrix[N, 6] X;
+    sum_to_zero_vector[J] u ~ normal(0, 1); vector[6] b ~ normal(0, 1); vector[6] c ~ double_exponential(0, 1);
+    real<lower=0> sigma ~ exponential(1); y ~ normal(u[g] + X * (b + c), sigma);"""
+    Rewritten(source, data_for(source, rows=4000)).assert_exact(count=50)
+
+
 @pytest.mark.parametrize("name", ["an autoregression from the library", "a penalty on differences"])
 def test_the_work_of_a_series_is_linear_in_its_length(name):
     source = PROGRAMS[name][0]

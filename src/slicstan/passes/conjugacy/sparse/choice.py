@@ -61,7 +61,7 @@ class Choice:
         block = whole = self._block(self._candidates.names)
         hard = self._hard(whole)
         best, bar = None, self._draw_cost(whole.trace.cost, [], hard)
-        if not hard and not whole.is_series and not len(whole.processes.latents):
+        if not hard and whole.has_own_variables:
             option = self._option(whole, whole.compressed(), None, hard)
             best, bar = (option, option.cost) if 2 * option.cost < bar else (best, bar)
         while True:

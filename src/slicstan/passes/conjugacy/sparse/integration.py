@@ -51,8 +51,18 @@ class Block:
     def processes(self) -> Processes:
         return Processes(self.graph, self.squares)
 
+    @property
+    def has_own_variables(self) -> bool:
+        """Whether the latents are the elements of the candidates, with no change of variables."""
+        trace = self.trace
+        are_own = all(
+            np.array_equal(trace.values[name].ravel(), value_of(1.0, own)) for name, own in trace.leaves.items()
+        )
+        return are_own and not self.is_series and not len(self.processes.latents)
+
     def compressed(self) -> Array:
         """The log density with nothing integrated out, from sufficient statistics."""
+        assert self.has_own_variables
         forms, weights, rest = self.squares
         squares = sum_of_squares(self.graph, forms, weights, value_of(1.0, np.arange(self.graph.size)))
         return self.graph.total(np.concatenate([*rest, scaled(squares, -0.5)]))
