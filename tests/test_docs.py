@@ -105,7 +105,8 @@ def assert_shown(expected, printed):
         rest = rest.partition(line)[2]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=page_name)
+# `test_gallery.py` runs the gallery, with more draws.
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page.stem != "gallery"], ids=page_name)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys, short_runs):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -42,3 +42,20 @@ def test_a_saved_checkpoint_goes_on(tmp_path):
     model = slicstan.Model("real mu ~ normal(0, 1); data real y ~ normal(mu, 1);")
     ranks = model.calibrate(simulations=3, checkpoint=path).ranks["mu"]
     assert ranks.tolist() == [result["ranks"]["mu"][0] for result in saved["results"].values()]
+
+
+def test_a_saved_fit_gives_answers():
+    fit = slicstan.load(RELEASED / "posterior-1.fit")
+    east, west = fit["level"].T
+    means = fit.predict(expected=True)
+    np.testing.assert_allclose(means["y"][:, 0], east)
+    np.testing.assert_allclose(means.table("y", by="site")["mean"], [east.mean(), west.mean()])
+    assert fit.table("level")["mean"].to_dict() == pytest.approx({"east": east.mean(), "west": west.mean()})
+    np.testing.assert_allclose(fit.compute('real gap = level["west"] - level["east"];')["gap"], west - east)
+    assert fit.summary("level", prob=0.5)["q75"].tolist() == pytest.approx(np.quantile([east, west], 0.75, axis=1))
+    assert "Folded away: level_raw" in run("summary", RELEASED / "posterior-1.fit").stderr
+    with pytest.raises(slicstan.SlicStanError, match="earlier release, which kept only the inputs"):
+        fit.table("level", weights="people")
+    cells = {"site": ["west", "east"], "people": [3, 1]}
+    found = fit.predict(cells, expected=True).table("y", weights="people")["mean"].item()
+    assert found == pytest.approx((3 * west + east).mean() / 4)

@@ -73,7 +73,7 @@ class Lookup:
             ]
         if not found:
             raise self._not_found(name)
-        if not all(_are_equal(found[0], other) for other in found[1:]):
+        if not all(are_equal(found[0], other) for other in found[1:]):
             cause = f"`{name}` has more than one value for an element of `{self._name}`."
             raise SlicStanError(cause, hint="Give the one that you mean as a column with a name of its own.")
         return found[0]
@@ -116,18 +116,16 @@ class Lookup:
         return SlicStanError(cause, hint=did_you_mean(name, every) or hint.strip())
 
 
-def _are_equal(first: Column, second: Column) -> bool:
+def are_equal(first: Column, second: Column) -> bool:
     if first.values.shape != second.values.shape:
         return False
-    if first.labels or second.labels:
-        return list(map(_word, as_given(first, first.values.ravel()))) == list(
-            map(_word, as_given(second, second.values.ravel()))
-        )
-    return bool(np.array_equal(first.values, second.values, equal_nan=True))
+    if not (first.labels or second.labels):
+        return bool(np.array_equal(first.values, second.values, equal_nan=True))
+    return _words(first) == _words(second)
 
 
-def _word(value: object) -> str:
-    return str(value).removesuffix(".0")
+def _words(column: Column) -> list[str]:
+    return [str(value).removesuffix(".0") for value in as_given(column, column.values.ravel())]
 
 
 def as_given(column: Column, values: Array) -> Any:

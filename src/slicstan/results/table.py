@@ -13,7 +13,7 @@ import pandas as pd
 
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, warn
-from slicstan.results.column_lookup import Lookup, as_given, axes_of
+from slicstan.results.column_lookup import Lookup, are_equal, as_given, axes_of
 from slicstan.results.columns import Column
 from slicstan.results.origin import Origin
 from slicstan.results.summary import estimates_of
@@ -33,21 +33,25 @@ def table(
         axes, labels = [*axes, origin.coded[name]], [*labels, own]
     shape = draws.shape[1:]
     lookup, draws = Lookup(origin, name, axes, shape), draws.reshape(len(draws), prod(shape))
-    places = _places(origin, name, axes, labels, shape)
+    places, beside = _places(origin, name, axes, labels, shape), lookup.beside()
+    if len(places) > 1:
+        # An axis that is called after a grid, as one of a literal size is, shows the grid's values.
+        grids = {column.axis: column for column in beside if column.axis == f"{column.name}_dim_0"}
+        places = [each if each.labels else grids.get(each.name, each) for each in places]
     if by is None and weights is None:
-        return _of_rows(draws, name, shape, places, lookup.beside(), prob)
+        return _of_rows(draws, name, shape, places, beside, prob)
     if not shape:
         raise SlicStanError(
             f"`{name}` is one number, so there is nothing to average.", hint="Leave out `by` and `weights`."
         )
     groups = [lookup.named(each) for each in dict.fromkeys(by or ())]
     weighing = None if weights is None else _weights(lookup.named(weights))
-    averaged = {at for each in (*groups, *filter(None, [weighing])) for at in _axes_in(each, axes, shape)} or {0}
+    averaged = {at for each in (*groups, *filter(None, [weighing])) for at in _axes_in(each, shape)} or {0}
     keys = [*groups, *[place for at, place in enumerate(places) if at not in averaged]]
     return _of_groups(draws, name, shape, keys, weighing, prob)
 
 
-def _axes_in(column: Column, axes: Sequence[str | None], shape: tuple[int, ...]) -> list[int]:
+def _axes_in(column: Column, shape: tuple[int, ...]) -> list[int]:
     """One of length 1 does not show in the values."""
     return [at for at, size in enumerate(column.values.shape) if size != 1 or (shape[at] == 1 and at == 0)]
 
@@ -70,14 +74,16 @@ def _of_rows(
     draws: Array, name: str, shape: tuple[int, ...], places: list[Column], beside: list[Column], prob: float
 ) -> pd.DataFrame:
     estimates = _estimates(draws, prob)
-    index = _index(places, [_flat(each, shape) for each in places], name)
     if len(places) == 1 and not (places[0].labels or places[0].axis):
-        index = pd.RangeIndex(shape[0])  # As the rows of the user's own data frame are.
+        # As the rows of the user's own data frame are.
+        index: pd.Index[Any] = pd.RangeIndex(shape[0])
+        places = []
+    else:
+        index = _index(places, [_flat(each, shape) for each in places], name)
     columns: dict[str, Any] = {}
     for column in beside:
-        is_key = any(column.name == each.name and each.axis == column.axis for each in places)
-        is_taken = column.name in estimates or column.name in index.names
-        if not is_key:
+        if not any(column.name == each.name and are_equal(column, each) for each in places):
+            is_taken = column.name in estimates or column.name in index.names
             columns.setdefault(column.name + " (data)" * is_taken, as_given(column, _flat(column, shape)))
     return pd.DataFrame(columns | estimates, index=index)
 

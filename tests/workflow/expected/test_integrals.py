@@ -61,6 +61,7 @@ def test_truncated(family, args, law):
         ("poisson", (1e-3,), stats.poisson(1e-3)),
         ("neg_binomial_2", (3, 2), stats.nbinom(2, 0.4)),
         ("binomial", (9, 0.3), stats.binom(9, 0.3)),
+        ("beta_binomial", (9, 2, 3), stats.betabinom(9, 2, 3)),
     ],
 )
 def test_truncated_counts_keep_both_limits(family, args, law):

@@ -59,6 +59,8 @@ _SIZE_BIASED: dict[str, Callable[..., Any]] = {
 _REACH = 5.0
 """Of the variable of the tanh-sinh rule. The last quantiles are at 1e-101."""
 _MOST_HALVINGS = 7
+_MOST_TERMS = 2000
+_VALUES_AT_ONCE = 2**15
 _TOLERANCE = 1e-6
 _NEGLIGIBLE = 1e-8
 
@@ -93,9 +95,24 @@ def mean_of(law: Law) -> Array:
     with np.errstate(all="ignore"):
         means = np.array(np.broadcast_to(_in_closed_form(law), law.lower.shape))
         rest = np.flatnonzero(~np.isfinite(means))
-        can_integrate = len(rest) and law.in_scipy[0] in _WITH_EXACT_QUANTILES
-        means[rest] = _by_quadrature(law.at(rest)) if can_integrate else np.nan
+        means[rest] = np.nan
+        if law.facts.is_discrete or law.in_scipy[0] in _WITH_EXACT_QUANTILES:
+            for at in range(0, len(rest), _VALUES_AT_ONCE):
+                some = rest[at : at + _VALUES_AT_ONCE]
+                means[some] = (_by_summing if law.facts.is_discrete else _by_quadrature)(law.at(some))
     return means
+
+
+def _by_summing(law: Law) -> Array:
+    name, *args = law.in_scipy
+    family = getattr(stats, name)
+    first, last = family.support(*args)
+    first, last = np.maximum(first, np.ceil(law.lower)), np.minimum(last, np.floor(law.upper))
+    is_short, sums = last - first < _MOST_TERMS, np.zeros((2, len(law.lower)))
+    for step in range(int(np.max(last - first + 1, where=is_short, initial=0))):
+        chance = np.where(first + step <= last, family.pmf(first + step, *args), 0)
+        sums += np.where(chance > 0, chance * law.solved(first + step), 0), chance
+    return np.where(is_short, sums[0] / sums[1], np.nan)
 
 
 def _in_closed_form(law: Law) -> Array | float:
@@ -151,17 +168,20 @@ def _mass(distribution: Any, low: Array, high: Array) -> Array:
 def _by_quadrature(law: Law) -> Array:
     """The integral over the quantiles, by the tanh-sinh rule (Takahasi and Mori, 1974), halving the step as needed."""
     means, places = np.full(law.lower.shape, np.nan), np.arange(len(law.lower))
-    sums = np.zeros((3, len(places)))
+    sums, reach = np.zeros((3, len(places))), _REACH
     for halving in range(_MOST_HALVINGS + 1):
         step, value_at = 0.5**halving, _Quantiles(law)
-        before, outermost = sums[0] / sums[2], np.zeros(len(places))
-        for t in np.arange(step - _REACH, _REACH, 2 * step) if halving else np.arange(-_REACH, _REACH + 1):
+        before, far = sums[0] / sums[2], np.zeros((3, len(places)))
+        for t in np.arange(step - reach, reach, 2 * step) if halving else np.arange(-_REACH, _REACH + 1):
             tail = special.expit(-np.pi * np.sinh(abs(t)))
             weight, values = tail * (1 - tail) * np.cosh(t), law.solved(value_at(tail, is_upper=t > 0))
             terms = np.where(np.isnan(values), 0, weight * values)
             sums += terms, abs(terms), np.where(np.isnan(values), 0, weight)
-            outermost += abs(terms) * (abs(t) == _REACH)
-        is_endless = np.isinf(sums[1]) | (outermost > _NEGLIGIBLE * sums[1])
+            if not halving and (inwards := int(_REACH - abs(t))) < len(far):
+                far[inwards] += abs(terms)
+        matters = far > _NEGLIGIBLE * sums[1]
+        is_endless = np.isinf(sums[1]) | matters[0]
+        reach -= 0 if halving else np.cumprod(~matters.any(axis=1))[1:].sum()
         is_settled = (abs(sums[0] / sums[2] - before) <= _TOLERANCE * sums[1] / sums[2]) & (halving > 1)
         means[places] = np.where(is_endless, np.inf, np.where(is_settled, sums[0] / sums[2], np.nan))
         rest = np.flatnonzero(~(is_endless | is_settled))
