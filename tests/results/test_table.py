@@ -99,6 +99,12 @@ def test_a_prediction_has_the_columns_of_its_own_rows(fit):
         found.table("y", by="tongue")
 
 
+@pytest.mark.filterwarnings("error:.*is not an input")
+def test_weights_beside_new_inputs_are_not_taken_for_a_slip(fit):
+    found = fit.predict({"town": ["Sion", "Bern"], "x": [0, 0], "people": [3, 1]}, expected=True)
+    assert_row(found.table("y", weights="people").iloc[0], LEVEL[:, [2, 0]] @ [0.75, 0.25])
+
+
 def test_drawn_categories_are_counted_and_not_averaged():
     source = "data int N, K; simplex[K] p; data factor<K>[N] y ~ categorical(p);"
     fit = fit_with_draws(source, {"y": ["b", "a", "c"]}, {"p": [[0.0, 0, 1], [1, 0, 0], [1, 0, 0], [1, 0, 0]]})

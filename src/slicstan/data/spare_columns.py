@@ -79,7 +79,9 @@ class _Matching:
         if is_frame(value):
             yield from self._of_table(_columns_of(from_frame(value)))
             return
-        if not (isinstance(value, (Mapping, list, tuple, range)) or len(getattr(value, "shape", ())) == 1):
+        shape = (len(value),) if isinstance(value, (list, tuple, range)) else getattr(value, "shape", ())
+        is_named = isinstance(value, Mapping) or hasattr(value, "iloc")
+        if not (is_named or shape in [(length,) for length in self._lengths.values()]):
             return
         cells = from_mapping(value) if isinstance(value, Mapping) else from_value(value)
         if len(cells.shape) != 1:

@@ -98,7 +98,10 @@ class FitData(Mapping[str, Array]):
         from slicstan.results.table import table
 
         if not isinstance(name, str) or name not in self._reals:
-            raise unknown_output(name, self._reals)
+            error = unknown_output(name, self._reals)
+            if str(name) in self._origin.outcomes:
+                error.hint = "It is an outcome. Its fitted values are in `predict(expected=True)`."
+            raise error
         if not (weights is None or isinstance(weights, str)):
             raise SlicStanError("`weights` must be the name of a column.", hint="Give the weights with the data.")
         values, groups = self._reals[name], [by] if isinstance(by, str) else _listed("by", by)

@@ -155,7 +155,7 @@ def estimates_of(draws: Array, prob: float) -> dict[str, Array]:
     """The mean, the standard deviation and the interval, for (draws, scalars)."""
     ordered = np.sort(np.array(draws.T, float))
     with np.errstate(all="ignore"):
-        mean = ordered.mean(axis=1)
+        mean = np.where(ordered[:, 0] == ordered[:, -1], ordered[:, 0], ordered.mean(axis=1))
         sd = np.sqrt(((ordered - mean[:, None]) ** 2).sum(axis=1) / (len(draws) - 1))
         found = {"mean": mean, "sd": sd, **{column: _quantile(ordered, share) for column, share in _ends(prob).items()}}
     return {name: np.where(np.isnan(ordered[:, -1]), np.nan, values) for name, values in found.items()}

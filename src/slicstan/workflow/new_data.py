@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 
 from slicstan.data.inputs import Inputs, Leeway, read_inputs
 from slicstan.data.sources import Data, named_in
@@ -22,7 +22,12 @@ def new_inputs(posterior: Posterior, data: Data, new_groups: str = "draw", unnee
     inputs = read_inputs(model.compiled, data, leeway)
     check_new_groups(posterior, inputs, new_groups)
     names = [variable.name for variable in model.compiled.interface.inputs]
-    for name in [name for name in named_in(data) if name not in names and inputs.defaulted]:
+    lengths = {inputs.arrays[name].shape[:1] for name in inputs.defaulted if name in inputs.arrays}
+    for name, value in named_in(data).items():
+        # One that could stand for no input that was left out is a further column, as for `table`.
+        is_column = isinstance(value, Sized) and getattr(value, "ndim", 1) == 1 and (len(value),) not in lengths
+        if name in names or not inputs.defaulted or (is_column and not did_you_mean(name, inputs.defaulted)):
+            continue
         warn(f"`{name}` is not an input, and is ignored. {did_you_mean(name, names)}".rstrip())
     return inputs
 

@@ -59,6 +59,12 @@ def test_new_inputs_functions_and_imports(fit, tmp_path):
     assert found.table("effect")[["dose", "at", "note"]].to_dict() == doses.to_dict()
 
 
+def test_what_depends_on_imputed_values_is_not_computed_without_them():
+    source = "data int N; data vector[N] x; real m ~ normal(0, 1); x ~ normal(m, 1); real centre = mean(x);"
+    with pytest.raises(SlicStanError, match="do not include `centre`"):
+        fit_with_draws(source, {"x": [1, np.nan]}, {"m": B}).compute("real c = m + centre;")
+
+
 def test_a_grid_stands_beside_its_curve(fit):
     table = fit.compute("vector[3] t = linspaced_vector(3, 0, 2); vector[3] curve = exp(b * t);").table("curve")
     np.testing.assert_allclose(table[["t", "mean"]], np.c_[[0, 1, 2], np.exp(np.outer(B, [0, 1, 2])).mean(axis=0)])
@@ -101,6 +107,7 @@ def test_a_number_that_could_be_a_label_is_pointed_out():
         ("real<lower=0> c = b;", None, "c must be at least 0"),
         ("level[1] = 0;", None, "`level` belongs to the fit"),
         ("real c; (c, b) = (1, 2);", None, "`b` belongs to the fit"),
+        ("real c = b; for (b in 1:2) c += b;", None, "`b` is already declared"),
         ("real b = 1;", None, "The model already has `b`"),
         ("real c = target();", None, "density is not known here"),
         ("real c = mu[1];", None, "do not include `mu`"),

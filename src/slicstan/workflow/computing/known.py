@@ -16,7 +16,8 @@ from slicstan.results.column_lookup import axes_of
 from slicstan.results.fit_data import FitData
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
-from slicstan.source import Span
+from slicstan.semantics.values import Value
+from slicstan.source import NOWHERE, Span
 from slicstan.syntax.names import first_free, stem
 from slicstan.syntax.statements import Decl, Role, Scope
 from slicstan.syntax.types import REAL, Level, Type
@@ -88,46 +89,48 @@ class Known:
             return name
         if axis is None or not axis.isidentifier() or axis in self.axes.values():
             return str(length)
-        is_own = axis in self._types and axis not in self._fit and np.array_equal(self._data_or_none(axis), length)
-        name = axis if is_own else first_free(axis, self._taken)
+        name = axis if self._has_value(axis, length) else first_free(axis, self._taken)
         self._taken.add(name)
         self.axes[name], self.values[name] = axis, np.array(length)
         self._lines = {name: f"data int {name};"} | {key: line for key, line in self._lines.items() if key != name}
         return name
 
-    def _data_or_none(self, name: str) -> Array:
+    def _has_value(self, name: str, value: int) -> bool:
         try:
-            return self._data(name, self._compiled.checked.body[0].span)
+            return name in self._types and name not in self._fit and np.array_equal(self._data(name, NOWHERE), value)
         except SlicStanError:
-            return np.empty(0)
+            return False
 
     def _data(self, name: str, span: Span) -> Array:
         """An input, or what the model computes from its inputs alone."""
-        origin, flow = self._origin, self._compiled.core[1].flow(self._compiled.elaborated)
-        own = [each for each, decl in flow.decls.items() if stem(each) == name and decl.scope == Scope.TOP]
-        own = own or [each for each, decl in flow.decls.items() if stem(each) == name and decl.role == Role.INPUT]
-        if own and flow.decls[own[-1]].role == Role.INPUT and name in origin.inputs:
+        origin, context = self._origin, self._compiled.core[1]
+        flow = context.flow(self._compiled.elaborated)
+        named = [decl for each, decl in flow.decls.items() if stem(each) == name]
+        decl = next((decl for decl in named[::-1] if decl.scope == Scope.TOP or decl.role == Role.INPUT), None)
+        if decl and decl.role == Role.INPUT and name in origin.inputs:
             return origin.inputs[name]
-        needed = needed_by([flow.final[own[-1]]]) if own else set()
+        needed = needed_by([flow.final[decl.name]]) if decl else set()
         read = {stem(node.stmt.name) for node in needed if isinstance(node.stmt, Decl) and node.stmt.role == Role.INPUT}
-        is_data = bool(own) and all(node.level == Level.DATA and not node.draws_per_run for node in needed)
-        if not is_data or any(
-            each not in origin.inputs or np.isnan(origin.inputs[each]).any()
-            for each in read - {*origin.unread}
-            if each in self._fit or each not in origin.inputs
-        ):
+        is_data = all(node.level == Level.DATA and not node.draws_per_run for node in needed)
+        if not (decl and is_data and read <= self._complete_inputs.keys()):
             hint = "Sample without `only`." * (origin.kind == "posterior")
             raise SlicStanError(f"These draws do not include `{name}`.", span, hint=hint)
-        arrays = [each for each in read if origin.inputs[each].ndim]
-        if origin.kind == "predictive" and (arrays or flow.decls[own[-1]].spec.type != Type("int")) and read:
+        if origin.kind == "predictive" and read:
+            # A summary such as `mean(x)` kept the fit's value. A size shows in the draws.
+            for output, values in self._fit._outputs.items():
+                if name in (axes := origin.axes.get(output, [])) and len(axes) == values.ndim - 2:
+                    return np.array(values.shape[2 + axes.index(name)])
             cause = f"`{name}` is computed from the inputs, and a prediction does not keep the value that it used."
             raise SlicStanError(cause, span, hint="Compute it here under another name.")
-        interpreter = Interpreter(self._compiled.core[1].functions.values(), Given(self._input_values, {}, {}))
+        interpreter = Interpreter(context.functions.values(), Given(self._complete_inputs, {}, {}))
         interpreter.run(flow.sliced(needed))
-        return np.asarray(interpreter.state[own[-1]])
+        return np.asarray(interpreter.state[decl.name])
 
     @cached_property
-    def _input_values(self) -> dict[str, Array]:
+    def _complete_inputs(self) -> dict[str, Value]:
+        """Those of which nothing was imputed or drawn."""
         if self._origin.kind == "posterior":
-            return saved_inputs(self._compiled, self._origin.inputs).values
-        return {name: values[()] for name, values in self._origin.inputs.items()}
+            inputs = saved_inputs(self._compiled, self._origin.inputs)
+            return {name: value for name, value in inputs.values.items() if name not in inputs.missing}
+        given = self._origin.inputs.items()
+        return {name: values[()] for name, values in given if not (name in self._fit or np.isnan(values).any())}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from slicstan.analysis.dataflow import Node
@@ -22,7 +22,7 @@ from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
 from slicstan.source import Source
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Expr, Target, Var, root_variable, subexpressions
+from slicstan.syntax.expressions import Expr, Target, Var, root_variable, subexpressions, variables
 from slicstan.syntax.lexer import tokenize
 from slicstan.syntax.names import stem
 from slicstan.syntax.parser import parse, parse_tokens
@@ -99,19 +99,29 @@ def _with_checks_in_each_draw(body: Body, context: Context) -> Body:
     return always, st.Assign(always.var, ONE), *context.flow(body).rewritten(guarded)
 
 
+def _with_locals(body: Body, local: frozenset[str] = frozenset()) -> Iterator[tuple[st.Stmt, frozenset[str]]]:
+    """Each parsed statement, with the names that the statements themselves have declared by then."""
+    for stmt in body:
+        yield stmt, local
+        own = {stmt.index} if isinstance(stmt, st.For) else {stmt.item} if isinstance(stmt, st.ForEach) else set()
+        for inner in stmt.bodies():
+            yield from _with_locals(inner, local | own)
+        local |= {stmt.name} if isinstance(stmt, Decl) else set()
+
+
 def _free_names(program: Program) -> list[str]:
-    """With some that an inner scope declares, since the checker decides which variable a name is."""
-    local = {
-        *st.declared_variables(program.body),
-        *[s.item for s in st.walk(program.body) if isinstance(s, st.ForEach)],
-    }
-    roots = [root_variable(expr) for expr in subexpressions(*st.all_expressions(program.body))]
-    return [name for name in dict.fromkeys(root.name for root in roots if root) if name not in local]
+    names = [
+        name
+        for stmt, local in _with_locals(program.body)
+        for name in variables(*stmt.expressions())
+        if name not in local
+    ]
+    return list(dict.fromkeys(names))
 
 
 def _refuse_changes(program: Program, known: Known) -> None:
-    for stmt in [stmt for stmt in program.statements() if isinstance(stmt, st.Assign)]:
-        if isinstance(stmt.place, Target):
+    for stmt in program.statements():
+        if isinstance(stmt, st.Assign) and isinstance(stmt.place, Target):
             raise SlicStanError(_ADDS, stmt.span, hint=_REFIT)
     for expr in [expr for expr in subexpressions(*program.expressions()) if isinstance(expr, Target)]:
         raise SlicStanError("The model's density is not known here.", expr.span, hint="Use `log_likelihood`.")
@@ -121,10 +131,9 @@ def _refuse_changes(program: Program, known: Known) -> None:
             raise SlicStanError(
                 cause, stmt.span, hint="Choose another name. To run the model on new inputs, use `predict`."
             )
-    free = set(_free_names(program))
-    for stmt in [stmt for stmt in st.walk(program.body) if isinstance(stmt, st.Assign)]:
-        roots = _assigned_in(stmt.place)
-        for root in [root for root in roots if root.name in free & known.names]:
+    for stmt, local in _with_locals(program.body):
+        roots = _assigned_in(stmt.place) if isinstance(stmt, st.Assign) else []
+        for root in [root for root in roots if root.name in known.names - local]:
             cause = f"`{root.name}` belongs to the fit, and cannot be changed."
             raise SlicStanError(cause, stmt.span, hint="Give the new value a variable of its own.")
 

@@ -45,7 +45,8 @@ def compute(
         program = derived(
             draft, draft.elaborated, context, lambda body, _: InEachDraw(body, context, supply, known.draws)
         )
-        return supply.reported(program, count, seed)
+        # A prediction with the same seed has used the random numbers that the seed itself gives.
+        return supply.reported(program, count, int(np.random.default_rng([seed, 3]).integers(2**31)))
 
     own = [each for each in draft.interface.outputs if each.name not in known.draws]
     found = anchored_if_needed(run) if own else {}
