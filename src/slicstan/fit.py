@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from slicstan.arguments import chosen_seed, listed_names
 from slicstan.engines.base import Array
@@ -16,6 +16,9 @@ from slicstan.results.fit_data import FitData
 from slicstan.results.stan_csv import is_csv, write_csv
 from slicstan.results.verification import Verification
 from slicstan.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit(FitData):
@@ -72,6 +75,23 @@ class Fit(FitData):
             raise SlicStanError("`compute` takes the text of the statements.", hint="For a file, read it first.")
         text = Source(source, "<statements>") if isinstance(source, str) else source
         return Fit._of(compute(self, text, data, chosen_seed(seed), include_paths))
+
+    def plot(self, outcome: str, x: str, *, by: str | None = None) -> Figure:
+        """The outcome's mean and a new observation against a column, with their 90% bands, over the data.
+
+        The figure says what the other inputs are held at. A prediction shows its own rows, after the fit's data.
+        """
+        from slicstan.results.figures import shown
+        from slicstan.workflow.pictures.plotting import plot
+
+        return shown(plot(self, outcome, x, by))
+
+    def check(self, outcome: str | None = None, *, by: str | None = None) -> Figure:
+        """A predictive check that suits the outcome, for all the rows or for each group of a column."""
+        from slicstan.results.figures import shown
+        from slicstan.workflow.pictures.checking import check
+
+        return shown(check(self, outcome, by))
 
     def log_likelihood(self, data: Any = None, *, seed: int | None = None) -> dict[str, Array]:
         """For each outcome, one term for each draw and observation, of the fit or of new data. A missing one gets NaN.

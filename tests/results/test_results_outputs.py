@@ -136,7 +136,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.attributes.update(name for name, _ in attributes)
+        self.attributes.update(name for name, value in attributes if not value.startswith("data:image/"))
 
     def handle_data(self, text):
         self.texts.add(text)

@@ -14,7 +14,7 @@ from slicstan.results.columns import Column
 
 @dataclass(frozen=True)
 class Origin:
-    """All but `inputs` and `columns` is plain JSON. A saved fit that lacks a field gets its default."""
+    """All but `inputs` and the columns is plain JSON. A saved fit that lacks a field gets its default."""
 
     sources: dict[str, str] = field(default_factory=dict)
     """The text of each source file by its name, the main program first."""
@@ -46,6 +46,8 @@ class Origin:
     """All the parameters."""
     columns: list[Column] = field(default_factory=list)
     """Those of the data that are no input."""
+    fitted_rows: list[Column] = field(default_factory=list)
+    """In a prediction, for its plots: the fit's outcomes that are neither censored nor weighted, and their columns."""
     labels: dict[str, list[str]] = field(default_factory=dict)
     """By the name of a size."""
     coded: dict[str, str] = field(default_factory=dict)

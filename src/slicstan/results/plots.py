@@ -9,14 +9,11 @@ import numpy as np
 
 from slicstan.engines.base import Array
 
-_ROW = 20
-_WIDTH, _LABELS = 720, 190
-_LONGEST_LABEL = 26
+_BAR_WIDTH, _BAR_HEIGHT = 320, 24
 _TRACE_WIDTH, _TRACE_HEIGHT, _TRACE_MARGIN = 340, 120, 48
 _MOST_POINTS = 250
 _MOST_MARKS = 200
 _COLOURS = 6
-_MOST_BINS, _CHECK_HEIGHT = 30, 190
 
 
 class _Scale:
@@ -37,28 +34,19 @@ class _Scale:
         return [(place, f"{value:.10g}") for place, value in zip(self(values), values, strict=True)]
 
 
-def interval_plot(title: str, names: list[str], columns: Array) -> str:
-    """The median, and the central 50% and 90%, of each scalar in (chains, draws, scalars)."""
+def interval_bars(columns: Array) -> list[str]:
+    """The median, and the central 50% and 90%, of each scalar in (chains, draws, scalars), on a scale that has 0."""
     with np.errstate(invalid="ignore"):
         quantiles = np.quantile(columns.astype(float), (0.05, 0.25, 0.5, 0.75, 0.95), axis=(0, 1))
-    scale, bottom = _Scale(quantiles, _LABELS, _WIDTH - 20), _ROW * len(names) + 4
-    parts = [
-        f'<path class="grid" d="M{x:.1f} 0V{bottom}"/><text x="{x:.1f}" y="{bottom + 14}" class="middle">{text}</text>'
-        for x, text in scale.ticks(8)
-    ]
-    for row, name in enumerate(names):
-        y, (low, lower, middle, upper, high) = _ROW * row + 12, scale(quantiles[:, row])
-        short = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
-        parts.append(
-            f'<text x="{_LABELS - 8}" y="{y + 4}" class="end"><title>{escape(name)}</title>{escape(short)}</text>'
-        )
-        if np.isfinite(quantiles[:, row]).all():
-            parts.append(
-                f'<path class="outer" d="M{low:.1f} {y}H{high:.1f}"/>'
-                f'<path class="inner" d="M{lower:.1f} {y}H{upper:.1f}"/>'
-                f'<circle cx="{middle:.1f}" cy="{y}" r="3.5"/>'
-            )
-    return _svg(f"Intervals of {title}", _WIDTH, bottom + 22, parts)
+    scale, y, bars = _Scale(np.r_[0, quantiles.ravel()], 4, _BAR_WIDTH - 4), _BAR_HEIGHT // 2, []
+    for own in quantiles.T:
+        zero, low, lower, middle, upper, high = scale(np.r_[0, own])
+        parts = [
+            f'<path class="zero" d="M{zero:.1f} 0V{_BAR_HEIGHT}"/><path class="outer" d="M{low:.1f} {y}H{high:.1f}"/>',
+            f'<path class="inner" d="M{lower:.1f} {y}H{upper:.1f}"/><circle cx="{middle:.1f}" cy="{y}" r="3"/>',
+        ]
+        bars.append(_svg("Interval", _BAR_WIDTH, _BAR_HEIGHT, parts) if np.isfinite(own).all() else "")
+    return bars
 
 
 def trace_plot(name: str, draws: Array, divergent: Array) -> str:
@@ -78,35 +66,6 @@ def trace_plot(name: str, draws: Array, divergent: Array) -> str:
     parts.append(f'<text x="{_TRACE_MARGIN}" y="{_TRACE_HEIGHT - 3}">1</text>')
     parts.append(f'<text x="{_TRACE_WIDTH - 2}" y="{_TRACE_HEIGHT - 3}" class="end">{count:,}</text>')
     return _svg(f"Trace of {name}", _TRACE_WIDTH, _TRACE_HEIGHT, parts)
-
-
-def predictive_plot(name: str, replicas: Array, observed: Array | None) -> str:
-    """A histogram of each simulated data set, as a range for each bin. The outer bins take all that lies beyond."""
-    finite = replicas[np.isfinite(replicas)]
-    ends = np.r_[np.quantile(finite, (0.005, 0.995)) if finite.size else 0, [] if observed is None else observed]
-    low, high = ends.min(), ends.max()
-    count = int(np.clip(np.sqrt(replicas.shape[1]), 8, _MOST_BINS))
-    width = (high - low) / count or 1.0
-    if replicas.dtype.kind == "i":
-        width = np.ceil((high - low + 1) / _MOST_BINS)
-        low, count = np.floor(low) - 0.5, int((high - np.floor(low)) // width) + 1
-
-    def shares(values: Array) -> Array:
-        bins = np.floor(np.nan_to_num((values - low) / width).clip(0, count - 1))
-        return np.stack([(bins == at).mean(axis=-1) for at in range(count)], axis=-1)
-
-    band = np.quantile(shares(replicas), (0.05, 0.5, 0.95), axis=0)
-    dots = np.empty(0) if observed is None else shares(observed)
-    bottom, edges = _CHECK_HEIGHT - 22, low + width * np.arange(count + 1)
-    across, up = _Scale(edges, _TRACE_MARGIN, _WIDTH - 10), _Scale(np.r_[0, band.ravel(), dots], bottom, 4)
-    parts = _level_lines(up, _WIDTH)
-    parts += [f'<text x="{x:.1f}" y="{bottom + 16}" class="middle">{text}</text>' for x, text in across.ticks(8)]
-    for (left, right), (lower, middle, upper) in zip(pairwise(across(edges)), up(band).T, strict=True):
-        parts.append(_box("band", left + 1, upper, right - 1, lower))
-        parts.append(f'<path class="outer" d="M{left + 1:.1f} {middle:.1f}H{right - 1:.1f}"/>')
-    for x, y in zip(across(edges[:-1] + width / 2), up(dots), strict=False):
-        parts.append(f'<circle class="seen" cx="{x:.1f}" cy="{y:.1f}" r="3"/>')
-    return _svg(f"Simulated values of {name}", _WIDTH, _CHECK_HEIGHT, parts)
 
 
 def rank_plot(name: str, ranks: Array, highest: int) -> str:

@@ -5,54 +5,86 @@ from __future__ import annotations
 import csv
 import io
 import re
+from collections.abc import Sequence
 from html import escape
+from pathlib import PureWindowsPath
 
 import numpy as np
 
 from slicstan.errors import counted
 from slicstan.results.diagnostics import LARGEST_R_HAT, LEAST_ESS_PER_CHAIN
 from slicstan.results.fit_data import FitData
+from slicstan.results.folding import folding
 from slicstan.results.pages import document
-from slicstan.results.plots import interval_plot, trace_plot
+from slicstan.results.plots import interval_bars, trace_plot
 from slicstan.results.summary import COLUMNS, SHOWN, Summary, formatted, picked, summarise
 
 _MOST_ROWS = 500
 _MOST_ROWS_IN_NOTEBOOK = 40
 _MOST_TRACES = 18
+_MOST_ELEMENTS, _FIRST_ELEMENTS = 12, 5
 _SOUND = '<p class="sound">R-hat, ESS, divergences, tree depth and energy show no sign of trouble.</p>'
 _APPROXIMATE = (
     '<p class="note">The weights show no sign of trouble, but cannot reveal what the draws never reached.</p>'
 )
-_TRACES = """<h2>Traces</h2>
-<p class="note">One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst.</p>
-"""
+_TRACES = "One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst."
+_ESTIMATES = ("mean", "sd", "q5", "q50", "q95")
 
 
-def page(fit: FitData, explanation: str = "", checks: str = "") -> str:
-    """`checks` is HTML."""
-    origin, summary = fit._origin, summarise(fit._reals, fit._origin, _MOST_ROWS)
-    sources = "".join(f"<pre>{escape(text)}</pre>" for text in origin.sources.values())
-    sources += f"<h2>What the compiler did</h2><pre>{escape(explanation)}</pre>" * bool(explanation)
-    traces = "" if origin.approximation else f'{_TRACES}<div class="traces">{_traces(fit, summary)}</div>'
+def page(fit: FitData, explanation: str = "", pictures: str = "") -> str:
+    """Answers, then diagnostics, then the source. `pictures` is HTML, and follows the estimates."""
+    origin, (shown, folded) = fit._origin, folding(fit._reals, fit._origin)
+    summary, rest = (summarise(outputs, origin, _MOST_ROWS) for outputs in (shown, folded))
+    sources = [
+        folded_away(
+            "The source" if at == 0 else f"Imported: {PureWindowsPath(name).name}", f"<pre>{escape(text)}</pre>"
+        )
+        for at, (name, text) in enumerate(origin.sources.items())
+    ]
+    sources += [folded_away("What the compiler did", f"<pre>{escape(explanation)}</pre>")] * bool(explanation)
+    others = folded_away(f"Further values: {', '.join(folded)}", _table(fit, rest)) if folded else ""
+    estimates = f"""<h2>Estimates</h2>
+<p class="note">Each value lies between q5 and q95 with a probability of 90%.
+The bars show that range, its central half and the median, beside a line at 0.</p>
+{_estimates(fit, summary)}
+{others}"""
+    sampling = ""
+    if not origin.approximation:
+        table = _table(fit, summary, [column for column in SHOWN if column not in _ESTIMATES])
+        traces = f'<p class="note">{_TRACES}</p><div class="traces">{_traces(fit, summary)}</div>'
+        sampling = f"{folded_away('R-hat and effective sample sizes', table)}\n{folded_away('Traces', traces)}"
     body = f"""<p class="note">{_settings(fit)}</p>
+{_caution(fit)}
+{pictures + estimates if origin.kind in ("prior", "predictive") else estimates + pictures}
 <h2>Diagnostics</h2>
 {problem_notes(fit._problems) or (_APPROXIMATE if origin.approximation else _SOUND)}
-{checks}
-<h2>Summary</h2>
-<div class="scroll">{_table(fit, summary)}</div>
 {_fallback_notes(fit)}
-<h2>Intervals</h2>
-<p class="note">The median, with the central 50% and 90%.</p>
-<div class="intervals scroll">{_intervals(fit, summary)}</div>
-{traces}
-<h2>Model</h2>
-{sources}"""
+{sampling}
+{"<h2>Model</h2>" * bool(sources)}
+{"".join(sources)}"""
     return document(origin, body)
 
 
 def fit_fragment(fit: FitData) -> str:
-    table = _table(fit, summarise(fit._reals, fit._origin, _MOST_ROWS_IN_NOTEBOOK))
+    shown, folded = folding(fit._reals, fit._origin)
+    table, rest = (_table(fit, summarise(each, fit._origin, _MOST_ROWS_IN_NOTEBOOK)) for each in (shown, folded))
+    table += folded_away(", ".join(folded), rest) * bool(folded)
     return f"<div><p><b>Fit</b>: {_settings(fit)}</p>{problem_notes(fit._problems)}{table}{_fallback_notes(fit)}</div>"
+
+
+def folded_away(title: str, html: str) -> str:
+    return f"<details><summary>{escape(title)}</summary>{html}</details>"
+
+
+def _caution(fit: FitData) -> str:
+    """What a reader must know before the answers."""
+    notes = [f"These results are {fit._origin.mark}, and not from a full run of the sampler."] * bool(fit._origin.mark)
+    notes += ["These results may not be reliable: see Diagnostics, below."] * bool(fit._problems)
+    kinds = {
+        "prior": "These draws are from the prior, before any outcome is seen.",
+        "predictive": "This is a prediction.",
+    }
+    return problem_notes(notes) + (f"<p>{kinds[fit._origin.kind]}</p>" if fit._origin.kind in kinds else "")
 
 
 def summary_csv(fit: FitData) -> str:
@@ -74,18 +106,18 @@ def _settings(fit: FitData) -> str:
 
 
 def problem_notes(problems: list[str]) -> str:
-    return "\n".join(f'<p class="problem">{_marked_up(problem)}</p>' for problem in problems)
+    return "\n".join(f'<p class="problem">{marked_up(problem)}</p>' for problem in problems)
 
 
 def _fallback_notes(fit: FitData) -> str:
-    return "\n".join(f'<p class="note">{_marked_up(fallback)}</p>' for fallback in fit._origin.fallbacks)
+    return "\n".join(f'<p class="note">{marked_up(fallback)}</p>' for fallback in fit._origin.fallbacks)
 
 
-def _marked_up(text: str) -> str:
-    return re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(text))
+def marked_up(text: str) -> str:
+    return re.sub(r"`([^`]*)`", r"<code>\1</code>", escape(text)).replace("`", "'")
 
 
-def _table(fit: FitData, summary: Summary) -> str:
+def _table(fit: FitData, summary: Summary, columns: Sequence[str] = SHOWN) -> str:
     def cell(column: str, row: int) -> str:
         value = summary.columns[column][row]
         is_judged = fit._origin.kind != "prior" and not np.isnan(summary.columns["r_hat"][row])
@@ -93,26 +125,38 @@ def _table(fit: FitData, summary: Summary) -> str:
         opening = '<td class="bad">' if is_low or (column == "r_hat" and value > LARGEST_R_HAT) else "<td>"
         return f"{opening}{formatted(column, value)}</td>"
 
-    shown = fit._origin.meaningful(SHOWN)
+    shown = fit._origin.meaningful(columns)
     head = "".join(f"<th>{column}</th>" for column in ("variable", *shown))
     rows = "\n".join(
         f"<tr><th>{escape(name)}</th>{''.join(cell(column, at) for column in shown)}</tr>"
         for at, name in enumerate(summary.names)
     )
-    more = f'<p class="note">Not shown: {counted(summary.left_out, "more row")}.</p>' * bool(summary.left_out)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>\n{rows}\n</tbody></table>{more}"
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>\n{rows}\n</tbody></table>"
+    return f'<div class="scroll">{table}</div>{_left_out(summary)}'
 
 
-def _intervals(fit: FitData, summary: Summary) -> str:
-    figures = []
+def _left_out(summary: Summary) -> str:
+    return f'<p class="note">Not shown: {counted(summary.left_out, "more row")}.</p>' * bool(summary.left_out)
+
+
+def _estimates(fit: FitData, summary: Summary) -> str:
+    """The elements of one output share a scale. Of many, the first are shown, and the rest are folded away."""
+    rows, further, at = [], [], 0
     for name, places in summary.places.items():
-        if len(places):
-            values = fit._reals[name]
-            plot = interval_plot(
-                name, fit._origin.element_names(name, values.shape[2:], places), picked(values, places)
-            )
-            figures.append(f"<figure>{plot}</figure>")
-    return "\n".join(figures)
+        bars = interval_bars(picked(fit._reals[name], places)) if len(places) else []
+        for number, bar in enumerate(bars):
+            cells = "".join(f"<td>{formatted(column, summary.columns[column][at])}</td>" for column in _ESTIMATES)
+            opening = "<tr>" if number else '<tr class="first">'
+            row = f'{opening}<th>{escape(summary.names[at])}</th>{cells}<td class="bars">{bar}</td></tr>'
+            (further if len(bars) > _MOST_ELEMENTS and number >= _FIRST_ELEMENTS else rows).append(row)
+            at += 1
+    head = "".join(f"<th>{column}</th>" for column in ("variable", *_ESTIMATES))
+    head = f'<thead><tr>{head}<th class="bars"></th></tr></thead>'
+    first, rest = (
+        f'<div class="scroll"><table class="estimates">{head}<tbody>{"".join(own)}</tbody></table></div>'
+        for own in (rows, further)
+    )
+    return first + folded_away(counted(len(further), "more row"), rest) * bool(further) + _left_out(summary)
 
 
 def _traces(fit: FitData, summary: Summary) -> str:

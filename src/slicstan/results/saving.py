@@ -22,15 +22,19 @@ FORMAT_VERSION = 2
 """Raised only by a change that an older reader would misread. It ignores new keys. Only approximate draws need 2."""
 _FORMAT = "slicstan fit"
 _MANIFEST = "fit.json"
-_PLAIN_FIELDS = [each.name for each in fields(Origin) if each.name not in ("inputs", "columns")]
+_HEADERS = {"columns": "headers", "fitted_rows": "fitted_headers"}
+"""The fields that hold columns, each with the key that describes those."""
+_PLAIN_FIELDS = [each.name for each in fields(Origin) if each.name not in ("inputs", *_HEADERS)]
 
 
 def save(fit: FitData, path: PathLike) -> None:
     groups = {"outputs": fit._outputs, "statistics": fit._statistics, "inputs": fit._origin.inputs}
-    groups["columns"] = {str(number): column.values for number, column in enumerate(fit._origin.columns, 1)}
     version = FORMAT_VERSION if fit._origin.approximation else 1
     manifest: dict[str, Any] = {"format": _FORMAT, "format_version": version, "seed": fit.seed}
-    manifest["headers"] = [[each.name, each.axis, each.labels, each.is_date] for each in fit._origin.columns]
+    for group, key in _HEADERS.items():
+        columns = getattr(fit._origin, group)
+        groups[group] = {str(number): column.values for number, column in enumerate(columns, 1)}
+        manifest[key] = [[each.name, each.axis, each.labels, each.is_date] for each in columns]
     manifest |= {name: getattr(fit._origin, name) for name in _PLAIN_FIELDS}
     # Loading finds the problems again, apart from those of outputs or draws that were not kept.
     problems = fit._problems if fit._origin.kind in ("posterior", "prior") else fit._earlier_problems
@@ -75,11 +79,12 @@ def _restored(archive: zipfile.ZipFile, path: PathLike) -> FitData:
         cause = f"`{path}` has format version {manifest['format_version']}, and this SlicStan reads {FORMAT_VERSION}."
         raise SlicStanError(cause, hint="Upgrade SlicStan.")
     plain = {name: manifest[name] for name in _PLAIN_FIELDS if name in manifest}
-    kept = zip(manifest["headers"], arrays("columns").values(), strict=True) if "headers" in manifest else ()
-    columns = [
-        Column(str(name), str(axis), values, [*labels], is_date) for (name, axis, labels, is_date), values in kept
-    ]
-    origin = Origin(inputs=arrays("inputs"), columns=columns, **plain)
+    for group, key in _HEADERS.items():
+        kept = zip(manifest[key], arrays(group).values(), strict=True) if key in manifest else ()
+        plain[group] = [
+            Column(str(name), str(axis), values, [*labels], is_date) for (name, axis, labels, is_date), values in kept
+        ]
+    origin = Origin(inputs=arrays("inputs"), **plain)
     fit = FitData(arrays("outputs"), arrays("statistics"), int(manifest["seed"]), origin)
     draws = [*fit._outputs.values(), *fit._statistics.values()]
     is_whole = all(values.shape[:2] == (fit.chains, fit.draws) and values.dtype.kind in "biufc" for values in draws)

@@ -1,85 +1,114 @@
-"""The part of a report that checks the model against its outcomes."""
+"""The part of a report that sets the model against its outcomes: curves, predictive checks and leave-one-out."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from base64 import b64encode
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from html import escape
-from typing import Any
 
-import numpy as np
-
-from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
+from slicstan.results.figures import as_bytes, drawn
 from slicstan.results.fit_data import FitData
-from slicstan.results.plots import predictive_plot
-from slicstan.results.report import problem_notes
+from slicstan.results.picture import Picture
+from slicstan.results.report import marked_up, problem_notes
 from slicstan.workflow.comparison import leave_one_out
-from slicstan.workflow.groups import warn_of_censoring
-from slicstan.workflow.prediction import predict
+from slicstan.workflow.pictures.checking import check, checked_outcomes
+from slicstan.workflow.pictures.choice import worth_plotting
+from slicstan.workflow.pictures.draws import thinned
+from slicstan.workflow.pictures.plotting import plot
 
-_MOST_VALUES = 10**7
-_LEAST_DRAWS = 25
-_STATISTICS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sd": np.std, "least": np.min, "greatest": np.max}
+_MOST_OUTCOMES = 6
+_MOST_DRAWS = 1000
+_INCHES = 5.0
+_CURVES = "What the model says of each outcome as one input varies, over the data."
+_CHECKS = "The data, beside data sets that the model simulates. If it fits, the data lie mostly within their range."
 
 
 def checks_section(fit: FitData) -> str:
-    """What cannot be derived is explained in its place."""
+    """What cannot be made is explained in its place."""
     origin = fit._origin
     if not origin.outcomes:
         return ""
-    if origin.kind != "posterior":
-        return _distributions("Prior predictive" if origin.kind == "prior" else "Predictions", fit, {})
-    fit, parts = _thinned(fit), []
-    with warnings.catch_warnings(record=True, action="always") as notes:
-        try:
-            parts.append(_distributions("Predictive check", predict(fit, None, (), fit.seed), origin.inputs))
-            warn_of_censoring(origin)
-        except SlicStanError as error:
-            parts.append(f'<h2>Predictive check</h2><p class="note">{escape(error.message)}</p>')
-        parts.append("<h2>Leave-one-out</h2>")
+    try:
+        names = checked_outcomes(fit)
+    except SlicStanError as error:
+        return f"<h2>Predictive check</h2>{_reason('There is no check', error, fit)}"
+    names, left_out = names[:_MOST_OUTCOMES], names[_MOST_OUTCOMES:]
+    is_fitted, few = origin.kind == "posterior", thinned(fit, 1, most=_MOST_DRAWS)
+    pairs = [(name, x, by) for name in names for x, by in worth_plotting(few, name)]
+    curves = [(f"{name} against {x}", partial(plot, few, name, x, by)) for name, x, by in pairs]
+    checks = [(f"Simulated values of {name}", partial(check, few, name, None)) for name in names]
+    parts = [
+        _section("Fitted curves" if is_fitted else "Curves", _CURVES * is_fitted, curves, fit),
+        _section("Predictive check" if is_fitted else "Simulated outcomes", _CHECKS * is_fitted, checks, fit)
+        if not origin.settings.get("expected")
+        else "",
+        f'<p class="note">Not shown: {escape(", ".join(left_out))}.</p>' * bool(left_out),
+    ]
+    return "\n".join([*parts, _leave_one_out(fit) if is_fitted else ""])
+
+
+@contextmanager
+def _noting(notes: list[str]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    notes += [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+
+
+def _section(title: str, legend: str, makers: list[tuple[str, partial[Picture]]], fit: FitData) -> str:
+    notes: list[str] = []
+    with _noting(notes):
+        figures = "".join(_figure(*pair, fit) for pair in makers)
+    legend = f'<p class="note">{legend}</p>' * bool(legend)
+    section = f'<h2>{title}</h2>{legend}<div class="figures">{figures}</div>{problem_notes([*dict.fromkeys(notes)])}'
+    return section * bool(makers)
+
+
+def _figure(title: str, make: Callable[[], Picture], fit: FitData) -> str:
+    try:
+        picture = make()
+    except SlicStanError as error:
+        return _reason(f"{title} cannot be shown", error, fit)
+    image = b64encode(as_bytes(drawn(picture, width=_INCHES, has_notes=False), "svg")).decode()
+    caption = f"<figcaption><b>{escape(title)}.</b> {marked_up(' '.join(picture.notes))}</figcaption>"
+    image = f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{image}">'
+    return f"<figure>{image}{caption}{_table(picture)}</figure>"
+
+
+def _table(picture: Picture) -> str:
+    rows = []
+    for title, (seen, low, high) in picture.statistics.items():
+        mark = "" if low <= seen <= high else ' class="bad"'
+        rows.append(f"<tr><th>{title}</th><td{mark}>{seen:.4g}</td><td>{low:.4g}</td><td>{high:.4g}</td></tr>")
+    head = "<thead><tr><th>statistic</th><th>data</th><th>simulated q5</th><th>q95</th></tr></thead>"
+    return f'<div class="scroll"><table>{head}<tbody>{"".join(rows)}</tbody></table></div>' * bool(rows)
+
+
+def _reason(start: str, error: SlicStanError, fit: FitData) -> str:
+    """The cause with its line. The way out is for whoever writes the model, and `plot` and `check` give it."""
+    place = ""
+    if error.line:
+        source, is_main = error.span.source, error.span.source.name == next(iter(fit._origin.sources), "")
+        code = escape(source.lines[error.line - 1].strip())
+        place = f" See line {error.line} of {'the source' if is_main else 'an imported file'}: <code>{code}</code>"
+    return f'<p class="note">{escape(start)}. {marked_up(error.cause)}{place}</p>'
+
+
+def _leave_one_out(fit: FitData) -> str:
+    notes: list[str] = []
+    with _noting(notes):
         try:
             row = leave_one_out(fit)
-            parts.append(
+            text = (
+                '<p class="note">How well the model predicts each observation from the others.'
+                " It serves to compare models of the same data, and higher is better.</p>"
                 f"<p>The expected log predictive density is {row['elpd_loo']:.1f}, with standard error {row['se']:.1f}."
                 f" The effective number of parameters is {row['p_loo']:.1f}, and the largest Pareto k is"
                 f" {row['pareto_k']:.2f}.</p>"
             )
         except SlicStanError as error:
-            parts.append(f'<p class="note">{escape(error.message)}</p>')
-    return "\n".join(
-        [*parts, problem_notes([str(note.message) for note in notes if note.category is not FutureWarning])]
-    )
-
-
-def _thinned(fit: FitData) -> FitData:
-    size = sum(fit._origin.inputs[name].size for name in fit._origin.outcomes if name in fit._origin.inputs)
-    step = max(1, min(fit.chains * fit.draws * size // _MOST_VALUES, fit.draws // _LEAST_DRAWS))
-    outputs, statistics = ({k: v[:, ::step] for k, v in part.items()} for part in (fit._outputs, fit._statistics))
-    return FitData(outputs, statistics, fit.seed, fit._origin)
-
-
-def _distributions(title: str, drawn: FitData, data: dict[str, Array]) -> str:
-    figures = []
-    for name in [name for name in drawn._origin.outcomes if name in drawn and drawn._outputs[name].size]:
-        replicas, observed = drawn[name].reshape(drawn.chains * drawn.draws, -1), data.get(name)
-        if observed is not None:
-            is_seen = ~np.isnan(observed.ravel())
-            replicas, observed = replicas[:, is_seen], observed.ravel()[is_seen]
-        if replicas.size:
-            plot = predictive_plot(name, replicas, observed)
-            table = "" if observed is None else _statistics(replicas, observed)
-            figures.append(f"<figure><figcaption>{escape(name)}</figcaption>{plot}{table}</figure>")
-    legend = "The share of an outcome's elements in each bin. Bars hold 90% of the simulated data sets."
-    legend += " Dots are the data." * bool(data)
-    return f'<h2>{title}</h2><p class="note">{legend}</p><div class="intervals scroll">{"".join(figures)}</div>'
-
-
-def _statistics(replicas: Array, observed: Array) -> str:
-    rows = []
-    for title, statistic in _STATISTICS.items():
-        seen, (low, high) = statistic(observed), np.quantile(statistic(replicas, axis=1), (0.05, 0.95))
-        mark = "" if low <= seen <= high else ' class="bad"'
-        rows.append(f"<tr><th>{title}</th><td{mark}>{seen:.4g}</td><td>{low:.4g}</td><td>{high:.4g}</td></tr>")
-    head = "<thead><tr><th>statistic</th><th>data</th><th>simulated q5</th><th>q95</th></tr></thead>"
-    return f"<table>{head}<tbody>{''.join(rows)}</tbody></table>"
+            text = _reason("This cannot be computed", error, fit)
+    return f"<h2>Leave-one-out</h2>{text}{problem_notes([*dict.fromkeys(notes)])}"

@@ -10,6 +10,8 @@ from slicstan.data.sources import Data
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array, Settings
 from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.results.column_lookup import Lookup, axes_of
+from slicstan.results.columns import Column
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import origin_of
 from slicstan.sampling.layout import carried_over
@@ -19,6 +21,7 @@ from slicstan.workflow.new_rows.given import GivenOutcomes
 from slicstan.workflow.new_rows.readings import informed
 from slicstan.workflow.new_rows.setting import Setting
 from slicstan.workflow.posterior import Posterior
+from slicstan.workflow.recording import is_plain
 
 
 @with_deep_stack
@@ -50,7 +53,9 @@ def as_fit(setting: Setting, outputs: Mapping[str, Array], seed: int) -> FitData
     }
     order = [*model.outcomes, *[variable.name for variable in model.compiled.interface.outputs], *outputs]
     shaped = {n: outputs[n].reshape(fit.chains, fit.draws, *outputs[n].shape[1:]) for n in order if n in outputs}
-    origin = replace(origin, inputs=inputs, kind="predictive", carried=parts)
+    origin = replace(
+        origin, inputs=inputs, kind="predictive", carried=parts, fitted_rows=_fitted_rows(setting.posterior)
+    )
     is_new = setting.given is not setting.posterior.inputs
     redrawn = (
         [] if is_new else [n for n in model.outcomes if any(model.is_read_by(n, o) for o in model.outcomes if o != n)]
@@ -58,3 +63,13 @@ def as_fit(setting: Setting, outputs: Mapping[str, Array], seed: int) -> FitData
     return FitData(
         shaped, fit._statistics, seed, carried_over(origin, fit._origin, setting.given, redrawn, is_new=is_new)
     )
+
+
+def _fitted_rows(posterior: Posterior) -> list[Column]:
+    origin, found = posterior.fit._origin, dict[tuple[str, str], Column]()
+    names = [name for name in posterior.model.outcomes if is_plain(posterior, name)]
+    for name in [name for name in names if name in origin.inputs and origin.inputs[name].ndim == 1]:
+        for column in Lookup(origin, name, axes_of(origin, name, 1), origin.inputs[name].shape).beside():
+            if column.name in names or column.name not in origin.outcomes:
+                found.setdefault((column.name, column.axis), column)
+    return list(found.values())

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from slicstan.analysis.dataflow import Node, needed_by
+from slicstan.analysis.sums import Summand
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array
-from slicstan.outcomes.probabilities import weighted
-from slicstan.outcomes.rows import Part
+from slicstan.errors import SlicStanError
+from slicstan.outcomes.probabilities import family_of, probabilities_in, tails_in, weighted
+from slicstan.outcomes.rows import Part, Row
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import converted
+from slicstan.syntax.expressions import Call, Expr, Index, Truncated, converted, unconverted
 from slicstan.syntax.specs import SIDES, TypeSpec
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import REAL, Level
-from slicstan.types.build import ONE, ZERO, call, indexed, integer
+from slicstan.types.build import ONE, call, indexed, integer
+from slicstan.types.truncation import truncated_family
 from slicstan.workflow.likelihood import account_by_element
 from slicstan.workflow.posterior import Knowns
 
@@ -66,22 +70,80 @@ def recording_of(knowns: Knowns, name: str, shape: tuple[int, ...]) -> Recording
 
 def _largest_weights(knowns: Knowns, name: str, shape: tuple[int, ...]) -> Array:
     """Of each element's densities, of its tails, and of its other terms."""
+
+    def weight(row: Row) -> dict[int, Expr]:
+        own = weighted(row.value).times(converted(ONE, REAL)) if row.is_weighted else converted(ONE, REAL)
+        return {_FORMS[row.part]: call("abs", own)} if row.part in _FORMS else {}
+
+    found = _largest(knowns, name, (3, *shape), weight)
+    return np.zeros((3, *shape)) if found is None else np.maximum(found, 0)
+
+
+@with_deep_stack
+def limits_of(knowns: Knowns, name: str, shape: tuple[int, ...]) -> Array:
+    """For each element, what its tail says that it is above, and at most, and what truncation makes it exceed."""
+    rows = account_by_element(knowns.model).of_outcome(name)
+    lefts = [
+        unconverted(each.args[0]) for r in rows if r.part == Part.TRANSFORMED for each in probabilities_in(r.value)
+    ]
+    is_log = all(isinstance(e, Call) and e.name == "log" and isinstance(unconverted(e.args[0]), Index) for e in lefts)
+
+    def on_its_scale(limit: Expr) -> Expr:
+        return call("exp", converted(limit, REAL)) if lefts else converted(limit, REAL)
+
+    def refusal(row: Row) -> SlicStanError:
+        cause = f"The limits at which `{name}` is censored cannot be read from this term."
+        return SlicStanError(cause, row.node.span, hint=f"Write `{name} ~ ... censored(side)`.")
+
+    def ends(row: Row) -> dict[int, Expr]:
+        if row.part != Part.TAIL:
+            return {}
+        if not (is_log and (found := tails_in(weighted(row.value).core))) or len(row.indices or ()) < len(shape):
+            raise refusal(row)
+        low, high = (end and on_its_scale(end) for end in found[0])
+        return {at: end for at, end in enumerate([low, high and Summand(high, True).signed]) if end}
+
+    def entry(row: Row) -> dict[int, Expr]:
+        core = unconverted(weighted(row.value).core)
+        found = tails_in(core) if row.part == Part.NORMALISER else None
+        low = found[0].low if found else core.lower if isinstance(core, Truncated) else None
+        if isinstance(core, Call) and (truncation := _truncation_of_tail(core, rows)):
+            low = truncation
+        return {0: on_its_scale(low)} if low and is_log and low.type.is_scalar and row.indices else {}
+
+    tails, entries = _largest(knowns, name, (2, *shape), ends), _largest(knowns, name, (1, *shape), entry)
+    if tails is None:
+        raise refusal(next(row for row in rows if row.part == Part.TAIL))
+    return np.stack([tails[0], -tails[1], np.full(shape, -np.inf) if entries is None else entries[0]])
+
+
+def _truncation_of_tail(tail: Call, rows: list[Row]) -> Expr | None:
+    """`censored` calls the tail of a truncated distribution, which takes the limits as its last arguments."""
+    for density in [unconverted(weighted(row.value).core) for row in rows]:
+        if isinstance(density, Truncated) and density.lower and truncated_family(density) == family_of(tail):
+            return tail.args[-2 if density.upper else -1]
+    return None
+
+
+def _largest(
+    knowns: Knowns, name: str, shape: tuple[int, ...], values: Callable[[Row], dict[int, Expr]]
+) -> Array | None:
+    """The largest of some numbered values over the terms of each element. None if the data do not decide them."""
     account = account_by_element(knowns.model)
     context = account.context.copy()
     code = context.writer()
-    store = Decl(context.names.fresh("weights"), TypeSpec("real", array_sizes=tuple(map(integer, (3, *shape)))))
+    store = Decl(context.names.fresh("largest"), TypeSpec("real", array_sizes=tuple(map(integer, shape))))
     code.add([store])
-    code.fill(store.var, converted(ZERO, REAL), store.spec.shape)
+    code.fill(store.var, call("negative_infinity"), store.spec.shape)
     instead: dict[Node, Body] = {}
-    for row in [row for row in account.of_outcome(name) if row.part in _FORMS]:
-        assert row.part
-        place = indexed(store.var, integer(1 + _FORMS[row.part]), *(row.indices or ())[: len(shape)])
-        weight = weighted(row.value).times(converted(ONE, REAL)) if row.is_weighted else converted(ONE, REAL)
-        instead[row.node] = (st.Assign(place, call("fmax", place, call("abs", weight))),)
+    for row in account.of_outcome(name):
+        for at, value in values(row).items():
+            place = indexed(store.var, integer(1 + at), *(row.indices or ())[: len(shape) - 1])
+            instead[row.node] = (*instead.get(row.node, ()), st.Assign(place, call("fmax", place, value)))
     flow = context.flow((*code.body, *account.flow.rewritten(lambda node, stmt: instead.get(node, (stmt,)))))
     needed = needed_by(flow.writes[store.name])
     if any(node.level > Level.DATA for node in needed):
-        return np.zeros((3, *shape))
+        return None
     interpreter = Interpreter(context.functions.values(), Given(knowns.inputs.values, {}, {}))
     interpreter.run(tuple(map(_unchecked, flow.sliced(needed))))
     return np.asarray(interpreter.state[store.name])

@@ -1,0 +1,1 @@
+"""The numbers behind `plot` and `check`. `results/figures.py` draws them."""
