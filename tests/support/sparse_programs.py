@@ -150,6 +150,19 @@ PROGRAMS = {
         y ~ normal(a + f, sigma * exp(c * x));""",
         "f_raw",
     ),
+    "every way to rearrange and add": (
+        _ROWS
+        + """data matrix[N, 6] X; matrix[2, 3] A; to_vector(A) ~ normal(0.5, sigma); array[2, 3] real B;
+        array[2] row_vector[3] C; vector[2] t ~ student_t(5, 0, 1); matrix[2, 3] D = rep_matrix(1, 2, 3);
+        for (i in 1:2) { B[i] ~ normal(i, 2 / sigma); C[i] ~ normal(to_row_vector(B[i]), exp(t[i])); }
+        D[2, 2:] = tail(C[1], 2) - 3; D[{2, 1}, 1] += col(A, 3) ./ t; D = D + diag_post_multiply(A, [t[1], 2, -t[2]]);
+        vector[6] b = reverse(to_vector(D')) - to_vector(to_matrix(B)) / 2 + append_col(C[1], C[2])';
+        b[1:2] = b[1:2] + rows_dot_product(A, X[1:2, 1:3]) + diagonal(block(A, 1, 2, 2, 2)) * mean(t) + A * X[3, 4:]';
+        b[3:5] += columns_dot_product(A, rep_matrix(t, 3))' + (t' * A)' + append_row(mean(A), -t) + fma(2, A[1]', 1);
+        b[6] += sum((t * A[2])[:, 2]) + dot_product(segment(b, 2, 2), t) + sum(cumulative_sum(A[1])) - inv(t[1]);
+        y ~ normal_id_glm(X, sqrt(2 * sigma) * B[2, 1], b, sigma ^ 1.5);""",
+        "A B C",
+    ),
     "a lognormal outcome behind a switch": (
         _CROSSED
         + """data vector[N] w; vector[J] z ~ std_normal(); vector[K] e ~ std_normal(); real a;

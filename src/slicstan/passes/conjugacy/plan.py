@@ -47,6 +47,8 @@ class Block:
     @property
     def is_cheap(self) -> bool:
         """Whether no sparse factorisation could do much better: its dense system is small, or is solved once."""
+        if any(normal.offsets for normal in self.normals):  # Each gradient would read all the rows several times.
+            return False
         if self.is_narrow or not self.shared:
             return True
         rows = [normal for normal in self.normals if normal.is_observed]
