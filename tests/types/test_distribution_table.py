@@ -80,6 +80,11 @@ LISTS = {
     "counts.py": 6,  # The conjugate pairs, each of which has its own algebra.
     "builtin_calls.py": 3,  # A fault in Stan's Poisson densities.
     "lacking_functions.py": 31,  # The generators that stanli lacks.
+    "candidates.py": 6,  # The spellings of a normal density, which can be integrated out.
+    "normals.py": 5,  # The quadratic form of each.
+    "formulas.py": 18,  # The algebra of each likelihood that is compiled for the data.
+    "integrals.py": 8,  # SciPy's names.
+    "laws.py": 3,  # The spellings of a joint normal.
 }
 
 

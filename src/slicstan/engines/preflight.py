@@ -181,6 +181,8 @@ class Preflight:
             # Stan lets an empty variable take any size.
             if all(map(all, pairs)) and (wrong := [pair for pair in pairs if pair[0] != pair[1]]):
                 cause = f"`{stem(place.name)}` has size {wrong[0][0]} here, but this value has size {wrong[0][1]}."
+                if any(_declares_temporary(each, place.name) for each in st.walk(self._body)):
+                    cause = f"The sizes in this statement differ: {wrong[0][0]} and {wrong[0][1]}."
                 misfits.append(_Probe((), partial(_refuse_size, cause), span=stmt.span))
                 return misfits[-1], stmt
             return (stmt,)
@@ -329,6 +331,10 @@ def _may_be_larger_than_operands(expr: Expr) -> bool:
     if isinstance(expr, ex.Call) and not expr.is_user and (axes := expr.type.axes):
         return not expr.type.members and all(arg.type.axes < axes for arg in expr.args)
     return isinstance(expr, ex.Binary) and expr.op == "*" and expr.type.axes == 2
+
+
+def _declares_temporary(stmt: Stmt, name: str) -> bool:
+    return isinstance(stmt, Decl) and stmt.name == name and stmt.scope == st.Scope.COMPILER
 
 
 def _refuse_size(cause: str, _: list[Value]) -> None:

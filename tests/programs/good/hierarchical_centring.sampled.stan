@@ -30,16 +30,18 @@ parameters {
 transformed parameters {
   // HMC moves `effect` plus the fixed effects that are constant in its groups.
   // `effect_level` is partly centred by a pilot run: HMC moves `effect_level_1_raw` in its place.
-  vector[J] shrink;
   vector[J] standard;
   vector[J] effect;
   {
     vector[J] effect_shift = a + founded * b;
-    vector[J] ratio = tau * effect_level_1_inverse_sds_shaped;
-    shrink = inv_sqrt(1 + square(ratio));
-    standard = shrink .* (effect_level_1_raw
-        + shrink .* ratio
-            .* (effect_level_1_inverse_sds_shaped .* (effect_level_1_centres_shaped - effect_shift)));
+    standard = effect_level_1_raw;
+    if (effect_level_1_count > 0) {
+      vector[J] ratio = tau * effect_level_1_inverse_sds_shaped;
+      vector[J] shrink = inv_sqrt(1 + square(ratio));
+      standard = shrink .* (effect_level_1_raw
+          + shrink .* ratio
+              .* (effect_level_1_inverse_sds_shaped .* (effect_level_1_centres_shaped - effect_shift)));
+    }
     effect = effect_shift + tau * standard - effect_shift;
   }
 }
@@ -49,8 +51,12 @@ model {
   tau ~ exponential(1);
   // HMC moves `effect` plus the fixed effects that are constant in its groups.
   // `effect_level` is partly centred by a pilot run: HMC moves `effect_level_1_raw` in its place.
-  real term = sum(log(shrink));
-  target += term;
+  if (effect_level_1_count > 0) {
+    vector[J] ratio_2 = tau * effect_level_1_inverse_sds_shaped;
+    vector[J] shrink_2 = inv_sqrt(1 + square(ratio_2));
+    real term = sum(log(shrink_2));
+    target += term;
+  }
   real term_2 = std_normal_lpdf(standard |);
   target += term_2;
   y ~ bernoulli_logit(a + b * founded[group] + effect[group]);
