@@ -27,6 +27,8 @@ def analysis(monkeypatch, tmp_path):
     def run(title):
         namespace = {}
         exec(ANALYSES[title].replace('"examples/', f'"{EXAMPLES.as_posix()}/'), namespace)
+        for name in re.findall(r'savefig\("(.*)"\)', ANALYSES[title]):
+            assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
         return namespace
 
     return run
