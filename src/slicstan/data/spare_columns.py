@@ -30,10 +30,11 @@ def spare_columns(axes: Axes, inputs: Inputs) -> list[Found]:
 class _Matching:
     def __init__(self, axes: Axes, inputs: Inputs) -> None:
         self._inputs, self._sources = inputs, inputs.sources
-        self._first = {name: own[0] for name in inputs.arrays if (own := axes.of_variable(name)) and own[0]}
+        arrays = [name for name, values in inputs.arrays.items() if values.ndim]
+        self._first = {name: own[0] for name in arrays if (own := axes.of_variable(name)) and own[0]}
         self._lengths = {axis: len(inputs.arrays[name]) for name, axis in self._first.items()}
         for axis in axes:
-            sizes = [inputs.arrays[name] for name in axis.size_names if name in inputs.arrays]
+            sizes = [inputs.arrays[name] for name in axis.size_names if name in inputs.arrays.keys() - arrays]
             if axis.name in inputs.labels:
                 self._lengths.setdefault(axis, len(inputs.labels[axis.name]))
             elif sizes and np.isfinite(sizes[0]):
