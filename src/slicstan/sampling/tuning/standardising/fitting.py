@@ -9,11 +9,11 @@ import numpy as np
 from slicstan.engines.base import Array
 from slicstan.engines.stanli_engine import StanliModel
 from slicstan.sampling.tuning.standardising.cholesky import Cholesky
-from slicstan.sampling.tuning.standardising.conditionals import Conditionals, Normals
+from slicstan.sampling.tuning.standardising.conditionals import Conditionals, Normals, joined
 from slicstan.sampling.tuning.standardising.hessians import Hessians, LatentDensity
 from slicstan.sampling.tuning.standardising.layout import Block
 from slicstan.sampling.tuning.standardising.marginals import profiled
-from slicstan.sampling.tuning.standardising.nodes import along_axes, better_centre, is_only_peak, peak
+from slicstan.sampling.tuning.standardising.nodes import along_axes, at_corners, better_centre, is_only_peak, peak
 from slicstan.sampling.tuning.standardising.sparsity import sparsity_of
 from slicstan.sampling.tuning.standardising.transform import Transform, interpolated
 
@@ -69,10 +69,10 @@ def fitted_transform(
     for _ in range(_MOST_RECENTRINGS if pilot.draws is None else 0):
         if better := better_centre(conditionals, nodes):
             nodes = along_axes(conditionals, better, spreads, are_known=False)
-    nodes = _with_core_ordered(cholesky, nodes)
+    marginals = profiled(nodes.hyperparameters, nodes.log_masses)
+    nodes = _with_core_ordered(cholesky, joined([nodes, at_corners(conditionals, nodes)]))
     coordinates = np.concatenate([density.hyperparameters, density.latents[cholesky.order]])
     parts = interpolated(cholesky, nodes, owners[coordinates[len(given) :]])
-    marginals = profiled(nodes.hyperparameters, nodes.log_masses)
     return Transform(coordinates, marginals, cholesky, *parts, *conditionals.missed_directions(nodes.of(slice(1))))
 
 

@@ -1,6 +1,8 @@
-"""The values of the hyperparameters at which the latents are approximated: a centre, and some along each axis."""
+"""The values of the hyperparameters at which the latents are approximated: a centre, the axes and some corners."""
 
 from __future__ import annotations
+
+from itertools import combinations, product
 
 import numpy as np
 
@@ -11,8 +13,8 @@ NEARLY_LINEAR = 0.35
 """So near the centre, a straight line describes how the approximation changes."""
 _MOST_MOVES, _MOST_HALVINGS, _FIRST_STEP, _LONGEST_STEP, _NEAR_PEAK = 14, 3, 0.5, 2.0, 0.7
 _MOST_NODES, _FIRST_REACH, _LONGEST_STRIDE, _GROWTH = 4, (0.02, 0.7), 2.5, 2.3
-_NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE, _ABSURD_DROP = 1.0, 5.0, 15.0, 40.0
-_LARGE_GAIN = 3.0
+_NOTABLE_DROP, _LARGE_DROP, _NEGLIGIBLE_MODE, _ABSURD_DROP = 1.5, 6.0, 15.0, 40.0
+_LARGE_GAIN, _CORNER_DROP, _MOST_INTERACTING = 3.0, 4.0, 5
 _SAME_MODE = 16.0
 """A squared distance, in standard deviations."""
 
@@ -67,7 +69,10 @@ def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array, *, a
     Spreads that are known from draws may be wider than the axes show, and are then covered too.
     """
     found, rays = [centre], np.concatenate([np.eye(len(spreads)), -np.eye(len(spreads))])
-    reaches, highest = np.tile(np.clip(2 * spreads, *_FIRST_REACH), 2), np.full(len(rays), centre.log_masses[0])
+    reaches, highest = (
+        np.tile(np.clip((2 if are_known else 2.6) * spreads, *_FIRST_REACH), 2),
+        np.full(len(rays), centre.log_masses[0]),
+    )
     wanted, last = np.tile(2.5 * spreads * are_known, 2), centre.of(np.zeros(len(rays), int))
     guesses, behind = last.means[None], np.zeros(len(rays))
     while len(rays) and len(found) <= _MOST_NODES:
@@ -97,6 +102,25 @@ def better_centre(conditionals: Conditionals, nodes: Normals) -> Normals | None:
         return None
     together = conditionals.fitted(nodes.hyperparameters[:1] + steps, best.means, best.factors)
     return together if together.log_masses[0] > best.log_masses[0] else best
+
+
+def at_corners(conditionals: Conditionals, nodes: Normals) -> Normals:
+    """Nodes off the centre on two wide axes: on each, at its farthest node that has mass, or else its nearest."""
+    moved, ends = nodes.hyperparameters - nodes.hyperparameters[0], list[list[int]]()
+    signs = np.where(nodes.log_masses > nodes.log_masses[0] - _CORNER_DROP, 1, -1)
+    for axis in moved.T:
+        sides = [np.flatnonzero(sign * axis > 0) for sign in (1, -1)]
+        ends.append([side[np.argmax(np.abs(axis[side]) * signs[side])] for side in sides if len(side)])
+    ends = [both for both in ends if np.abs(moved[both]).sum() > NEARLY_LINEAR]
+    widest = sorted(ends, key=lambda both: -np.abs(moved[both]).sum())[:_MOST_INTERACTING]
+    corners = [corner for one, other in combinations(widest, 2) for corner in product(one, other)]
+    if not corners:
+        return nodes.of(slice(0))
+    one, other = (nodes.of(np.array(part)) for part in zip(*corners, strict=True))
+    given = np.where(one.hyperparameters == nodes.hyperparameters[0], other.hyperparameters, one.hyperparameters)
+    guesses = [one.means, one.means + other.means - nodes.means[0], one.means * other.means / nodes.means[0]]
+    found = conditionals.fitted(given, conditionals.best_of(given, np.array(guesses)), one.factors)
+    return found.of(found.log_masses > nodes.log_masses[0] - _ABSURD_DROP)
 
 
 def _foreseen(before: Normals, last: Normals, strides: Array) -> Array:

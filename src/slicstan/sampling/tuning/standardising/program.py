@@ -95,7 +95,7 @@ def _hyperparameters(code: _Code, transform: Transform, standard: Expr, log_jaco
 
 
 def _basis(code: _Code, transform: Transform, given: Expr | None) -> Expr:
-    centre, slopes, offsets, _ = transform.splines
+    centre, slopes, offsets, _, widths, pairs = transform.splines
     if given is None:
         return code.given(np.ones(1))
     moved = code.vector(len(centre), binary("-", given, code.given(centre)))
@@ -103,7 +103,10 @@ def _basis(code: _Code, transform: Transform, given: Expr | None) -> Expr:
     if len(offsets):
         hinges = call("log1p_exp", binary("+", code.applied(slopes, moved), code.given(offsets)))
         basis = call("append_row", basis, hinges)
-    return code.vector(1 + len(centre) + len(offsets), basis)
+    if pairs.size:
+        bounded = code.vector(len(centre), call("tanh", binary("./", moved, code.given(widths))))
+        basis = call("append_row", basis, binary(".*", *[indexed(bounded, code.given(row)) for row in pairs]))
+    return code.vector(1 + len(centre) + len(offsets) + pairs.shape[1], basis)
 
 
 def _latents(code: _Code, transform: Transform, standard: Expr, basis: Expr) -> Expr:

@@ -1,9 +1,9 @@
 """The change of variables, interpolated between normal approximations.
 
 Given the hyperparameters, `standard = L (latents - origin) - shift`. The shift and the logs of the sizes of the entries
-of `L` are sums of a spline in each hyperparameter, so what is proportional to a scale is so exactly. The dense border
-below the core is a constant matrix with such a weight for each row and column. The map is one to one, with a known
-Jacobian, whatever the numbers are.
+of `L` are sums of a spline in each hyperparameter and of products of two. So what is proportional to a scale is so
+exactly. The dense border below the core is a constant matrix with such a weight for each row and column. The map is
+one to one, with a known Jacobian, whatever the numbers are.
 """
 
 from __future__ import annotations
@@ -27,17 +27,21 @@ _NUMBERS_AT_ONCE = 500_000
 
 
 class Splines(NamedTuple):
-    """The basis: one, each hyperparameter, and soft hinges. It is linear beyond the nodes."""
+    """The basis: one, each hyperparameter, soft hinges and bounded products. It is linear beyond the nodes."""
 
     centre: Array
     slopes: Array
     offsets: Array
     reaches: Array
     """From the centre to the outermost nodes: a row below it, and one above."""
+    widths: Array
+    pairs: Array
+    """In two rows, the hyperparameters whose `tanh`, in those widths, are multiplied."""
 
     def at(self, hyperparameters: Array) -> Array:
         moved = hyperparameters - self.centre
-        return np.hstack([np.ones((len(moved), 1)), moved, np.logaddexp(0, moved @ self.slopes.T + self.offsets)])
+        hinges, bounded = np.logaddexp(0, moved @ self.slopes.T + self.offsets), np.tanh(moved / self.widths)
+        return np.hstack([np.ones((len(moved), 1)), moved, hinges, bounded[:, self.pairs].prod(axis=1)])
 
 
 class Coefficients(NamedTuple):
@@ -159,14 +163,17 @@ def _origin(nodes: Normals, owners: Array) -> Array:
 
 
 def _splines(nodes: Array) -> Splines:
-    """A hinge at each node that has others on both sides."""
+    """A hinge at each node that has others on both sides, and a product for each two axes that have corners."""
     moved = nodes - nodes[0]
     slopes, offsets = [np.empty((0, nodes.shape[1]))], [np.empty(0)]
-    for axis, unit in zip(moved.T, np.eye(nodes.shape[1]), strict=True):
+    is_corner = np.count_nonzero(moved, axis=1) == 2
+    for axis, unit in zip(moved[~is_corner].T, np.eye(nodes.shape[1]), strict=True):
         knots = np.unique(axis) if np.abs(axis).max() >= NEARLY_LINEAR else np.empty(0)
         widths = (knots[2:] - knots[:-2]) / 5
         slopes.append(unit / widths[:, None])
         offsets.append(-knots[1:-1] / widths)
-    return Splines(
-        nodes[0], np.concatenate(slopes), np.concatenate(offsets), np.array([moved.min(axis=0), moved.max(axis=0)])
-    )
+    corners = moved[is_corner]
+    pairs = np.unique(np.nonzero(corners)[1].reshape(-1, 2), axis=0).T
+    widths = 3 * np.abs(corners).max(axis=0, initial=0.01)
+    reaches = np.array([moved.min(axis=0), moved.max(axis=0)])
+    return Splines(nodes[0], np.concatenate(slopes), np.concatenate(offsets), reaches, widths, pairs)
