@@ -120,7 +120,7 @@ def at_corners(conditionals: Conditionals, nodes: Normals) -> Normals:
     given = np.where(one.hyperparameters == nodes.hyperparameters[0], other.hyperparameters, one.hyperparameters)
     guesses = [one.means, one.means + other.means - nodes.means[0], one.means * other.means / nodes.means[0]]
     found = conditionals.fitted(given, conditionals.best_of(given, np.array(guesses)), one.factors)
-    return found.of(found.log_masses > nodes.log_masses[0] - _ABSURD_DROP)
+    return found.of(found.log_masses > nodes.log_masses[0] - 3 * _CORNER_DROP)
 
 
 def _foreseen(before: Normals, last: Normals, strides: Array) -> Array:

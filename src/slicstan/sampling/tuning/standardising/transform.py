@@ -23,6 +23,7 @@ from slicstan.sampling.tuning.standardising.nodes import NEARLY_LINEAR
 
 _SCALING_STEPS, _SMALL, _TINY = 6, 0.3, 1e-18
 _NEGLIGIBLE, _OFF_CENTRE, _MOST_OUTSIDE = 2.0, 0.6, 0.1
+_EXPLAINED = 0.5
 _NUMBERS_AT_ONCE = 500_000
 
 
@@ -122,15 +123,40 @@ def interpolated(cholesky: Cholesky, nodes: Normals, owners: Array) -> tuple[Spl
     sizes = np.hypot(entries, _SMALL * factors.diagonal[:, columns] / factors.diagonal[:, rows])
     # Sizes cost as much as the rest together. They matter if they change much, or multiply what is far from its origin.
     reaches = 1 + np.abs((nodes.means[0] - origin)[columns] * entries[0] * factors.diagonal[0, rows])
+    typical = sizes[0]
     if np.max(np.log(sizes / sizes[0]) ** 4 @ reaches**2) < _NEGLIGIBLE:
         sizes = np.ones_like(sizes)
     weights = _log_weights(factors.border[:, core:] / factors.diagonal[0, :core])
     border = factors.border[0, core:]
-    values = Coefficients(np.log(factors.diagonal), np.empty(0), *weights, np.log(sizes), entries / sizes)
-    values = values._replace(shift=cholesky.times(_factors(cholesky, values, border), nodes.means - origin))
+    values = Coefficients(np.log(factors.diagonal), nodes.means, *weights, np.log(sizes), entries / sizes)
     splines = _splines(nodes.hyperparameters)
-    inverse = np.linalg.pinv(splines.at(nodes.hyperparameters))
-    return splines, Coefficients(*[inverse @ part for part in values]), border, origin
+    basis = splines.at(nodes.hyperparameters)
+    fit = _least_squares(
+        basis,
+        splines.pairs.shape[1],
+        np.hstack([values.log_diagonal, values.log_sizes, values.signs * sizes[0] / typical]),
+    )
+    # The shift makes up for what the splines miss of the factor.
+    fitted = Coefficients(*[basis @ (fit @ part) for part in values])
+    values = values._replace(shift=cholesky.times(_factors(cholesky, fitted, border), nodes.means - origin))
+    return splines, Coefficients(*[fit @ part for part in values]), border, origin
+
+
+def _least_squares(basis: Array, products: int, values: Array) -> Array:
+    """The matrix that takes values at the nodes to coefficients. The products are last in the basis.
+
+    The splines are fitted on the axes alone. A product is fitted to what they miss at its corners, and is left out
+    unless it accounts for most of that in `values`.
+    """
+    count = basis.shape[1] - products
+    is_corner, fit = basis[:, count:].any(axis=1), np.zeros(basis.shape[::-1])
+    fit[:count, ~is_corner] = np.linalg.pinv(basis[~is_corner, :count])
+    missed = np.eye(len(basis)) - basis @ fit
+    errors = missed @ values
+    for number, product in enumerate(basis.T[count:], count):
+        if np.sum((product @ errors) ** 2) > _EXPLAINED * (product @ product) * np.sum(errors[product != 0] ** 2):
+            fit[number] = product @ missed / (product @ product)
+    return fit
 
 
 def _factors(cholesky: Cholesky, values: Coefficients, border: Array) -> Entries:
