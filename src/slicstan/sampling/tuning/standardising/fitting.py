@@ -19,7 +19,7 @@ from slicstan.sampling.tuning.standardising.transform import Transform, interpol
 
 _MOST_GRADIENTS = 4000
 """For a Hessian at two nodes of each hyperparameter. The whole search takes ten times as many, or more."""
-_LARGEST_MISFIT = 1.5
+_SMALL_MISFIT, _LARGEST_MISFIT = 0.025, 1.5
 _LEAST_SPREAD, _MOST_RECENTRINGS = 0.01, 2
 
 
@@ -56,7 +56,8 @@ def fitted_transform(
     if pilot.draws is None:
         centre, spreads = peak(conditionals, centre)
     centre = conditionals.at_centre(centre)
-    if not (np.isfinite(centre.log_masses).all() and conditionals.misfit(centre) < _LARGEST_MISFIT):
+    misfit = conditionals.misfit(centre)
+    if not (np.isfinite(centre.log_masses).all() and misfit < _LARGEST_MISFIT):
         return None
     others, rough = (np.delete(part, best, axis=0) for part in pilot[:2])
     if pilot.draws is None and len(others):
@@ -70,7 +71,9 @@ def fitted_transform(
         if better := better_centre(conditionals, nodes):
             nodes = along_axes(conditionals, better, spreads, are_known=False)
     marginals = profiled(nodes.hyperparameters, nodes.log_masses)
-    nodes = _with_core_ordered(cholesky, joined([nodes, at_corners(conditionals, nodes)]))
+    if misfit < _SMALL_MISFIT:  # Otherwise the corners show more noise than anything.
+        nodes = joined([nodes, at_corners(conditionals, nodes)])
+    nodes = _with_core_ordered(cholesky, nodes)
     coordinates = np.concatenate([density.hyperparameters, density.latents[cholesky.order]])
     parts = interpolated(cholesky, nodes, owners[coordinates[len(given) :]])
     return Transform(coordinates, marginals, cholesky, *parts, *conditionals.missed_directions(nodes.of(slice(1))))
