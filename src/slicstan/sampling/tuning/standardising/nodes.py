@@ -95,7 +95,7 @@ def along_axes(conditionals: Conditionals, centre: Normals, spreads: Array, *, a
 
 def better_centre(conditionals: Conditionals, nodes: Normals) -> Normals | None:
     """Where the nodes show far more mass than the first has: at the best of them along each such axis."""
-    moved, best = nodes.hyperparameters - nodes.hyperparameters[0], nodes.of(nodes.log_masses.argmax(keepdims=True))
+    moved, best = nodes.hyperparameters - nodes.hyperparameters[0], nodes.of(np.array([nodes.log_masses.argmax()]))
     gains = np.where(moved != 0, (nodes.log_masses - nodes.log_masses[0])[:, None], 0)
     steps = np.where(gains.max(axis=0) > _LARGE_GAIN, moved[gains.argmax(axis=0), np.arange(moved.shape[1])], 0)
     if not steps.any():
