@@ -29,9 +29,9 @@ from slicstan.types.build import call, integer, joined
 # In nanoseconds on stanli. Compiling is spread over the draws of a usual run.
 _STEP, _STEP_FOR_EACH_DIMENSION, _COMPILING_A_STATEMENT = 1500.0, 40.0, 500.0
 _CHEAP_ENOUGH, _MOST_STATEMENTS, _MOST_CANDIDATES = 150_000.0, 3000, 62
-# How many times more steps HMC needs for an effective draw while such latents stay. Correlated effects
-# count as a basis.
-_FOR_A_HIERARCHY, _FOR_A_BASIS, _FOR_A_SERIES = 4.0, 15.0, 50.0
+# How many times more steps HMC needs for an effective draw while such latents stay, or many other parameters do.
+_FOR_A_HIERARCHY, _FOR_CORRELATED, _FOR_A_BASIS, _FOR_A_SERIES, _FOR_A_CROWD = 4.0, 15.0, 45.0, 50.0, 2.5
+_FEWEST_IN_A_BASIS = 9
 
 
 class Option(NamedTuple):
@@ -176,10 +176,9 @@ class Choice:
                 found[name] = _FOR_A_SERIES
             elif len(leaves) > 1 and np.isin(leaves, block.scales.varying).any():
                 own = forms.picked(np.isin(forms.node, leaves))
-                is_mixed = np.bincount(own.row).max() > 1
-                found[name] = (
-                    (_FOR_A_SERIES if block.scales.is_stiff else _FOR_A_BASIS) if is_mixed else _FOR_A_HIERARCHY
-                )
+                in_a_row = np.bincount(own.row).max()
+                mixed = _FOR_A_BASIS if in_a_row >= _FEWEST_IN_A_BASIS else _FOR_CORRELATED
+                found[name] = _FOR_A_HIERARCHY if in_a_row == 1 else _FOR_A_SERIES if block.scales.is_stiff else mixed
         return found
 
     def _option(self, block: Block, log_density: Array, marginal: Marginal | None, hard: dict[str, float]) -> Option:
@@ -197,7 +196,7 @@ class Choice:
         """For an effective draw. Where many parameters stay, they are taken to be part of what is hard."""
         staying, left = self._staying(going), [factor for name, factor in hard.items() if name not in going]
         is_crowded = staying >= max(20, sum(self._sizes[name] for name in going) / 2)
-        slowdown = max(hard.values(), default=1.0) ** 0.85 if is_crowded and going else 1.0
+        slowdown = _FOR_A_CROWD if is_crowded and going and hard else 1.0
         return float(3 * (staying + 2) ** 0.35 * max([slowdown, *left]))
 
     def _draw_cost(self, gradient: float, going: Sequence[str], hard: dict[str, float]) -> float:
