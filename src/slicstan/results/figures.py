@@ -29,7 +29,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _MARKERS = {"points": "o", "above": "^", "below": "v"}
 _MOST_VECTOR_POINTS = 2000
 _MOST_TICKS, _LONGEST_LABEL = 40, 28
-_LETTERS_PER_INCH = 15
+_LETTERS_PER_INCH, _LEGEND_ROW = 15, 0.21
 _STYLE: Any = {
     "font.size": 10,
     "axes.titlesize": 10,
@@ -82,12 +82,21 @@ def drawn(picture: Picture, figure: Figure | None = None, *, width: float = 6.8,
     down, width = ceil(count / across), max(width, 1.7 * across, 2.9 * min(across, 3) * (across > 1))
     notes = textwrap.wrap(escaped(" ".join(picture.notes).replace("`", "")), int(width * _LETTERS_PER_INCH))
     notes = notes if has_notes else []
+    legend = _legend_rows(picture, width)
+    head = _LEGEND_ROW * len(legend) + 0.12
     foot = 0.165 * len(notes) + 0.1 * bool(notes)
-    height = (0.56 * width if count == 1 else down * min(0.85 * width / across, 2.7) + 0.4) + 0.7 + foot
+    height = (
+        (0.56 * width if count == 1 else down * min(0.85 * width / across, 2.7) + 0.4)
+        + 0.7
+        + 0.3 * bool(picture.series)
+        + foot
+    )
     with matplotlib.rc_context(_STYLE):
         figure = NotebookFigure() if figure is None else figure
         figure.set_size_inches(width, height)
-        figure.set_layout_engine("constrained", rect=(0, foot / height, 1, 1 - foot / height))
+        figure.set_layout_engine(
+            "constrained", rect=(0, foot / height, 1, 1 - (head + foot) / height), w_pad=0.08, h_pad=0.06
+        )
         # Groups of different sizes have counts on different scales.
         grid = figure.subplots(down, across, sharex=True, sharey=picture.y_scale != "root", squeeze=False).ravel()
         for axes, (title, layers) in zip(grid, picture.panels, strict=False):
@@ -104,7 +113,8 @@ def drawn(picture: Picture, figure: Figure | None = None, *, width: float = 6.8,
             axes.remove()
         if down > 1:
             figure.supylabel(_text(picture.y_label, 60), fontsize=10)
-        _legend(figure, picture, width)
+        for at, row in enumerate(legend):
+            _add_legend(figure, row, 1 - at * _LEGEND_ROW / height)
         if notes:
             text = "\n".join(notes).replace("$", r"\$")
             figure.text(0.1 / width, 0.08 / height, text, va="bottom", fontsize=8.5, color=_SOFT, linespacing=1.35)
@@ -143,12 +153,12 @@ def _draw(axes: Axes, layer: Layer, picture: Picture) -> None:
         assert layer.y is not None
         axes.bar(x, layer.y, 0.85 * (np.diff(x).min() if len(x) > 1 else 1), color="#c3cad3", label=label)
     elif layer.style == "ranges":
-        thickness = float(np.clip(120 / max(len(x), 1) / len(picture.panels) ** 0.5, 1, 3))
+        thickness = float(np.clip(45 / max(len(x), 1) / len(picture.panels) ** 0.5, 0.8, 3))
         if layer.band is not None:
-            opacity, thickness = (0.22, 2.5 * thickness) if layer.is_faint else (0.9, thickness)
-            axes.vlines(x, *layer.band, color=colour, alpha=opacity, linewidth=thickness, label=label, zorder=3)
+            opacity, thickness = (0.22, 3 * thickness) if layer.is_faint else (0.9, thickness)
+            axes.vlines(x, *layer.band, color=colour, alpha=opacity, linewidth=thickness, label=label, zorder=2)
         if layer.y is not None:
-            axes.plot(x, layer.y, "o", color=colour, markersize=2 * thickness + 0.5, label=label, zorder=4)
+            axes.plot(x, layer.y, "o", color=colour, markersize=1.5 * thickness + 2, label=label, zorder=4)
     else:
         is_stepped = layer.style == "steps"
         if layer.band is not None:
@@ -176,7 +186,7 @@ def _points(axes: Axes, layer: Layer, x: Array, colour: Any, jitter: float) -> N
         linewidths=0.7 * is_open,
         alpha=float(np.clip(7 / count**0.5, 0.12, 0.65)) if layer.is_faint else 1,
         label=layer.label,
-        zorder=2 if layer.is_faint else 5,
+        zorder=2.5 if layer.is_faint else 5,
         rasterized=count > _MOST_VECTOR_POINTS,
     )
 
@@ -221,7 +231,8 @@ def _root(values: Any) -> Any:
     return np.sqrt(np.maximum(values, 0))
 
 
-def _legend(figure: Figure, picture: Picture, width: float) -> None:
+def _legend_rows(picture: Picture, width: float) -> list[list[tuple[str, Any]]]:
+    """The labels and samples of the kinds of layer, and then those of the colours."""
     entries: dict[str, Any] = {}
     for layer in [layer for _, layers in picture.panels for layer in layers if len(layer.x)]:
         colour, parts = _colour(layer, picture) if layer.series is None else _SOFT, list[Any]()
@@ -236,16 +247,24 @@ def _legend(figure: Figure, picture: Picture, width: float) -> None:
             parts += [Patch(color=colour, alpha=_opacity(layer) + 0.04, linewidth=0)] * (layer.band is not None)
             parts += [Line2D([], [], color=colour, linewidth=1.6)] * (layer.y is not None)
         entries.setdefault(layer.label, tuple(parts))
-    handles, labels = list(entries.values()), list(entries)
-    handles += [Patch(color=_series_colour(at, len(picture.series))) for at in range(len(picture.series))]
-    labels += [_text(name) for name in picture.series]
-    inches = [0.6 + len(label) / 14 for label in labels]
-    across = next(
-        count
-        for count in range(len(labels), 0, -1)
-        if count == 1 or sum(part.max() for part in np.array_split(np.array(inches), count)) <= width
+    patches = [Patch(color=_series_colour(at, len(picture.series))) for at in range(len(picture.series))]
+    rows: list[list[tuple[str, Any]]] = []
+    for own in (entries.items(), zip(map(_text, picture.series), patches, strict=True)):
+        room = 0.0
+        for label, handle in own:
+            if room < (inches := 0.42 + len(label) / 16):
+                rows.append([])
+                room = width - 0.1
+            rows[-1].append((label, handle))
+            room -= inches
+    return rows
+
+
+def _add_legend(figure: Figure, row: list[tuple[str, Any]], top: float) -> None:
+    options: Any = {"frameon": False, "fontsize": 9, "columnspacing": 1.1, "handlelength": 1.4, "handletextpad": 0.5}
+    handles = [handle for _, handle in row]
+    legend = figure.legend(
+        handles, ["."] * len(row), loc="upper left", bbox_to_anchor=(0, top), ncols=len(row), **options
     )
-    options: Any = {"frameon": False, "fontsize": 9, "columnspacing": 1.2, "handlelength": 1.5}
-    legend = figure.legend(handles, ["."] * len(labels), loc="outside upper left", ncols=across, **options)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
+    for text, (label, _) in zip(legend.get_texts(), row, strict=True):
         text.set_text(label)  # Given above, one that starts with an underscore would be left out.

@@ -28,7 +28,7 @@ _APPROXIMATE = (
     '<p class="note">The weights show no sign of trouble, but cannot reveal what the draws never reached.</p>'
 )
 _TRACES = "One colour for each chain. A red mark is a divergence. Of many scalars, those that mix worst."
-_ESTIMATES = ("mean", "sd", "q5", "q50", "q95")
+_ESTIMATES = ("mean", "sd", "q5", "q95")
 
 
 def page(fit: FitData, explanation: str = "", pictures: str = "") -> str:
@@ -45,12 +45,12 @@ def page(fit: FitData, explanation: str = "", pictures: str = "") -> str:
     others = folded_away(f"Further values: {', '.join(folded)}", _table(fit, rest)) if folded else ""
     estimates = f"""<h2>Estimates</h2>
 <p class="note">Each value lies between q5 and q95 with a probability of 90%.
-The bars show that range, its central half and the median, beside a line at 0.</p>
+The bars show that range, its central half and the median, beside a line at 0. Each variable has its own scale.</p>
 {_estimates(fit, summary)}
 {others}"""
     sampling = ""
     if not origin.approximation:
-        table = _table(fit, summary, [column for column in SHOWN if column not in _ESTIMATES])
+        table = _table(fit, summary, [column for column in SHOWN if column not in (*_ESTIMATES, "q50")])
         traces = f'<p class="note">{_TRACES}</p><div class="traces">{_traces(fit, summary)}</div>'
         sampling = f"{folded_away('R-hat and effective sample sizes', table)}\n{folded_away('Traces', traces)}"
     body = f"""<p class="note">{_settings(fit)}</p>

@@ -22,7 +22,7 @@ from slicstan.workflow.pictures.plotting import plot
 
 _MOST_OUTCOMES = 6
 _MOST_DRAWS = 1000
-_INCHES = 5.0
+_INCHES = 4.8
 _CURVES = "What the model says of each outcome as one input varies, over the data."
 _CHECKS = "The data, beside data sets that the model simulates. If it fits, the data lie mostly within their range."
 
@@ -30,7 +30,7 @@ _CHECKS = "The data, beside data sets that the model simulates. If it fits, the 
 def checks_section(fit: FitData) -> str:
     """What cannot be made is explained in its place."""
     origin = fit._origin
-    if not origin.outcomes:
+    if not (origin.outcomes or (origin.kind == "posterior" and origin.sources and origin.inputs)):
         return ""
     try:
         names = checked_outcomes(fit)
@@ -75,7 +75,7 @@ def _figure(title: str, make: Callable[[], Picture], fit: FitData) -> str:
     image = b64encode(as_bytes(drawn(picture, width=_INCHES, has_notes=False), "svg")).decode()
     caption = f"<figcaption><b>{escape(title)}.</b> {marked_up(' '.join(picture.notes))}</figcaption>"
     image = f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{image}">'
-    return f"<figure>{image}{caption}{_table(picture)}</figure>"
+    return f"<figure>{image}{caption}</figure>{_table(picture)}"
 
 
 def _table(picture: Picture) -> str:
@@ -83,8 +83,9 @@ def _table(picture: Picture) -> str:
     for title, (seen, low, high) in picture.statistics.items():
         mark = "" if low <= seen <= high else ' class="bad"'
         rows.append(f"<tr><th>{title}</th><td{mark}>{seen:.4g}</td><td>{low:.4g}</td><td>{high:.4g}</td></tr>")
+    note = '<p class="note">A red value lies outside the range of 90% of the simulated data sets.</p>'
     head = "<thead><tr><th>statistic</th><th>data</th><th>simulated q5</th><th>q95</th></tr></thead>"
-    return f'<div class="scroll"><table>{head}<tbody>{"".join(rows)}</tbody></table></div>' * bool(rows)
+    return f'<div class="scroll"><table>{head}<tbody>{"".join(rows)}</tbody></table>{note}</div>' * bool(rows)
 
 
 def _reason(start: str, error: SlicStanError, fit: FitData) -> str:

@@ -47,6 +47,8 @@ class Setting:
         self.unseen: dict[str, Array] = {}
         """For each outcome, the elements in the new data that the fit's draws do not account for."""
         self.linked: Collection[str] = ()
+        self.processes: set[str] = set()
+        """The linked axes that have a Gaussian process."""
         self.ragged: Collection[str] = ()
         self._following: dict[str, int] = {}
         self._axes: dict[str, tuple[str | None, ...]] = {}
@@ -74,6 +76,7 @@ class Setting:
         program.require_understood(())
         links = Links(model, program, changes, [*fresh, *idle], is_scored=self._is_scored)
         self.linked, self.ragged = program.series, program.rows.ragged
+        self.processes = {axis for axis, _ in program.factors}
         self._warn_of_changed_groups(program)
         if links.following:
             self._following = {axis: changes.lengths(axis)[1] for axis in links.following}

@@ -13,8 +13,8 @@ from slicstan.results.picture import Picture
 from slicstan.workflow.expected.means import predicted_means
 from slicstan.workflow.pictures import checks
 from slicstan.workflow.pictures.checks import Sample
-from slicstan.workflow.pictures.draws import covariates, series_note, thinned
-from slicstan.workflow.pictures.grouping import column_of, groups_of, listed, require_outcome
+from slicstan.workflow.pictures.draws import covariates, require_outcome, series_note, thinned
+from slicstan.workflow.pictures.grouping import column_of, groups_of, listed
 from slicstan.workflow.pictures.observed import Observed, is_categorical, observed, parts_of
 from slicstan.workflow.posterior import Posterior
 from slicstan.workflow.prediction import predict
@@ -32,7 +32,9 @@ def check(fit: FitData, outcome: str | None, by: str | None) -> Picture:
             cause = f"The outcomes are {listed(names)}." if names else "These draws have no outcome to check."
             raise SlicStanError(cause, hint="Name the one to check." * bool(names))
         outcome = names[0]
-    require_outcome(origin, outcome)
+    require_outcome(fit, outcome)
+    if by == outcome:
+        raise SlicStanError(f"`{outcome}` cannot be checked in groups of its own values.", hint="Name another column.")
     picture = _against_data(fit, outcome, by) if origin.kind == "posterior" else _of_draws_alone(fit, outcome, by)
     picture.notes += [f"The fit is {origin.mark}."] * bool(origin.mark)
     return picture

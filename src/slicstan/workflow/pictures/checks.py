@@ -15,7 +15,7 @@ from slicstan.workflow.pictures.observed import Observed
 from slicstan.workflow.pictures.survival import kaplan_meier, turnbull
 
 _POINTS, _FINE_POINTS = 200, 2048
-_MOST_BARS = 40
+_FEW_BARS, _MOST_BARS = 15, 40
 _FEW_OBSERVATIONS = 5
 _SKEWED = 10
 """The ratio of a high quantile to the median above which positive values get a log scale."""
@@ -169,7 +169,8 @@ def category_bars(name: str, sample: Sample, groups: list[Group], labels: list[s
 
 def _bars(sample: Sample, x: Array, places: Callable[[Array], Array], *, as_shares: bool) -> list[Layer]:
     total = sample.weights.sum() if as_shares else 1
-    found = [_simulated("ranges", x, _totals(places(sample.replicas), sample.weights, len(x)) / total)]
+    style: Style = "ranges" if as_shares or len(x) <= _FEW_BARS else "line"
+    found = [_simulated(style, x, _totals(places(sample.replicas), sample.weights, len(x)) / total)]
     if sample.data is None:
         return found
     seen = _totals(places(sample.data.low), sample.data.weights, len(x))[0] / total
@@ -187,7 +188,8 @@ def calibration(name: str, sample: Sample, groups: list[Group], chances: Array) 
         totals = np.bincount(bins, weights)
         x, seen = (np.bincount(bins, weights * values) / totals for values in (predicted, own.data.low))
         shares = np.array([np.bincount(bins[own.sources], own.weights * row) for row in own.replicas]) / totals
-        return [Layer(_SIMULATED, "ranges", x, None, band_of(shares)), Layer("data", "points", x, seen, is_data=True)]
+        simulated = Layer(_SIMULATED, "ranges", x, None, band_of(shares), is_faint=True)
+        return [simulated, Layer("data", "points", x, seen, is_data=True)]
 
     panels, notes = [(g.title, layers(g)) for g in groups], ["Rows are binned by their predicted probability."]
     return Picture(f"predicted probability of {name} = 1", "observed share", panels, notes, has_diagonal=True)
@@ -208,7 +210,7 @@ def survival(name: str, sample: Sample, groups: list[Group]) -> Picture:
         assert own.data
         low, high, weights, entry = own.data
         x = np.unique(np.r_[start, low, high])
-        x = x[np.isfinite(x)]
+        x = x[np.isfinite(x) & (is_right | (x >= high.min()))]  # Nothing is known below the first upper end.
         seen = kaplan_meier(low, low == high, weights, entry, x) if is_right else turnbull(own.data, x)
         points, events = np.linspace(start, limits.max(), _POINTS), np.ones(len(own.sources))
         curves = np.array([kaplan_meier(row, events, own.weights, entry[own.sources], points) for row in own.replicas])

@@ -7,7 +7,8 @@ import numpy as np
 from slicstan.results.column_lookup import Lookup, axes_of
 from slicstan.results.columns import Column
 from slicstan.results.fit_data import FitData
-from slicstan.workflow.pictures.draws import influences
+from slicstan.workflow.pictures.curves import Linking, linking
+from slicstan.workflow.pictures.draws import has_row_unknowns, influences
 from slicstan.workflow.pictures.grouping import FEW_VALUES, column_names, is_nominal
 from slicstan.workflow.pictures.observed import argument_input
 from slicstan.workflow.pictures.ties import follows
@@ -28,10 +29,14 @@ def worth_plotting(fit: FitData, name: str) -> list[tuple[str, str | None]]:
     chosen = [each for each in beside if each.is_date][:1]
     if is_fitted:
         posterior = Posterior(fit)
-        is_series = posterior.model.is_read_by(name, name) or any(
-            axes_of(origin, each, len(own))[:1] == axis for each, own in posterior.shapes.items()
-        )
-        chosen = [each for each in chosen if is_series or each.name in origin.inputs]
+        if linking(posterior, name) == Linking.OTHER:
+            # No input varies by itself there, so the picture is of the rows in their order.
+            ordered = [each for each in beside if not is_nominal(origin, each) and (np.diff(each.values) > 0).all()]
+            times = [each.name for each in (*chosen, *ordered)] or [
+                each for each in axis if each and has_row_unknowns(posterior, name)
+            ]
+            return [(x, _series_of(fit, beside, x)) for x in times[:1]]
+        chosen = [each for each in chosen if each.name in origin.inputs]
         skipped = [argument_input(posterior, name, "trials"), *posterior.model.optional]
         for matrix, values in origin.inputs.items():
             if values.ndim == 2 and axes_of(origin, matrix, 2)[:1] == axis and influences(posterior, matrix, name):
@@ -44,12 +49,16 @@ def worth_plotting(fit: FitData, name: str) -> list[tuple[str, str | None]]:
             is_plain = count > 1 and (count <= FEW_VALUES or not is_nominal(origin, column))
             if is_plain and len(chosen) < _MOST_CURVES and not any(_repeats(column, each) for each in chosen):
                 chosen.append(column)
-    groups = [each.name for each in beside if is_nominal(origin, each) and each.name in origin.inputs]
-    return [(each.name, groups[0] if groups and _has_repeats(each) and each.is_date else None) for each in chosen]
+    return [(each.name, _series_of(fit, beside, each.name) if each.is_date else None) for each in chosen]
 
 
-def _has_repeats(column: Column) -> bool:
-    return len(np.unique(column.values)) < len(column.values)
+def _series_of(fit: FitData, columns: list[Column], time: str) -> str | None:
+    """The column that tells several series apart, in which each time comes once."""
+    for times in [each.values for each in columns if each.name == time and len(set(each.values)) < len(each.values)]:
+        for column in [each for each in columns if is_nominal(fit._origin, each)]:
+            if len(set(zip(times, column.values, strict=True))) == len(times) > 2 * len(set(column.values)):
+                return column.name
+    return None
 
 
 def _repeats(column: Column, earlier: Column) -> bool:

@@ -8,15 +8,25 @@ from typing import Any
 import numpy as np
 
 from slicstan.engines.base import Array
+from slicstan.errors import SlicStanError, did_you_mean
 from slicstan.results.column_lookup import as_given
 from slicstan.results.columns import Column
 from slicstan.results.fit_data import FitData
 from slicstan.workflow.chunks import flat_draws
 from slicstan.workflow.new_rows.parameters import with_descendants
+from slicstan.workflow.pictures.grouping import listed
 from slicstan.workflow.posterior import Posterior
 
 MOST_VALUES = 10**7
 _LEAST_DRAWS = 100
+
+
+def require_outcome(fit: FitData, name: object) -> None:
+    """An earlier release knew fewer kinds of outcome, so the program is asked."""
+    names = Posterior(fit).model.account.outcomes if fit._origin.kind == "posterior" else fit._origin.outcomes
+    if name not in names:
+        known = f"The outcomes are {listed(names)}." if names else "These draws have none."
+        raise SlicStanError(f"`{name}` is not an outcome.", hint=did_you_mean(str(name), names) or known)
 
 
 def thinned(fit: FitData, size: int, *, most: int | None = None, copies: int = 1) -> FitData:
@@ -52,6 +62,14 @@ def covariates(posterior: Posterior, outcome: str) -> dict[str, Any] | None:
     model, arrays = posterior.model, posterior.inputs.arrays
     names = [n for n in model.outcomes if influences(posterior, n, outcome) and not influences(posterior, outcome, n)]
     return as_data(posterior, {name: arrays[name] for name in names}) or None
+
+
+def has_row_unknowns(posterior: Posterior, outcome: str) -> bool:
+    """Whether an outcome reads its own elements, or parameters that lie along it."""
+    model, axes = posterior.model, posterior.model.compiled.axes
+    own = {*filter(None, axes.of_variable(outcome))}
+    along = [name for name in model.parameters if not own.isdisjoint(axes.of_variable(name))]
+    return bool(series_note(posterior, outcome)) or any(influences(posterior, name, outcome) for name in along)
 
 
 def series_note(posterior: Posterior, outcome: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError, did_you_mean
+from slicstan.errors import SlicStanError
 from slicstan.results.column_lookup import Lookup, as_given, axes_of
 from slicstan.results.columns import Column
 from slicstan.results.origin import Origin
@@ -20,12 +20,6 @@ class Group(NamedTuple):
     title: str
     members: Array
     """Whether each element is in it."""
-
-
-def require_outcome(origin: Origin, name: object) -> None:
-    if name not in origin.outcomes:
-        known = f"The outcomes are {listed(origin.outcomes)}." if origin.outcomes else "These draws have none."
-        raise SlicStanError(f"`{name}` is not an outcome.", hint=did_you_mean(str(name), origin.outcomes) or known)
 
 
 def column_of(origin: Origin, outcome: str, shape: tuple[int, ...], name: object) -> Column:
@@ -52,7 +46,7 @@ def column_names(origin: Origin, name: str) -> list[str]:
 
 def is_nominal(origin: Origin, column: Column) -> bool:
     """Whether its values name groups."""
-    return bool(column.labels) or column.name in origin.points_into or column.name == column.axis
+    return bool(column.labels) or column.name in origin.points_into or column.name in origin.points_into.values()
 
 
 def groups_of(origin: Origin, by: Column | None, is_shown: Array) -> tuple[list[Group], list[str]]:

@@ -14,7 +14,8 @@ from slicstan.results.columns import Column
 from slicstan.results.fit_data import FitData
 from slicstan.results.picture import Layer, Picture, Style, band_of
 from slicstan.workflow.pictures.curves import Curve, Curves, at_rows
-from slicstan.workflow.pictures.grouping import Group, bins_of, column_of, groups_of, is_nominal, require_outcome, spelt
+from slicstan.workflow.pictures.draws import require_outcome
+from slicstan.workflow.pictures.grouping import Group, bins_of, column_of, groups_of, is_nominal, spelt
 from slicstan.workflow.pictures.observed import Observed, argument_input, observed, parts_of
 from slicstan.workflow.posterior import Posterior
 
@@ -24,7 +25,7 @@ _MOST_OVERLAID = 4
 @with_deep_stack
 def plot(fit: FitData, outcome: str, x: str, by: str | None) -> Picture:
     origin = fit._origin
-    require_outcome(origin, outcome)
+    require_outcome(fit, outcome)
     if outcome in (x, by) or x == by:
         raise SlicStanError("The outcome, `x` and `by` must be different columns.")
     picture = _of_fit(fit, outcome, x, by) if origin.kind == "posterior" else _of_prediction(fit, outcome, x, by)
@@ -51,7 +52,7 @@ def _of_fit(fit: FitData, name: str, x: str, by: str | None) -> Picture:
     data, trials = observed(posterior, name), argument_input(posterior, name, "trials")
     if trials:
         counts = np.where(origin.inputs[trials] > 0, origin.inputs[trials], np.nan).ravel()
-        data = data._replace(low=data.low / counts, high=data.high / counts)
+        data = data._replace(low=data.low / counts, high=data.high / counts, weights=data.weights * (counts > 0))
     groups, notes = groups_of(origin, split, ~np.isnan(across.values))
     # Rows whose outcome is missing are still rows of the design.
     curves = Curves(posterior, name, across, split, np.where(np.isnan(data.low), 1, data.weights), trials)
@@ -169,7 +170,7 @@ def _picture(
 
 
 def _model(curve: Curve, series: int | None, title: str) -> list[Layer]:
-    style: Style = "line" if curve.is_joined else "ranges"
+    style: Style = "line" if curve.is_joined and len(curve.x) > 1 else "ranges"
     layers = []
     if curve.draws is not None:
         median = np.median(curve.draws, axis=0) if curve.means is None else None

@@ -14,7 +14,7 @@ from slicstan.workflow.pictures.grouping import FEW_VALUES
 
 _EXACT = 5e-3
 """The error, in standard deviations, of a formula that holds but for rounding."""
-_NEARLY = 0.1
+_NEARLY = 0.15
 _ROUGHNESS = 0.3
 """Of a column in the order of another, against that in a random order. A correlation of 0.95 gives this much."""
 _SPARE_ROWS = 3
@@ -52,6 +52,9 @@ def _fitted(terms: Array, targets: Array) -> tuple[Array, Array]:
 
 def products(table: Array, first: int, second: int) -> dict[int, Product]:
     """The other columns that need the product of two, or are a multiple of the first."""
+    counts = [len(np.unique(table[:, at])) for at in (first, second)]
+    if max(counts) > 2 and cells_of(table[:, first], table[:, second]).max() < (3 if first == second else 4):
+        return {}  # Any column would fit at so few points, and not between them.
     centres = float(table[:, first].mean()), float(table[:, second].mean())
     terms = _product_terms(table[:, first] - centres[0], table[:, second] - centres[1])
     coefficients, errors = _fitted(terms, table)
@@ -59,6 +62,12 @@ def products(table: Array, first: int, second: int) -> dict[int, Product]:
     is_sum = (_fitted(terms[:, :3], table)[1] < _EXACT) & (first != second)
     found = [at for at in np.flatnonzero((errors < _EXACT) & ~is_sum).tolist() if at not in (first, second)]
     return {at: Product(first, second, centres, coefficients[:, at]) for at in found}
+
+
+def cells_of(first: Array, second: Array) -> Array:
+    """For each row, the number of its combination of two columns."""
+    one, other = (np.unique(values, return_inverse=True)[1] for values in (first, second))
+    return np.asarray(np.unique(one * len(other) + other, return_inverse=True)[1])
 
 
 def is_constant_within(values: Array, groups: Array) -> bool:
@@ -77,8 +86,10 @@ def are_exclusive(first: Array, second: Array) -> bool:
 
 def follows(values: Array, leader: Array, strata: Array | None = None, *, is_nominal: bool = False) -> bool:
     """Whether a column is a function of another, in each stratum. The rows must be in a random order."""
+    if len(values) < _EVIDENCE:
+        return False
     strata = np.zeros(len(values)) if strata is None else strata
-    cells = np.unique(np.column_stack([strata, leader]), axis=0, return_inverse=True)[1].ravel()
+    cells = cells_of(strata, leader)
     if is_constant_within(values, strata):
         return False
     if is_constant_within(values, cells):
@@ -87,11 +98,12 @@ def follows(values: Array, leader: Array, strata: Array | None = None, *, is_nom
     is_inner = strata[order][2:] == strata[order][:-2]
     if is_inner.sum() < _EVIDENCE or (len(np.unique(leader)) <= FEW_VALUES and cells.max() + 1 < len(cells)):
         return False
-    if is_nominal or len(np.unique(values)) == 2:
-        changes, by_chance = ((np.diff(values[each]) != 0).sum() for each in (order, shuffled))
-        least = len(np.unique(np.column_stack([strata, values]), axis=0)) - 1
-        if changes <= least and by_chance >= least + _EVIDENCE:
-            return True
+    # Each level has one range of the leader, or the column is 0 outside one, as a spline's basis function is.
+    is_level = is_nominal or len(np.unique(values)) == 2
+    levels = values if is_level else values != 0
+    changes, by_chance = ((levels[each][1:] != levels[each][:-1]).sum() for each in (order, shuffled))
+    if changes <= (least := cells_of(strata, levels).max() + (not is_level)) and by_chance >= least + _EVIDENCE:
+        return True
     steps = np.diff(leader[order])
     spans = steps[1:] + steps[:-1]
     nearness = np.divide(steps[1:], spans, out=np.full(len(spans), 0.5), where=spans > 0)
@@ -104,15 +116,18 @@ def follows(values: Array, leader: Array, strata: Array | None = None, *, is_nom
 
 def depends_on_pair(values: Array, first: Array, second: Array) -> bool:
     """Whether a smooth surface in two columns gives a third, and neither does so alone."""
+    values, first, second = np.unique([values, first, second], axis=1)  # A repeated row is no further evidence.
     degree = int(np.clip(np.sqrt(len(values) / 2) - 1, 1, 4))
     one, other = (np.vander((each - each.mean()) / each.std(), degree + 1) for each in (first, second))
     surface = (one[:, :, None] * other[:, None, :]).reshape(len(values), -1)
     errors = [_fitted(terms, values[:, None])[1][0] for terms in (surface, one, other)]
-    return bool(errors[0] < _NEARLY and errors[0] < min(errors[1:]) / 3)
+    return bool(errors[0] < (_NEARLY if degree > 1 else _NEARLY / 3) and errors[0] < min(errors[1:]) / 3)
 
 
 def determining(values: Array, others: Array) -> list[int]:
     """The columns of which one is exactly a weighted sum, or a product of powers. Empty if it is neither."""
+    distinct = np.unique(np.column_stack([values, others]), axis=0)
+    values, others = distinct[:, 0], distinct[:, 1:]
     for is_log in (False, True):
         usable = np.flatnonzero(others.all(axis=0) | (not is_log))
         if is_log and not values.all():
