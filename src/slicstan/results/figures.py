@@ -163,7 +163,8 @@ def _draw(axes: Axes, layer: Layer, picture: Picture) -> None:
         is_stepped = layer.style == "steps"
         if layer.band is not None:
             step: Any = "post" if is_stepped else None
-            axes.fill_between(x, *layer.band, step=step, color=colour, alpha=_opacity(layer), linewidth=0, label=label)
+            low, high = layer.band
+            axes.fill_between(x, low, high, step=step, color=colour, alpha=_opacity(layer), linewidth=0, label=label)
         if layer.y is not None:
             style = "steps-post" if is_stepped else "default"
             axes.plot(x, layer.y, color=colour, drawstyle=style, linewidth=1.6, label=label, zorder=3 + layer.is_data)

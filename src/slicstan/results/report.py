@@ -141,7 +141,7 @@ def _left_out(summary: Summary) -> str:
 
 def _estimates(fit: FitData, summary: Summary) -> str:
     """The elements of one output share a scale. Of many, the first are shown, and the rest are folded away."""
-    rows, further, at = [], [], 0
+    rows, further, at = list[str](), list[str](), 0
     for name, places in summary.places.items():
         bars = interval_bars(picked(fit._reals[name], places)) if len(places) else []
         for number, bar in enumerate(bars):

@@ -62,7 +62,7 @@ def observed(posterior: Posterior, name: str) -> Observed:
         return np.broadcast_to(own.reshape(shape + (1,) * (values.ndim - len(shape))), values.shape).ravel()
 
     # A missing element has a term only if its bounds censor it.
-    is_bounded = spread(terms.any(axis=0) & ~np.isnan(recording.bounds).all(axis=0))
+    is_bounded = spread(np.asarray(terms.any(axis=0) & ~np.isnan(recording.bounds).all(axis=0)))
     low, high, entry = map(spread, limits_of(posterior, name, shape))
     flat, is_missing = values.ravel(), np.isnan(values).ravel()
     # A row may be left empty where it is censored at another input. A limit that is its own value is not known.

@@ -77,8 +77,8 @@ def _of_prediction(fit: FitData, name: str, x: str, by: str | None) -> Picture:
             f"`{name}` has labels, so it has no band.", hint="Predict with `expected`, for their shares."
         )
     groups, notes = groups_of(origin, split, ~np.isnan(across.values))
-    pair = (values, None) if is_mean else (None, values)
-    curves = [at_rows(across, group, *pair, is_nominal(origin, across)) for group in groups]
+    means, draws = (values, None) if is_mean else (None, values)
+    curves = [at_rows(across, group, means, draws, is_nominal(origin, across)) for group in groups]
     own = {each.name: each for each in origin.columns if [each.axis] == axes_of(origin, name, len(shape))}
     # Only an outcome that is neither censored nor weighted is kept with the fit's rows.
     is_given = name in own and any(each.name == name for each in origin.fitted_rows)

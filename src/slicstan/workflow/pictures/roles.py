@@ -136,10 +136,10 @@ class Roles:
 
     def _refusal(self, at: int, sources: list[int], where: str = "") -> SlicStanError:
         name, x = self.name(at), self.name(self.x)
-        cause = f"In the data `{name}` is a function of {listed([*map(self.name, sources)])}{where}"
+        cause = f"In the data `{name}` is tied to {listed([*map(self.name, sources)])}{where}"
         splits = [each for each in sources[1:] if self.is_few[each] and sources[0] == self.x and each != self.by]
         hint = f"Draw it by `{self.name(splits[0])}`, or compute" if splits else "Compute"
-        hint += f" `{name}` in the model. Or plot a prediction for rows of your own."
+        hint += " the derived input in the model. Or plot a prediction for rows of your own."
         return SlicStanError(f"{cause}, so `{x}` cannot vary while the other inputs are held.", hint=hint)
 
     def _sort_held(self) -> None:
