@@ -42,6 +42,8 @@ class Sizes:
             for slot, cells in found
             for own, length in zip(slot.sizes, _lengths(slot, cells), strict=False)
         ]
+        if defaults:
+            known += self._of_absent_inputs(found)
         indices = self._indices(labelled.coded)
         while self._unknown:
             before = len(self._unknown)
@@ -56,6 +58,22 @@ class Sizes:
                     break
                 with noting(indices[name][0]):
                     self._from_largest(name, indices[name], int(defaults.get(name, 0)))
+
+    def _of_absent_inputs(self, found: list[tuple[Slot, Cells]]) -> list[tuple[Expr, int, str]]:
+        """An outcome that new data leave out is as long as what it is combined with."""
+        axes = self._compiled.axes
+        lengths = {
+            axis: (length, f"the shape of `{slot.name}`")
+            for slot, cells in found[::-1]
+            for axis, length in zip(slot.lies_on(axes), _lengths(slot, cells), strict=False)
+        }
+        return [
+            (size, *lengths[axis])
+            for slot in self._slots
+            if slot.name not in self._cells
+            for axis, size in zip(slot.lies_on(axes), slot.sizes, strict=False)
+            if axis and axis in lengths
+        ]
 
     def warn_of_empty_groups(self, labelled: Collection[Axis]) -> None:
         """Where the program itself takes a size to be `max(g)`."""

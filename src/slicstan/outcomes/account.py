@@ -13,12 +13,13 @@ from weakref import finalize
 
 from slicstan.analysis.dataflow import Node
 from slicstan.depth import with_deep_stack
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.lowering.context import Context
 from slicstan.lowering.direct_terms import with_direct_terms
 from slicstan.outcomes.companions import Companions
 from slicstan.outcomes.observations import Observations
 from slicstan.outcomes.priors import Priors
+from slicstan.outcomes.reads import sources_of
 from slicstan.outcomes.rows import Kind, Part, Row
 from slicstan.outcomes.splitting import Opens, split_terms
 from slicstan.paper.hoist import hoist
@@ -65,6 +66,15 @@ class Account:
     def opaque(self) -> list[Row]:
         return [row for row in self.rows if row.kind == Kind.OPAQUE]
 
+    @property
+    def multiplies_by_size(self) -> bool:
+        """Whether the source has a term such as `N * normaliser`, which `body` has once for each element."""
+        return any(
+            row.outcome and loop.span == row.node.span and loop.variable not in row.node.values
+            for row in self.rows
+            for loop in row.node.loops[-1:]
+        )
+
     def of_outcome(self, public_name: str) -> list[Row]:
         return [row for row in self.rows if row.outcome and stem(row.outcome) == public_name]
 
@@ -79,6 +89,17 @@ class Account:
     def refuse_opaque(self, consequence: str) -> None:
         for row in self.opaque:
             raise row.refusal(consequence)
+
+    def warn_of_counts(self) -> None:
+        """`wins * log(p)`, as the only term of `p`, could as well be a likelihood."""
+        counts: dict[int, set[str]] = {}
+        for row in [row for row in self.rows if row.kind == Kind.PRIOR and row.reason]:
+            read = sources_of([(row.value, row.node)]).quantities - self.observations.sizes
+            ints = {stem(name) for name in read if self.flow.decls[name].spec.type.kind == "int"}
+            counts.setdefault(row.node.span.line, set()).update(ints)
+        for line, names in [(line, sorted(names)) for line, names in counts.items() if names]:
+            advice = "If that is observed, put it on the left of `~`."
+            warn(f"The term in line {line} is taken to be a prior, though it reads the count `{names[0]}`. {advice}")
 
     def refuse_weights_and_censoring(self, consequence: str) -> None:
         """The program does not say how its weights or its limits of censoring came about."""

@@ -12,7 +12,7 @@ from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.effects import Effect, is_repeatable
 from slicstan.analysis.elements import is_written_from, sees_final_value, writes_between
 from slicstan.analysis.elementwise import element_indices, elementwise_operands, on_scalars
-from slicstan.analysis.linear import distance, total
+from slicstan.analysis.linear import difference, distance, total
 from slicstan.analysis.places import written_place
 from slicstan.analysis.terms import as_formula
 from slicstan.lowering.context import Context
@@ -21,7 +21,7 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Call, Conditional, Expr, Index, Var, index_expressions, unconverted
 from slicstan.syntax.names import stem
 from slicstan.syntax.types import INT, MATRIX, VECTOR
-from slicstan.types.build import ONE, binary, constant, indexed, integer, is_promoted_in_place
+from slicstan.types.build import ONE, binary, constant, indexed, int_var, integer, is_promoted_in_place
 from slicstan.types.signatures import CONDITIONED_SUFFIXES, FLATTENINGS
 
 Loops = Mapping[str, Expr]
@@ -65,7 +65,10 @@ def without_promotions(expr: Expr) -> Expr:
 
 
 class Definitions:
-    def __init__(self, flow: Flow, context: Context) -> None:
+    """With `by_cases`, an element that a loop may or may not assign has a formula too, with a test of its index."""
+
+    def __init__(self, flow: Flow, context: Context, *, by_cases: bool = False) -> None:
+        self.by_cases = by_cases
         self.flow, self.shapes, self._functions = flow, context.shapes(flow), context.functions
         self.loops = {node.stmt.index: node for node in flow.statements if isinstance(node.stmt, st.For)}
 
@@ -203,6 +206,10 @@ class Definitions:
         return indexed(whole, *indices)
 
 
+def _shifted(index: Expr, shift: Expr | None) -> Expr:
+    return total(index, shift) if shift else index
+
+
 class _Trace:
     """Follows assignments backwards. Every formula that it makes or is given as a `read` is valid at `target`."""
 
@@ -255,9 +262,9 @@ class _Trace:
             raise _Untraceable
         if isinstance(parent.stmt, st.LOOPS) and writes_between(self._flow, name, parent.position, parent.end):
             # Earlier iterations must have written other elements only.
-            axis = self._swept_axis(read, parent)
+            axis, shift = self._swept_axis(read, parent)
             current = self.moved(Var(parent.variable or "", type=INT), parent, loops)
-            if distance(index_expressions(read)[axis], current) != 0:
+            if distance(index_expressions(read)[axis], _shifted(current, shift)) != 0:
                 raise _Untraceable
         return self.before(read, parent, loops)
 
@@ -284,25 +291,39 @@ class _Trace:
             case st.Block():
                 return self._after(read, node.children[0], node, loops)
             case st.For(index, first, last):
-                axis = self._swept_axis(read, node)
-                ends = self.moved(first, node, loops), self.moved(last, node, loops)
+                axis, shift = self._swept_axis(read, node)
+                ends = _shifted(self.moved(first, node, loops), shift), _shifted(self.moved(last, node, loops), shift)
                 if self._lies_outside(wanted[axis], *ends):
                     return None
                 size = self._flow.shapes[variable_of(read) or ""][axis]
-                if self._are_within((ONE, size), ends) or self._are_within(
-                    self._definitions.extent(wanted[axis]), ends
-                ):
-                    return self._after(read, node.children[0], node, {**loops, index: wanted[axis]})
+                at = wanted[axis]
+                inside = {**loops, index: difference(at, shift).expression() if shift else at}
+                if self._are_within((ONE, size), ends) or self._are_within(self._definitions.extent(at), ends):
+                    return self._after(read, node.children[0], node, inside)
+                if self._definitions.by_cases:
+                    arms = [self._after(read, node.children[0], node, inside), self.before(read, node, loops)]
+                    test = binary("&&", binary("<=", ends[0], at), binary("<=", at, ends[1]))
+                    return Conditional(test, *[ex.converted(arm, read.type) for arm in arms], type=read.type)
         raise _Untraceable
 
-    def _swept_axis(self, read: Expr, loop: Node) -> int:
-        """An axis on which every assignment in the loop has the loop's variable for its index."""
+    def _swept_axis(self, read: Expr, loop: Node) -> tuple[int, Expr | None]:
+        """An axis on which every assignment in the loop has the loop's variable for its index, and what they add."""
         writes = [each for each in self._flow.writes[variable_of(read) or ""] if loop.contains(each)]
         places = [index_expressions(each.stmt.place) for each in writes if isinstance(each.stmt, st.Assign)]
         for axis in range(len(index_expressions(read))) if loop.variable and not loop.jumps else ():
             if all(indices[axis : axis + 1] == (Var(loop.variable or ""),) for indices in places):
-                return axis
+                return axis, None
+        for axis in range(len(index_expressions(read))) if loop.variable and not loop.jumps else ():
+            index, *others = {indices[axis] if axis < len(indices) else None for indices in places}
+            if index and index.type == INT and not others:
+                shift = difference(index, int_var(loop.variable or "")).expression()
+                if all(self._is_unassigned_input(name) for name in ex.variables(shift)):
+                    return axis, shift
         raise _Untraceable
+
+    def _is_unassigned_input(self, name: str) -> bool:
+        decl = self._flow.decls.get(name)
+        return bool(decl and decl.role == st.Role.INPUT and not self._flow.writes.get(name))
 
     def _lies_outside(self, index: Expr, first: Expr, last: Expr) -> bool:
         low, high = self._definitions.extent(index)

@@ -13,7 +13,17 @@ from slicstan.outcomes.probabilities import family_of, is_tail, probabilities_in
 from slicstan.outcomes.reads import Found, Sources, conditions, sources_of
 from slicstan.outcomes.rows import Kind, Row
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Binary, Call, Expr, Truncated, outermost, subexpressions, unconverted, variables
+from slicstan.syntax.expressions import (
+    Binary,
+    Call,
+    Expr,
+    Truncated,
+    Unary,
+    outermost,
+    subexpressions,
+    unconverted,
+    variables,
+)
 from slicstan.syntax.names import stem
 from slicstan.syntax.specs import SIDES
 from slicstan.syntax.statements import Role
@@ -22,6 +32,7 @@ from slicstan.types.build import constant
 from slicstan.types.distributions import distribution_of
 
 _AS_CENSORED = "Put them among the rows of the outcome, with `censored(side)` or as missing values with a bound."
+_NORMS = ("dot_self", "square", "abs", "fabs", "norm1", "norm2")
 _AS_PRIOR = "If it is a prior, write it as a density with the parameter on the left of `~`."
 
 
@@ -151,12 +162,44 @@ class Priors:
         beside = [row for row in priors if row.node.span == node.span]
         free = parameters & self._observations.without_distribution
         names = free or {name for row in beside for name in row.variables} or parameters
-        if type(node.stmt) is st.AddJacobian or not (read := self._data(node, own, parameters, bool(free or beside))):
+        is_prior = type(node.stmt) is st.AddJacobian or (bool(self._outcomes) and self._is_penalty(node, own))
+        if is_prior or not (read := self._data(node, own, parameters, bool(free or beside))):
             return Row(node, Kind.PRIOR, self._in_order(names), reason="is written by hand")
         reason = (
             f"combines unknowns with {_listed(read - self._observations.sizes or read)}, and is no density of an input"
         )
         return self._opaque(node, reason, f"{ONE_INPUT} {_AS_PRIOR}")
+
+    def _is_penalty(self, node: Node, sources: Sources) -> bool:
+        """Whether scalars only say how much a norm of parameters counts, as in `-lambda * dot_self(beta)`."""
+        observations = self._observations
+        read = sources.quantities | sources.tests | sources.indices
+        if any(self._flow.shapes[name] or name in self._outcomes for name in read):
+            return False
+
+        def is_linear(expr: Expr) -> bool:
+            match expr := unconverted(expr):
+                case Binary("+" | "-", left, right):
+                    return is_linear(left) and is_linear(right)
+                case Unary("-" | "'", inner) | Call("to_vector" | "head" | "tail", (inner, *_), False):
+                    return is_linear(inner)
+            return observations.role(variable_of(expr)) == Role.PARAMETER
+
+        def is_norm(expr: Expr) -> bool:
+            match expr := unconverted(expr):
+                case Call(name, (inner,), False) if name in _NORMS:
+                    return is_linear(inner)
+                case Binary("^" | ".^", inner, power) | Call("pow", (inner, power)):
+                    return (constant(power) or 0) > 0 and (is_linear(inner) or is_norm(inner))
+                case Call("dot_product", (left, right)):
+                    return left == right and is_linear(left)
+                case Binary("*" | "/" as op, left, right):
+                    return is_norm(left) or (op == "*" and is_norm(right))
+                case Unary("-", inner) | Call("sum", (inner,)):
+                    return is_norm(inner)
+            return False
+
+        return is_norm(observations.definitions.spelt_out(_value(node), node, lambda e: not observations.is_data(e)))
 
     def _data(self, node: Node, sources: Sources, parameters: set[str], is_only_prior: bool) -> set[str]:
         """The inputs that make a hand-written term a likelihood. `is_only_prior`: some parameter has no other."""

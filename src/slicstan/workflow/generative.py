@@ -18,6 +18,7 @@ from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, warn
 from slicstan.lowering.context import Context
 from slicstan.outcomes.account import account_of
+from slicstan.outcomes.flags import censoring_flags
 from slicstan.outcomes.generative_form import OWN_GENERATOR, can_be_drawn, generative_form
 from slicstan.outcomes.observations import ONE_INPUT
 from slicstan.pipeline import Compiled
@@ -47,7 +48,7 @@ class GenerativeModel:
         self.compiled, self.account = compiled, account_of(compiled)
         form = generative_form(compiled, opens_densities=opens_densities)
         self.body, self.context, self._refusals = form.body, form.context, form.refusals
-        self.optional = form.unread
+        self.optional = list(dict.fromkeys([*form.unread, *censoring_flags(self.account, compiled.axes)]))
         """The inputs, such as weights and the sides of censoring, that drawing the outcomes does not need."""
         self._given = self._left_as_given()
         self.outcomes = [name for name in self.account.outcomes if name not in self._given]
@@ -93,6 +94,7 @@ class GenerativeModel:
     def require_prior(self) -> None:
         """That no term ties the parameters to data which are not drawn anew."""
         self.account.refuse_opaque("The prior cannot be told from the likelihood")
+        self.account.warn_of_counts()
         for refusal in self._refusals.values():
             raise refusal
         for name in self._given:

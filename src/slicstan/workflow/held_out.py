@@ -13,7 +13,7 @@ import numpy as np
 from slicstan.data.sources import Data
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array
-from slicstan.errors import SlicStanError
+from slicstan.errors import SlicStanError, warn
 from slicstan.results.fit_data import FitData
 from slicstan.workflow.likelihood import pointwise_terms
 from slicstan.workflow.new_data import new_inputs
@@ -35,6 +35,8 @@ def held_out_terms(fit: FitData, data: Data, seed: int) -> dict[str, Array]:
     if not scored:
         names = " or ".join(f"`{name}`" for name in posterior.model.outcomes)
         raise SlicStanError(f"The data have no values of {names}, so there is nothing to score.")
+    for line in dict.fromkeys(row.node.span.line for row in posterior.model.account.opaque if not row.variables):
+        warn(f"The term in line {line} belongs to no outcome, so it is not scored.")
     setting = Setting(posterior, given, is_scored=True)
     model, missing = setting.model, setting.inputs.missing
     whole = [name for name in model.outcomes if name not in missing]

@@ -12,7 +12,7 @@ import numpy as np
 from slicstan.analysis.elementwise import density_call
 from slicstan.data.inputs import Inputs
 from slicstan.engines.base import Array
-from slicstan.errors import Note, SlicStanError, warn
+from slicstan.errors import Note, SlicStanError, counted, warn
 from slicstan.lowering.context import Context
 from slicstan.lowering.element_densities import AS_A_SUM
 from slicstan.passes.forward.candidates import WHOLE, Candidates
@@ -72,6 +72,12 @@ def given_outcomes(
             raise SlicStanError(f"`{element}` cannot be drawn: {why}.", decl.span, hint=hint)
         if counts.size and not counts.any():
             warn(f"With these inputs no `~` reaches `{name}`, so it stays as it is given.")
+        if earlier is not None and counts.ndim == 1 and counts.any() and not model.is_read_by(name, name):
+            # Such as rows that a flag holds out. Those at the start are what a series starts from.
+            stays = (counts == 0) & (counts.cumsum() > 0) & ~np.isnan(np.where(unread, inputs.values[name], values))
+            for at in np.argwhere(stays)[:1]:
+                others = f", or {counted(int(stays.sum()) - 1, 'other')}" * int(stays.sum() > 1)
+                warn(f"No `~` reaches `{element_name(name, tuple(at))}`{others}, so the value there is no prediction.")
         kept = ~missing & (counts == 1) & (name in staying)
         if needed.any() or kept.any():
             # What the program never reads, such as the padding of ragged rows, stays as it was read.

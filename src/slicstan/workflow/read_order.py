@@ -9,16 +9,12 @@ import numpy as np
 from slicstan.analysis.dataflow import Node, needed_by
 from slicstan.errors import SlicStanError
 from slicstan.lowering.context import Context
+from slicstan.outcomes.definitions import variable_of
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.semantics.values import Value
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import (
-    Binary,
-    Expr,
-    Index,
-    Var,
-)
+from slicstan.syntax.expressions import Binary, Conditional, Expr, Var, index_expressions, variables
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Role, Stmt
 from slicstan.syntax.types import Level
@@ -32,17 +28,26 @@ def is_read_in_order(body: Body, context: Context, outcome: str, inputs: Mapping
     marks, clashes = Var("#read", type=kind), Var("#read early", type=kind)
     steps: dict[Node, list[Stmt]] = {}
     deciding: list[Node] = []
+
+    def marking(expr: Expr, node: Node) -> Body:
+        """Counts the reads of each element."""
+        if variable_of(expr) == outcome:
+            return (st.Assign(at := indexed(marks, *index_expressions(expr)), Binary("+", at, ONE, type=at.type)),)
+        parts = [marking(child, node) for child in expr.children()]
+        if isinstance(expr, Conditional) and all(value.level == Level.DATA for value in node.reads(expr.test)):
+            return (st.If(expr.test, parts[1], parts[2]),) * any(parts)
+        return sum(parts, ())
+
     for node in [node for node in flow.readers[outcome] if node in flow.feeding_densities]:
         assert node.stmt
         roots, place = node.stmt.expressions(), own[node].place if node in own and not own[node].place.copies else None
-        reads = [indices for root in (roots[0].children()[1:] if place else roots) for indices in _reads(root, outcome)]
-        written = [place.indices] if place else []
-        values = [*node.controls, *node.reads(*[index for indices in (*reads, *written) for index in indices])]
+        steps[node] = [s for root in (roots[0].children()[1:] if place else roots) for s in marking(root, node)]
+        steps[node] += [st.Assign(indexed(clashes, *place.indices), indexed(marks, *place.indices))] if place else []
+        names = [name for name in variables(*st.all_expressions(steps[node])) if name in node.values]
+        values = [*node.controls, *[node.values[name] for name in names]]
         if any(value.level > Level.DATA for value in values) or isinstance(node.stmt, st.While):
             return False
         deciding += values
-        steps[node] = [st.Assign(at := indexed(marks, *read), Binary("+", at, ONE, type=at.type)) for read in reads]
-        steps[node] += [st.Assign(indexed(clashes, *indices), indexed(marks, *indices)) for indices in written]
     needed = needed_by(deciding)
     interpreter = Interpreter(context.functions.values(), Given(inputs, {}, {}))
     interpreter.state |= {name: inputs[stem(name)] for name, decl in flow.decls.items() if decl.role == Role.INPUT}
@@ -53,9 +58,3 @@ def is_read_in_order(body: Body, context: Context, outcome: str, inputs: Mapping
     except SlicStanError:
         return False
     return not np.any(interpreter.state[clashes.name])
-
-
-def _reads(expr: Expr, variable: str) -> list[tuple[Expr, ...]]:
-    if isinstance(expr, Index) and expr.base == Var(variable):
-        return [expr.indices]
-    return [()] if expr == Var(variable) else [read for child in expr.children() for read in _reads(child, variable)]

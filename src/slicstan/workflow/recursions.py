@@ -20,15 +20,19 @@ from slicstan.outcomes.definitions import Definitions, variable_of
 from slicstan.passes.staging import depending_on
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import (
+    Conditional,
     Expr,
     Index,
     Var,
+    bottom_up,
     subexpressions,
     substituted,
     variables,
 )
+from slicstan.syntax.specs import TypeSpec
 from slicstan.syntax.statements import Body, Stmt
-from slicstan.types.build import binary, constant, int_var, integer
+from slicstan.syntax.types import INT
+from slicstan.types.build import binary, constant, indexed, int_var, integer
 from slicstan.workflow.pointwise import one_by_one
 
 _MOST_TRIES = 4
@@ -47,6 +51,7 @@ def rearrangements(body: Body, context: Context, outcome: str) -> Iterator[Body]
     for array in [name for name in dict.fromkeys(read) if name in flow.declared_at][:_MOST_TRIES]:
         if moved := _Moving(flow, context, outcome, array).result():
             yield moved
+    yield _without_lag_tables(body, context, outcome)
 
 
 def _spelt_out(body: Body, context: Context, outcome: str) -> Body:
@@ -74,9 +79,55 @@ def _without_whole_vectors(body: Body, context: Context, outcome: str) -> Body:
         def is_wanted(read: Expr) -> bool:
             return isinstance(read, Index) and variable_of(read) in whole
 
-        return (stmt.map(lambda expr: definitions.spelt_out(expr, node, is_wanted)) if node in dependent else stmt,)
+        def by_element(expr: Expr) -> Expr:
+            return bottom_up(definitions.spelt_out(expr, node, is_wanted), picked)
 
-    return flow.rewritten(spelt) if whole else body
+        return (stmt.map(by_element) if node in dependent else stmt,)
+
+    def picked(expr: Expr) -> Expr:
+        """`y[t - 1] - mu`, for `(y - mu)[t - 1]`."""
+        if isinstance(expr, Index) and not variable_of(expr) and all(index.type == INT for index in expr.indices):
+            return definitions.element(expr.base, expr.indices)
+        return expr
+
+    return flow.rewritten(spelt)
+
+
+def _without_lag_tables(body: Body, context: Context, outcome: str) -> Body:
+    """With `y[t - k]` in place of `lags[t, k]` or `mu[t]`, also where a term reads a whole row of such a table."""
+    flow = context.flow(body)
+    tables = {node.variable for node in depending_on(flow, [outcome]) if isinstance(node.stmt, st.Assign)}
+    tables = {name for name in tables if name and flow.shapes[name]}
+    own, shapes = context.terms(flow).statements(outcome), context.shapes(flow)
+
+    def is_table(read: Expr) -> bool:
+        return isinstance(read, Index) and variable_of(read) in tables
+
+    def is_row(expr: Expr) -> bool:
+        is_one = isinstance(expr, Index) and expr.type.axes == 1 and all(index.type == INT for index in expr.indices)
+        return is_one and not tables.isdisjoint(variables(expr))
+
+    def copying(node: Node, stmt: Stmt) -> Body:
+        code = context.writer(stmt.span)
+
+        def copied(expr: Expr) -> Expr:
+            if not is_row(expr):
+                return expr if isinstance(expr, Conditional) else expr.map(copied)
+            row = code.declare("lags", TypeSpec.of(expr.type, shapes.shape(expr)))
+            with code.loop("k", shapes.shape(expr)[0]) as k:
+                code.assign(indexed(row, k), before.element(expr.children()[0], [*expr.children()[1:], k]))
+            return row
+
+        stmt = stmt.map(copied) if node in own else stmt
+        return *code.body, stmt
+
+    before = Definitions(flow, context)
+    after = Definitions(context.flow(flow.rewritten(copying)), context, by_cases=True)
+
+    def spelt(node: Node, stmt: Stmt) -> Body:
+        return (stmt if node.variable in tables else stmt.map(lambda expr: after.spelt_out(expr, node, is_table)),)
+
+    return after.flow.rewritten(spelt)
 
 
 def _is_settled(flow: Flow, name: str, reader: Node) -> bool:

@@ -73,6 +73,10 @@ class Expressions(Indexing):
             case ex.Var(name):
                 value = self.state.get(name) or Dependence((NO_ROWS,) * expr.type.axes)
                 return value if is_layout else self._as_number(expr, value)
+            case ex.Index() | ex.Call("sum") if not is_layout and self._is_size(expr):
+                return self.held(expr, Dependence())
+            case ex.Index() if self._is_size(expr):
+                return Dependence(is_layout=True, reads_size=True)
             case ex.Index(base):
                 return self._indexed(expr, of_part(base), is_layout=is_layout)
             case ex.Conditional(test, then, otherwise):
@@ -93,6 +97,9 @@ class Expressions(Indexing):
                 return special
         args = [self.number(part) for part in expr.children()]
         return self._applied(expr, args, operations.result_of(expr, args) if any(a.along for a in args) else None)
+
+    def _is_size(self, expr: Expr) -> bool:
+        return expr.type == INT and self.change.sizes.get(self.formula(expr)) in self.change.axes
 
     def test(self, expr: Expr, *, is_on_rows: bool) -> Dependence:
         """Around work on rows, a test of whether there are any is layout."""
@@ -218,7 +225,7 @@ class Expressions(Indexing):
     def _count(self, call: ex.Call, *, is_layout: bool) -> Dependence:
         parts = self.layout(call.args[0])
         value = combined([parts] * (call.name in ("sum", "max")), (NO_ROWS,) * call.type.axes)
-        is_size = self.change.sizes.get(self.formula(call)) in self.change.axes
+        is_size = self._is_size(call)
         if not (parts.along or parts.is_layout or is_size):
             return value
         if not is_layout:

@@ -11,14 +11,17 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from slicstan.analysis.axes import Axis
+from slicstan.analysis.dataflow import closure
 from slicstan.analysis.linear import linear
 from slicstan.analysis.rows.values import Change
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.syntax import statements as st
-from slicstan.syntax.expressions import Call, Expr, Range, Var, subexpressions
+from slicstan.syntax.expressions import Call, Expr, Index, Literal, Range, Var, subexpressions
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Decl, Role
+from slicstan.syntax.types import INT
+from slicstan.types.build import int_var
 from slicstan.workflow.generative import GenerativeModel
 
 
@@ -61,7 +64,7 @@ class Changes:
                 del self.indices[axis]
 
     def _sizes(self) -> dict[Expr, str]:
-        """The int inputs, and the largest values of inputs, that sizes are made of."""
+        """The int inputs, and the largest values, sums and elements of inputs, that sizes are made of."""
         compiled, found = self._model.compiled, dict[Expr, str]()
         inputs = {stmt.name for stmt in compiled.elaborated if isinstance(stmt, Decl) and stmt.role == Role.INPUT}
         sizes = {axis.size: axis.name for axis in compiled.axes if axis.size}
@@ -69,9 +72,19 @@ class Changes:
             match size:
                 case Var(name) if name in inputs and not size.type.axes:
                     found[size] = stem(name)
-                case Call("max", (Var(name),)) if name in inputs:
-                    found[size] = f"max({stem(name)})"
+                case Call("max" | "sum" as function, (Var(name),)) if name in inputs:
+                    found[size] = f"{function}({stem(name)})"
+                case Index(Var(name), (Literal(at),)) if name in inputs and size.type == INT:
+                    found[size] = f"{stem(name)}[{at}]"
+        # Dimensions that are combined element by element lie on one axis, whatever their sizes are called.
+        named = {stem(name): int_var(name) for name in inputs}
+        for axis in [axis for axis in compiled.axes if axis.size in found]:
+            for size in [named[name] for name in axis.size_names if name in named and named[name] not in found]:
+                found[size] = found[axis.size] if axis.size and self._are_equal(axis.size, size) else stem(size.name)
         return found
+
+    def _are_equal(self, one: Expr, other: Expr) -> bool:
+        return all(self._size(one, each) == self._size(other, each) for each in (self.old, self.new))
 
     def _join_sizes_of_one_loop(self) -> None:
         """Two sizes that are equal, and that a loop over an outcome's rows reaches together, are one axis."""
@@ -80,10 +93,7 @@ class Changes:
             for axis in filter(None, axes.of_variable(name)[:1]):
                 for one, other in [(axis.size, each.size) for each in axis.beside if not each.indices]:
                     if one in sizes and other in sizes and one and other:
-                        is_equal = all(
-                            self._size(one, each) == self._size(other, each) for each in (self.old, self.new)
-                        )
-                        sizes[other] = sizes[one if is_equal else other]
+                        sizes[other] = sizes[one if self._are_equal(one, other) else other]
 
     def _name(self, axis: Axis | None) -> str | None:
         terms = linear(axis.size).terms if axis and axis.size else {}
@@ -106,8 +116,11 @@ class Changes:
 
     def _size(self, size: Expr, arrays: Mapping[str, Array]) -> int:
         name = stem(next(part.name for part in subexpressions(size) if isinstance(part, Var)))
-        if isinstance(size, Var):
-            return int(arrays[name])
+        match size:
+            case Var() | Call("sum"):
+                return int(np.nansum(arrays[name]))
+            case Index(_, (Literal(at),)):
+                return int(arrays[name][int(at) - 1])
         return int(max(np.nan_to_num(each[name]).max(initial=0) for each in (self.old, arrays)))
 
     def lengths(self, axis: str) -> tuple[int, int]:
@@ -154,8 +167,15 @@ class Changes:
             is_changed = name in self.inputs and self.rows.isdisjoint(own)
             seen = {*axes, *self.indices, *columns} if is_changed else axes
             dimensions[name] = tuple(axis if axis in seen else None for axis in own)
+        # What an index picks from a changed input differs too, as in `mean(size[g])`.
+        pending = [axis for name in self.inputs & dimensions.keys() for axis in dimensions[name]]
+        for axis in closure(pending, self._axes_of_indices):
+            dimensions |= {name: self.of[name] for name in self.indices.get(axis or "", ())}
         dimensions |= {name: self.of[name] for name in drawn}
         return Change(self.sizes, axes & {*self.sizes.values()}, self.rows, columns, dimensions)
+
+    def _axes_of_indices(self, axis: str | None) -> list[str | None]:
+        return [each for name in self.indices.get(axis or "", ()) for each in self.of[name]]
 
 
 def agree(old: Array, new: Array, *, is_whole: bool = False) -> bool:

@@ -12,11 +12,12 @@ from slicstan.analysis.elementwise import Elements, density_call
 from slicstan.analysis.invariance import expanded
 from slicstan.analysis.rows.dependence import RowDependence
 from slicstan.analysis.rows.expressions import JOINT, NORMALS
-from slicstan.analysis.rows.operations import as_index
 from slicstan.analysis.rows.values import Change, Dependence, Mixing, Summary, combined
 from slicstan.analysis.terms import always_evaluated
 from slicstan.errors import Note, SlicStanError
 from slicstan.lowering.direct_terms import with_direct_terms
+from slicstan.outcomes.account import Account
+from slicstan.outcomes.rows import Part
 from slicstan.paper.headers import make_headers
 from slicstan.paper.hoist import hoist
 from slicstan.passes.discrete.inlining import inline
@@ -35,10 +36,11 @@ from slicstan.syntax.expressions import (
 )
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Body, Decl, Role, Stmt
-from slicstan.syntax.types import VOID
+from slicstan.syntax.types import VOID, Level
 from slicstan.types.build import call
 from slicstan.types.signatures import CONDITIONED_SUFFIXES
 from slicstan.workflow.generative import GenerativeModel
+from slicstan.workflow.new_rows.spellings import respelt
 
 WAY_OUT = "Compute it beforehand and give it as an input. Or fit with the new rows too, and their outcomes missing."
 _LONGEST_QUOTE = 60
@@ -51,11 +53,14 @@ class Program:
     def __init__(self, model: GenerativeModel, change: Change, idle: Collection[str]) -> None:
         self._model, self._idle, self.context = model, idle, model.context.copy()
         self.is_rewritten, self._opened = False, dict[Span, str]()
-        """Whether it has inlined functions, or ranges in place of calls such as `segment`."""
+        """Whether it has inlined functions, or other spellings than the source."""
         self._inlined_functions: set[str] = set()
-        body = model.compiled.elaborated
+        # In `N * normaliser` the size counts terms, and is no summary.
+        body = model.account.body if model.account.multiplies_by_size else model.compiled.elaborated
         while True:
-            body = with_direct_terms(self._with_ranges(body), self.context, of_inputs=True)
+            plain = respelt(body, self.context)
+            self.is_rewritten |= plain != body
+            body = with_direct_terms(plain, self.context, of_inputs=True)
             self.flow = self.context.flow(st.rewrite_expressions(body, lambda expr: bottom_up(expr, replace)))
             densities = [node for node in self.flow.statements if node.is_density and not self._is_idle(node)]
             self.feeding = needed_by(densities)
@@ -69,16 +74,6 @@ class Program:
             body = self.flow.rewritten(lambda node, stmt: self._inlined(stmt, calls.get(node)))
         self.series = combined(self.rows.terms[node] for node in self._terms_of_rows).series
         self.factors = combined(term for node, term in self.rows.terms.items() if not self._is_idle(node)).factors
-
-    def _with_ranges(self, body: Body) -> Body:
-        shapes = self.context.shapes(self.context.flow(body))
-
-        def as_range(expr: Expr) -> Expr:
-            index = as_index(expr, shapes) if isinstance(expr, Call) and not expr.is_user else None
-            self.is_rewritten |= index is not None
-            return index or expr
-
-        return st.rewrite_expressions(body, lambda expr: bottom_up(expr, as_range))
 
     def depending_on(self, names: Collection[str]) -> set[Node]:
         """All that depends on some inputs or parameters, which go by their public names."""
@@ -296,7 +291,24 @@ class Program:
                 f"The fit does not carry over to other rows or groups, because `{name}` reads more than one at a time."
             )
             raise SlicStanError(cause, span, hint="Write the distribution of one row, and give it what it needs.")
+        self._require_same_terms(model.account)
         return model
+
+    def _require_same_terms(self, account: Account) -> None:
+        """A normaliser or a Jacobian must still go with its density once the summaries are constants."""
+        own = self._model.account
+        parts = {(stem(row.outcome), row.part) for row in account.rows if row.outcome}
+        lost = [
+            row
+            for row in own.rows
+            if row.outcome
+            and (stem(row.outcome), row.part) not in parts
+            and (stem(row.outcome) not in account.outcomes or row.part in (Part.NORMALISER, Part.JACOBIAN, Part.TAIL))
+            and row.node.level > Level.DATA
+        ]
+        for row in [*lost, *account.opaque * (not own.opaque)]:
+            cause = "The fit does not carry over to other rows or groups, because this term sums them up."
+            raise SlicStanError(cause, row.node.span, hint="Write it for one row at a time, or as a `~` with `T[,]`.")
 
 
 def _distributions(node: Node) -> list[Call]:

@@ -53,6 +53,7 @@ class Setting:
         self._following: dict[str, int] = {}
         self._axes: dict[str, tuple[str | None, ...]] = {}
         self._summing_up: list[str] = []
+        self._earlier = posterior.inputs.arrays
         if given is not None or self._self_reading():
             self.changes = Changes(self.model, posterior.inputs.arrays, self.given.arrays)
             idle = idle_parameters(self.model)
@@ -84,6 +85,10 @@ class Setting:
             self._summing_up = program.reporting_summaries()
             self.changes = changes = Changes(model, changes.old, after_the_fit(changes, links.following))
         replaced = changes.replaced - links.same
+        others = {name for name in model.outcomes if not replaced.isdisjoint(changes.of[name])} - {
+            *self._self_reading()
+        }
+        self._earlier = {name: values for name, values in self._earlier.items() if name not in others}
         summaries = FittedSummaries(program, posterior, changes)
         if summaries.inputs or summaries.draws or program.joint or (program.is_rewritten and program.series):
             self.model, self.summaries = program.as_model(summaries.body), summaries.draws
@@ -102,6 +107,7 @@ class Setting:
         }
         self.parts |= dict.fromkeys(with_descendants(model, [*changes.inputs, *self.drawn], idle))
         program.require_understood(self.drawn)
+        self._warn_of_new_subjects(replaced - changes.resized, [*fresh, *idle])
 
     def _points_of_processes(self, idle: Collection[str]) -> set[str]:
         """The axes that keep their size, and on which the data give the points of an observed Gaussian process.
@@ -139,8 +145,16 @@ class Setting:
 
     def drawing(self, staying: Collection[str] = ()) -> Drawing:
         filled = {name: values for name, values in self.imputed.items() if name in staying}
-        earlier = self.posterior.inputs.arrays
-        return Drawing(self.model, self.inputs, self.shapes, self.count, self.known, staying, filled, earlier)
+        return Drawing(self.model, self.inputs, self.shapes, self.count, self.known, staying, filled, self._earlier)
+
+    def _warn_of_new_subjects(self, axes: Collection[str], expected: Collection[str]) -> None:
+        """In a table with a row for each subject, other covariates may be meant for the same subjects."""
+        of = self.changes.of
+        tables = {of[name][0] for name in self.posterior.model.outcomes if len(of[name]) > 1} & {*axes}
+        for name in [name for name in self.drawn if name not in expected and tables & {*of.get(name, ())}]:
+            axis = next(axis for axis in of[name] if axis in tables)
+            advice = "To keep the fit's, give the rows an index that picks its elements."
+            warn(f"`{name}` is drawn afresh, since an input along `{axis}` has changed. {advice}")
 
     def _warn_of_changed_groups(self, program: Program) -> None:
         changes = self.changes
