@@ -63,6 +63,34 @@ def test_a_summary_of_the_groups_values_over_the_same_rows_is_kept(centre):
     assert_predicts(fit, {"size": [10.0, 20]}, [14, 34, 34])
 
 
+def test_a_summary_of_the_same_rows_is_kept_when_a_scalar_changes():
+    source = f"{ROWS} data real shift; vector[N] z = x + shift; y ~ normal(b * (z - mean(z)), 1e-9);"
+    assert_predicts(fit_at(source, {"x": X, "y": Y, "shift": 0}, b=2.0), {"shift": 3}, 2 * (X + 3 - 5))
+
+
+def test_a_covariate_that_is_drawn_again_is_centred_as_in_the_fit():
+    source = f"{ROWS} x ~ normal(0, 1); y ~ normal(b * (x - mean(x)), 1e-9);"
+    drawn = fit_at(source, {"x": X, "y": Y}, b=2.0).predict(seed=1)
+    np.testing.assert_allclose(drawn["y"], 2 * (drawn["x"] - 5), atol=1e-6)
+
+
+def test_an_input_that_repeats_does_not_show_that_rows_are_the_fits_times():
+    source = (
+        f"{ROWS} data vector[N] open; vector[N] step ~ normal(0, 1); y ~ normal(cumulative_sum(step) + x + open, 1);"
+    )
+    fit = fit_at(source, {"x": X, "y": Y, "open": np.ones(5)}, b=2.0, step=Y)
+    with pytest.warns(UserWarning, match="taken to be the fit's own"):
+        fit.predict({"x": X + 1, "open": np.ones(5)}, seed=1)
+
+
+def test_other_covariates_along_the_columns_say_that_their_latents_stay():
+    source = """data int N; data vector[N] x; data matrix[2, N] y; vector[N] level ~ normal(0, 1);
+        for (n in 1:N) y[:, n] ~ normal(level[n] + x[n], 1);"""
+    fit = fit_at(source, {"x": X, "y": [Y, Y]}, level=Y)
+    with pytest.warns(UserWarning, match="`level` keeps the fit's draws"):
+        fit.predict({"x": X + 1}, seed=1)
+
+
 def test_rows_that_are_held_out_get_no_values_of_other_rows():
     source = f"{ROWS} data int[N] held; for (n in 1:N) if (!held[n]) y[n] ~ normal(b * x[n], 1e-9);"
     fit = fit_at(source, {"x": X, "y": Y, "held": [0, 1, 0, 0, 0]}, b=2.0)

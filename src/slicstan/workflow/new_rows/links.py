@@ -63,7 +63,7 @@ class Links:
         is_observed_process = axis in self._program.observed_processes() and not starts
         if (new == old or is_named or not shown) and axis not in self._moved and not is_observed_process:
             self.same.add(axis)
-            if not agreeing:
+            if {*naming}.isdisjoint(agreeing):
                 self._warn(axis, "be the fit's own" if new == old else "be the fit's first")
         elif axis in self._program.rows.ragged:
             self._require_unlinked(axis, "the data lay them out")

@@ -136,6 +136,11 @@ class Program:
             else (*code.body, st.AddTarget(stmt.expressions()[0], span=stmt.span) if is_sum else stmt)
         )
 
+    @property
+    def is_by_row(self) -> bool:
+        """Whether nothing but summaries and series ties the changed rows together."""
+        return not self.factors and not any(self.rows.terms[node].mixing for node in self._terms_of_rows)
+
     def require_understood(self, drawn: Collection[str]) -> None:
         """Of the outcomes, and of the parameters that are `drawn` in whole or in part."""
         dependent = self.depending_on(drawn) - self.depending_on(self._model.outcomes)

@@ -54,22 +54,43 @@ class Setting:
         self._axes: dict[str, tuple[str | None, ...]] = {}
         self._summing_up: list[str] = []
         self._earlier = posterior.inputs.arrays
-        if given is not None or self._self_reading():
+        if given is not None or self._read_outcomes():
             self.changes = Changes(self.model, posterior.inputs.arrays, self.given.arrays)
             idle = idle_parameters(self.model)
             if (summed := self._summed_up_outcomes(idle)) or given is not None:
                 points = self._points_of_processes(idle)
                 self.changes.rows, self.changes.replaced = self.changes.rows | points, self.changes.replaced | points
-                self._apply(Program(self.model, self.changes.for_analysis(summed), idle), fresh, idle)
+                self._apply(self._program(summed, idle), fresh, idle)
 
     def _self_reading(self) -> list[str]:
         return [name for name in self.model.outcomes if self.model.is_read_by(name, name)]
 
+    def _read_outcomes(self) -> list[str]:
+        outcomes = self.model.outcomes
+        return [name for name in outcomes if any(self.model.is_read_by(name, other) for other in outcomes)]
+
+    def _program(self, summed: Collection[str], idle: Collection[str]) -> Program:
+        """An input that lies on no rows, such as a cut-off, may change the summaries of rows that stay as they are."""
+        changes = self.changes
+        staying = changes.rows - changes.resized - changes.replaced
+        if staying and any(changes.rows.isdisjoint(changes.of[name]) for name in changes.inputs - changes.resized):
+            names = [name for name in changes.new if staying.intersection(changes.of[name])]
+            program = Program(self.model, changes.for_analysis([*summed, *names]), idle)
+            moved = program.depending_on(changes.inputs)
+            if program.is_by_row and any(not moved.isdisjoint(program.sources(each)) for each in program.summaries[0]):
+                return program
+        return Program(self.model, changes.for_analysis(summed), idle)
+
     def _summed_up_outcomes(self, idle: Collection[str]) -> list[str]:
         """Those such as the `y` of `y / sd(y) ~ ...`, whose summaries are held even though the rows are the fit's."""
         changed = self.changes.resized | self.changes.replaced
-        names = [name for name in self._self_reading() if changed.isdisjoint(self.changes.of[name])]
-        found = Program(self.model, self.changes.for_analysis(names), idle).summaries[0] if names else []
+        names = [name for name in self._read_outcomes() if changed.isdisjoint(self.changes.of[name])]
+        if not names:
+            return []
+        program = Program(self.model, self.changes.for_analysis(names), idle)
+        found = program.summaries[0]
+        if {*names}.isdisjoint(self._self_reading()):
+            return names if found and program.is_by_row else []
         return names if found and all(isinstance(summary.expr, Call) for summary in found) else []
 
     def _apply(self, program: Program, fresh: Collection[str], idle: Collection[str]) -> None:
@@ -79,6 +100,7 @@ class Setting:
         self.linked, self.ragged = program.series, program.rows.ragged
         self.processes = {axis for axis, _ in program.factors}
         self._warn_of_changed_groups(program)
+        self._warn_of_kept_columns([*fresh, *idle], program.series)
         if links.following:
             self._following = {axis: changes.lengths(axis)[1] for axis in links.following}
             self._axes = changes.of | program.output_axes()
@@ -165,6 +187,17 @@ class Setting:
             if groups & changes.resized & {*changes.of[name]} and not (agree(old, new) or is_layout):
                 advice = "The fit's own groups come first, in the order of their codes, and new ones after them."
                 warn(f"`{name}` has other values for the fit's groups than it had. {advice}")
+
+    def _warn_of_kept_columns(self, fresh: Collection[str], linked: Collection[str]) -> None:
+        """An outcome's later axis that keeps its size is one of columns, though it may be meant as rows."""
+        changes = self.changes
+        columns = {axis for name in self.model.outcomes for axis in changes.of[name][1:] if axis}
+        columns -= {*changes.rows, *changes.indices, *changes.resized, *linked}
+        moved = {changes.of[name][0] for name in changes.inputs - {*self.model.outcomes} if len(changes.of[name]) == 1}
+        for name in [name for name in self.model.parameters if name not in fresh]:
+            for axis in sorted(columns & moved & {*changes.of[name]}):
+                advice = "If these are new rows, name it in `fresh`."
+                warn(f"`{name}` keeps the fit's draws, though an input along `{axis}` has changed. {advice}")
 
     def _warn_of_unread_changes(self) -> None:
         """Of an input on an axis of its own, such as a reference sample."""
