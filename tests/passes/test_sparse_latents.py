@@ -1,5 +1,7 @@
 """Normal blocks that only `sample` integrates out, since it needs the data to find their structure."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -174,3 +176,18 @@ def test_a_kernel_that_is_singular_to_rounding_is_sampled():
     weights = special.softmax(logs + stats.norm.logpdf(np.log(sizes), 5, 0.1))
     assert fit["size"].mean() == pytest.approx(weights @ sizes, rel=0.02)
     assert fit["z"].shape == (800, 40)
+
+
+@pytest.mark.parametrize(("jitter", "is_raised"), [("1e-15", True), ("1e-7", False)])
+def test_latents_that_are_drawn_for_more_jitter_are_not_used_to_predict(jitter, is_raised):
+    source = f"""data int N; data vector[N] x, y; real<lower=1, upper=3> size; vector[N] z ~ std_normal();
+    y ~ normal(cholesky_decompose(add_diag(gp_exp_quad_cov(to_array_1d(x), size, 1.0), {jitter})) * z, 0.01);"""
+    x = np.linspace(0, 2, 30)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = slicstan.Model(source).sample({"x": x, "y": np.sin(x)}, seed=1, chains=1, draws=100)
+    assert any("`z` is singular to rounding" in str(each.message) for each in caught) == is_raised
+    if is_raised:
+        with pytest.raises(slicstan.SlicStanError, match="singular to rounding"):
+            fit.log_likelihood()
+    else:
+        np.testing.assert_allclose(fit.predict(seed=1)["y"].mean(axis=0), np.sin(x), atol=0.01)

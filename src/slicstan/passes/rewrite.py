@@ -10,6 +10,8 @@ from slicstan.lowering.context import Context
 from slicstan.syntax.statements import Body
 
 WITHIN_BOUNDS = "latents.within_bounds"
+RAISED_JITTER = "latents.raised_jitter."
+"""With a parameter's name, an output that says whether it was drawn for a kernel with more jitter than was written."""
 
 
 class Centring:

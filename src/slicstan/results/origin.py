@@ -30,6 +30,8 @@ class Origin:
     """A sentence for each time that the run had to leave its first plan, as by sampling the plain program."""
     warnings: list[str] = field(default_factory=list)
     """What the checks after the run found, such as an integer that overflowed. They are the fit's first problems."""
+    raised_jitter: list[str] = field(default_factory=list)
+    """The latents of Gaussian processes that the program cannot turn back into the process."""
     versions: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, Array] = field(default_factory=dict)
     """With text as its codes, and NaN where a value is missing."""

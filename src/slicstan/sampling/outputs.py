@@ -12,6 +12,7 @@ from slicstan.engines.preflight import Preflight
 from slicstan.engines.stanli_checked import load
 from slicstan.errors import SlicStanError
 from slicstan.lowering.interface import Variable
+from slicstan.passes.rewrite import RAISED_JITTER
 from slicstan.pipeline import Compiled, with_stan
 from slicstan.sampling.failures.explaining import fault_in_generated_quantities
 from slicstan.semantics.values import Value
@@ -26,6 +27,20 @@ def public_outputs(program: Compiled, inputs: _Inputs, draws: Draws, wanted: Con
     if 2 * sum(values.size for values in outputs.values()) < sum(values.size for values in draws.variables.values()):
         outputs = {name: values.copy() for name, values in outputs.items()}
     return outputs
+
+
+def with_raised_jitter(program: Compiled, draws: Draws) -> list[str]:
+    """The latents of Gaussian processes that were drawn, in some draws, for a kernel with more jitter."""
+    flags = [variable for variable in program.interface.outputs if variable.name.startswith(RAISED_JITTER)]
+    return [flag.name.removeprefix(RAISED_JITTER) for flag in flags if draws.variables[flag.stan_name].any()]
+
+
+def raised_jitter_error(name: str) -> SlicStanError:
+    cause = (
+        f"The kernel whose Cholesky factor multiplies `{name}` is singular to rounding, so its draws are for a kernel"
+        " with more jitter, and do not give back the process. The other parameters are exact."
+    )
+    return SlicStanError(cause, hint="Give the kernel a jitter of 1e-8 of its diagonal, or disable `gaussian-latents`.")
 
 
 def lost_draws(draws: Draws) -> Array:

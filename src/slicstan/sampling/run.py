@@ -22,7 +22,13 @@ from slicstan.sampling.bounded import is_relaxed, within_bounds
 from slicstan.sampling.failures.explaining import EngineLimit, explained
 from slicstan.sampling.memory import require_room
 from slicstan.sampling.on_cmdstan import draws_on_cmdstan
-from slicstan.sampling.outputs import lost_draws, public_outputs, require_whole_draws
+from slicstan.sampling.outputs import (
+    lost_draws,
+    public_outputs,
+    raised_jitter_error,
+    require_whole_draws,
+    with_raised_jitter,
+)
 from slicstan.sampling.plan import Attempt, plan
 from slicstan.sampling.starts import Locator, NotSampled, OutOfReach, Starts, effective, quoted, stan_inits
 from slicstan.sampling.tuning.forms import form_of, in_form, suited
@@ -46,6 +52,7 @@ class History:
     options: dict[str, Any] = field(default_factory=dict)
     """Those that the program was compiled with in the end."""
     approximation: dict[str, Any] = field(default_factory=dict)
+    raised_jitter: list[str] = field(default_factory=list)
 
 
 class Sampled(NamedTuple):
@@ -77,6 +84,8 @@ def sample(
         run.history.warnings = audit(
             program, given, draws, is_stanli=is_stanli, may_overflow=run.may_overflow, target=target
         )
+    run.history.raised_jitter = with_raised_jitter(program, draws)
+    run.history.warnings += [raised_jitter_error(name).message for name in run.history.raised_jitter]
     wanted = {variable.name for variable in compiled.interface.outputs}
     return Sampled(public_outputs(program, given, draws, wanted), draws.statistics, run.history)
 

@@ -11,6 +11,7 @@ from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError
 from slicstan.results.fit_data import FitData
 from slicstan.sampling.fitting import recompiled
+from slicstan.sampling.outputs import raised_jitter_error
 from slicstan.workflow.generative import GenerativeModel, Shape
 
 _PREPARED: WeakKeyDictionary[FitData, tuple[GenerativeModel, Inputs]] = WeakKeyDictionary()
@@ -38,6 +39,8 @@ class Posterior(Knowns):
         self.fit, origin = fit, fit._origin
         if origin.kind != "posterior":
             raise SlicStanError("These are not draws from a posterior.", hint="Give a fit that `sample` made.")
+        for name in origin.raised_jitter:
+            raise raised_jitter_error(name)
         if fit not in _PREPARED:
             model = GenerativeModel(recompiled(origin, is_draft=True))
             model.require_outcome()

@@ -17,10 +17,11 @@ from slicstan.passes.conjugacy.sparse.graph import NotLinear, Operand, TooCostly
 from slicstan.passes.conjugacy.sparse.integration import Block, Marginal
 from slicstan.passes.conjugacy.sparse.squares import linear_latents
 from slicstan.passes.conjugacy.sparse.vector_code import VectorCode, batches
-from slicstan.passes.rewrite import WITHIN_BOUNDS
+from slicstan.passes.rewrite import RAISED_JITTER, WITHIN_BOUNDS
 from slicstan.passes.staging import depending_on
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
+from slicstan.syntax.names import stem
 from slicstan.syntax.specs import SIDES, TypeSpec
 from slicstan.syntax.statements import Body, Decl
 from slicstan.syntax.types import MATRIX, REAL, VECTOR
@@ -94,7 +95,8 @@ class Choice:
         emit.start(max(spent, key=lambda node: node.position).span, comment)
         draws = option.marginal.draws(may_add_jitter=bool(self.jittered(option))) if option.marginal else {}
         in_density = graph.needed(nodes_of(option.log_density))
-        in_draws = graph.needed(np.concatenate([[0], *[nodes_of(values).ravel() for values in draws.values()]]))
+        drawn_values = [*draws.values(), *(jitters := option.block.processes.added_jitters)]
+        in_draws = graph.needed(np.concatenate([[0], *[nodes_of(values).ravel() for values in drawn_values]]))
         code = VectorCode(graph, emit)
         for batch in batches(graph, in_density):
             code.write(batch)
@@ -115,10 +117,14 @@ class Choice:
                 emit.code.assign(decl.var, code.operand(Operand(values, decl.spec.type)))
             else:
                 emit.assign_flat(decl, code.operand(Operand(values.ravel(), VECTOR)))
-        if tests:
-            flag = Decl(emit.context.names.fresh(WITHIN_BOUNDS), TypeSpec("int"), scope=st.Scope.TOP, is_output=True)
+        flags = {WITHIN_BOUNDS: joined("&&", tests)} if tests else {}
+        for name in self.jittered(option) if jitters else ():
+            are_raised = [emit.expression("x > 0", x=code.operand(Operand(each, REAL))) for each in jitters]
+            flags[RAISED_JITTER + stem(name)] = joined("||", are_raised)
+        for name, value in flags.items():
+            flag = Decl(emit.context.names.fresh(name), TypeSpec("int"), scope=st.Scope.TOP, is_output=True)
             emit.code.add([flag])
-            emit.code.assign(flag.var, joined("&&", tests))
+            emit.code.assign(flag.var, value)
         body = emit.assembled()
         tables |= emit.tables
         return body

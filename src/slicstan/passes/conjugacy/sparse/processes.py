@@ -55,6 +55,8 @@ class Processes:
         self._graph, self._processes = graph, list[_Process]()
         self.squares, self.latents = squares, np.empty(0, int)
         """What is left to integrate, and the latents that are no longer in it."""
+        self.added_jitters: list[Array] = []
+        """For each kernel that `draw` may have steadied, the most that it lacked. Positive if it was changed."""
         self.dense: tuple[Array, Array] | None = None
         """More squares, with weight 1: some nodes, and a matrix whose rows are forms in them."""
         forms, weights = squares.forms, squares.weights
@@ -166,11 +168,15 @@ class Processes:
         jitter = max(0.0, graph.weight[graph.start[corner]]) if has_jitter else 0.0
         least = Literal(f"{2 * len(matrix) ** 0.5 * _ROUNDING:.3g}", type=REAL)
 
-        def write(covariance: Expr, given: Expr) -> Expr:
-            needed = binary("-", binary("*", least, call("diagonal", covariance)), given)
-            return call("add_diag", covariance, call("fmax", needed, Literal("0.0", type=REAL)))
+        def needed(covariance: Expr, given: Expr) -> Expr:
+            return binary("-", binary("*", least, call("diagonal", covariance)), given)
 
-        raised = graph.whole(Whole(write, [Operand(matrix, MATRIX), Operand(jitter, REAL)], MATRIX, matrix.shape))
+        def write(covariance: Expr, given: Expr) -> Expr:
+            return call("add_diag", covariance, call("fmax", needed(covariance, given), Literal("0.0", type=REAL)))
+
+        operands = [Operand(matrix, MATRIX), Operand(jitter, REAL)]
+        self.added_jitters.append(graph.whole(Whole(lambda *parts: call("max", needed(*parts)), operands, REAL, ())))
+        raised = graph.whole(Whole(write, operands, MATRIX, matrix.shape))
         return matrices.cholesky(graph, raised)
 
 
