@@ -34,7 +34,9 @@ def test_densities_leave_out_what_is_missing_and_weigh_as_the_model_does(is_weig
     spread = np.sqrt(1 + width**2 + fit["a"].var())
     np.testing.assert_allclose(simulated.y, mixture(fit["a"].mean() + 3 * X[is_seen], spread), atol=3e-3)
     assert picture.statistics["mean"][0] == pytest.approx(shares @ y[is_seen])
-    assert ("weighted as the likelihood" if is_weighted else f"left out of both ({N - is_seen.sum()})") in picture.notes[-1]
+    assert (
+        "weighted as the likelihood" if is_weighted else f"left out of both ({N - is_seen.sum()})"
+    ) in picture.notes[-1]
 
 
 def test_a_rootogram_takes_a_whole_weight_for_so_many_observations():
@@ -120,7 +122,10 @@ def test_a_row_is_at_risk_only_after_its_entry():
 
 def test_censoring_from_the_left_is_that_from_the_right_in_a_mirror():
     picture = check(fitted(TIMES + "t ~ lognormal(a, 1) censored(side);", {"t": TIME, "side": -SIDE}), None, None)
-    steps, mirrored = layer(picture, "data"), stats.ecdf(stats.CensoredData.right_censored(-TIME - 1e-6 * SIDE, SIDE == 1))
+    steps, mirrored = (
+        layer(picture, "data"),
+        stats.ecdf(stats.CensoredData.right_censored(-TIME - 1e-6 * SIDE, SIDE == 1)),
+    )
     np.testing.assert_allclose(steps.y, mirrored.cdf.evaluate(-steps.x - 1e-4), atol=1e-4)
 
 
