@@ -32,6 +32,8 @@ from slicstan.syntax.types import MATRIX, REAL, VECTOR
 from slicstan.types.build import binary, call
 
 _ROUNDING = 2.2e-16
+_HARMLESS = "0.001"
+"""The share of the least pivot up to which more jitter leaves a Cholesky factor as it is."""
 
 
 class _Process(NamedTuple):
@@ -56,7 +58,7 @@ class Processes:
         self.squares, self.latents = squares, np.empty(0, int)
         """What is left to integrate, and the latents that are no longer in it."""
         self.added_jitters: list[Array] = []
-        """For each kernel that `draw` may have steadied, the most that it lacked. Positive if it was changed."""
+        """For each kernel that `draw` may have steadied, a value that is positive if that changed its factor."""
         self.dense: tuple[Array, Array] | None = None
         """More squares, with weight 1: some nodes, and a matrix whose rows are forms in them."""
         forms, weights = squares.forms, squares.weights
@@ -174,10 +176,14 @@ class Processes:
         def write(covariance: Expr, given: Expr) -> Expr:
             return call("add_diag", covariance, call("fmax", needed(covariance, given), Literal("0.0", type=REAL)))
 
+        def excess(covariance: Expr, given: Expr, root: Expr) -> Expr:
+            harmless = binary("*", Literal(_HARMLESS, type=REAL), call("square", call("min", call("diagonal", root))))
+            return binary("-", call("max", needed(covariance, given)), harmless)
+
         operands = [Operand(matrix, MATRIX), Operand(jitter, REAL)]
-        self.added_jitters.append(graph.whole(Whole(lambda *parts: call("max", needed(*parts)), operands, REAL, ())))
-        raised = graph.whole(Whole(write, operands, MATRIX, matrix.shape))
-        return matrices.cholesky(graph, raised)
+        root = matrices.cholesky(graph, graph.whole(Whole(write, operands, MATRIX, matrix.shape)))
+        self.added_jitters.append(graph.whole(Whole(excess, [*operands, Operand(root, MATRIX)], REAL, ())))
+        return root
 
 
 def _outer(factor: Expr) -> Expr:
