@@ -109,6 +109,8 @@ def test_each_category_has_a_curve_of_its_probability():
     top = layer(picture := plot(fit, "grade", "x", None), "probability", series=2)
     assert picture.series == ["low", "mid", "high"]
     assert_summarises(top, special.expit(fit["a"][:, None] + np.outer(fit["b"], top.x) - 1))
+    chosen = layer(plot(fit.predict({"x": top.x[:3]}, expected=True), "grade", "x", None), "probability", series=2)
+    np.testing.assert_allclose(chosen.y, top.y[:3])
 
 
 def test_a_gaussian_process_is_conditional_between_its_points():

@@ -119,7 +119,7 @@ class Grid:
             return [self._roles.name(at) for at in places if self._variables[at].is_read]
 
         def settings(places: list[int], row: Array) -> str:
-            read = [at for at in places if self._variables[at].is_read]
+            read = [at for at in dict.fromkeys([*self._roles.indices(places), *places]) if self._variables[at].is_read]
             words = [
                 f"`{self._roles.name(at)}` = {spelt(self._variables[at].column, row[at])}" for at in read[:_MOST_NAMED]
             ]

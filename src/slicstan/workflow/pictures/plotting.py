@@ -70,6 +70,10 @@ def _of_prediction(fit: FitData, name: str, x: str, by: str | None) -> Picture:
     last = origin.axes.get(name, [])[-1:]
     has_categories = is_mean and last == [origin.points_into.get(name, f"{name}_level")]
     shape = values.shape[1 : values.ndim - has_categories]
+    if has_categories:
+        axes, lies_on = ({**own, name: own.get(name, [])[:-1]} for own in (origin.axes, origin.lies_on))
+        origin = replace(origin, axes=axes, lies_on=lies_on)
+        fit = FitData(fit._outputs, fit._statistics, fit.seed, origin)
     across, split = _columns(fit, name, shape, x, by)
     values = values.reshape(len(values), len(across.values), *values.shape[1 + len(shape) :])
     if name in origin.coded and not is_mean:
