@@ -36,6 +36,8 @@ class Table:
     """False for a column that need not be converted to know that it holds none."""
     value: Cells | None = None
     """What `whole` gives, for a file that holds one array and no columns."""
+    index: Any = None
+    """That of a pandas frame."""
     _columns: dict[int, Cells] = field(default_factory=dict)
 
     def column(self, at: int) -> Cells:
@@ -150,7 +152,9 @@ def from_frame(frame: Any) -> Table:
         return bool(kind.is_numeric() if hasattr(kind, "is_numeric") else kind.kind in "iuf")
 
     headers = [tidied(name) for name, _ in columns]
-    return Table("the data frame", headers, lambda at: from_value(columns[at][1]), may_hold_numbers=is_numeric)
+    table = Table("the data frame", headers, lambda at: from_value(columns[at][1]), may_hold_numbers=is_numeric)
+    table.index = getattr(frame, "index", None)
+    return table
 
 
 def frame_cells(frame: Any, axes: int) -> Cells:
