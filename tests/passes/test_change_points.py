@@ -29,6 +29,9 @@ QUADRATIC = [
     "for (t in 1:T) y[t] ~ poisson(a * t < w ? a : b);",
     "real r = a; for (t in 1:T) { r += t < w; y[t] ~ poisson(r); }",
     "for (t in 1:(T - w)) y[t] ~ poisson(a);",
+    "for (t in w:min(w + 1, T)) y[t] ~ poisson(a);",
+    "for (t in max(w - 2, 1):w) y[t] ~ poisson(a);",
+    "for (t in (y[w] + 1):w) y[t] ~ poisson(a);",
 ]
 
 

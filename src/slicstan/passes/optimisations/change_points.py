@@ -181,15 +181,15 @@ class _States:
             first, last = total(first, state), total(last, state)
             body = st.rewrite_expressions(body, lambda expr: _shifted(expr, row, state))
         slopes = [linear(end).terms.get(state, 0) for end in (first, last)]
-        if sorted(slopes) != [0, 1]:
+        terms = [term for end in (first, last) for term in linear(end).terms if term != state]
+        if sorted(slopes) != [0, 1] or state.name in ex.variables(*terms):
             return None
         test = binary(">=", row, first) if slopes[0] else binary("<=", row, last)
         first, last = (
             ex.substituted(first, {state.name: self._loop.first}),
             ex.substituted(last, {state.name: self._loop.last}),
         )
-        is_linear = all(state.name not in ex.variables(term) for term in linear(test.right).terms if term != state)
-        return For(rows.index, first, last, body=(st.If(test, body, span=rows.span),)) if is_linear else None
+        return For(rows.index, first, last, body=(st.If(test, body, span=rows.span),))
 
     def _thresholds(self, roots: list[Expr]) -> Iterator[_Threshold | None]:
         """One for each read of the state. None if that is no comparison with something else."""
