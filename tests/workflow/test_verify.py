@@ -181,3 +181,8 @@ def test_the_command(tmp_path):
     released = run("verify", RELEASED / "posterior-1.fit")
     assert released.exit_code == 1
     assert "too few draws" in released.stderr
+
+
+def test_parameters_without_elements_are_passed_over():
+    source = "vector[0] b; real a ~ normal(0, 1); array[0] simplex[3] p; matrix[0, 2] M; simplex[3] q;"
+    assert slicstan.Model(source, optimize=False).sample({}, seed=1, chains=2, draws=600).verify().passed

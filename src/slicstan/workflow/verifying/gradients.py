@@ -52,6 +52,8 @@ def gradient_tests(plain: PlainProgram, rng: np.random.Generator) -> dict[str, l
             parts.append(_Part(unknown, variable.decl.spec, dimension + coordinates(variable.decl.spec, shape)))
             values.append(unknown.draws.reshape(plain.count, *shape))
             dimension += parts[-1].coordinates.size
+        else:  # It has no elements.
+            values.append(np.empty((plain.count, *[0] * variable.decl.spec.type.axes)))
     if not dimension:
         return {part.unknown.name: [] for part in parts}
     engine = load(program, inputs, 1)
