@@ -197,3 +197,44 @@ def test_squares_that_the_data_make_linear_are_reduced_to_few_rows():
     assert acts
     assert "[200" not in engine._stan
     assert_same_density(model, engine, RNG.uniform(-1, 1, (3, engine.dimension)), data)
+
+
+@pytest.mark.parametrize(
+    "computed",
+    [
+        "vector[N] f = eigenvectors_sym(X * X' + diag_matrix(t))[:, 1:4] * u;",
+        "matrix[N, N] B = eigenvectors_sym(X * X' + diag_matrix(t)); vector[N] f = B[:, 1:4] * u;",
+        "int[N] order = sort_indices_desc(h); vector[N] f = u[g[order]];",
+    ],
+)
+def test_the_likelihood_agrees_with_outputs_whose_signs_or_ties_the_engine_chooses(computed):
+    with compiling_all_rows():
+        _, engine, _ = compiled(HEAD + computed + "yes ~ bernoulli_logit(f);")
+    points = RNG.uniform(-1, 1, (3, engine.dimension))
+    f, s, c = engine.values_at(points, ["f", "s", "c"]).values()
+    expected = special.log_expit((2 * DATA["yes"] - 1) * f).sum(axis=1) + np.log(s) + np.log(np.diff(c)).sum(axis=1)
+    assert np.ptp(engine.gradients(points)[0] - expected) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        "for (n in 1:N) yes[n] ~ bernoulli_logit(eta[n] + sum(lbeta(t[2:1], t[2:1])));",
+        """real before = 0;
+        for (n in 1:N) before = log_sum_exp(before, s) + poisson_log_lpmf(k[n] | sum(u[1:rank[n]]));
+        target += before;""",
+    ],
+)
+def test_slices_may_be_empty_or_differ_in_length(likelihood):
+    with compiling_all_rows():
+        model, engine, _ = compiled(HEAD + likelihood)
+    assert_same_density(model, engine, RNG.uniform(-1, 1, (3, engine.dimension)))
+
+
+def test_a_value_is_not_taken_to_have_the_range_of_one_that_may_replace_it():
+    source = """vector[4] rate = cumulative_sum(u);
+    for (pass in 1:2) { if (pass > N) { rate = exp(u); k ~ poisson(rate[g]); } 0 ~ poisson(rate[g]); }"""
+    with compiling_all_rows():
+        _, engine, _ = compiled(HEAD + source)
+    densities = engine.gradients(np.outer([1.0, -1.0], np.ones(engine.dimension)))[0]
+    assert np.isfinite(densities).tolist() == [True, False]

@@ -191,3 +191,30 @@ def test_latents_that_are_drawn_for_more_jitter_are_not_used_to_predict(jitter, 
             fit.log_likelihood()
     else:
         np.testing.assert_allclose(fit.predict(seed=1)["y"].mean(axis=0), np.sin(x), atol=0.01)
+
+
+_KERNEL = """data int N; data int J; data int[N] g; data vector[N] y; data vector[J] place;
+real<lower=0> size ~ gamma(3, 3); real<lower=0> sigma ~ gamma(3, 3);
+matrix[J, J] L = cholesky_decompose(add_diag(gp_exp_quad_cov(to_array_1d(place), size, 0.5), 0.01));
+vector[J] z ~ std_normal(); vector[J] e = L * z;"""
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "vector[J] f; target += 0.5 * multi_normal_cholesky_lpdf(f | place, L); y ~ normal(e[g] + f[g], sigma);",
+        "vector[J] f ~ multi_normal_cholesky(place, L); y ~ normal(e[g] + (N < 0) * f[g], sigma);",
+        "vector[J] f ~ multi_normal_cholesky(e, L); y ~ normal(f[g] - e[g], sigma);",
+    ],
+)
+def test_a_process_with_a_tempered_prior_or_that_no_row_reads_is_exact(rest):
+    rewritten = Rewritten(_KERNEL + rest, data_for(_KERNEL))
+    assert rewritten.is_sparse
+    rewritten.assert_exact(count=50)
+
+
+def test_a_process_has_no_density_where_its_factor_is_negative():
+    source = "real q; vector[J] f ~ multi_normal_cholesky(place, q * L); y ~ normal(e[g] + f[g], sigma);"
+    rewritten = Rewritten(_KERNEL + source, data_for(_KERNEL))
+    assert rewritten.integrated == {"f", "z"}
+    assert np.isfinite(rewritten.engine.gradients(np.array([[0, 0, 0.5], [0, 0, -0.5]]))[0]).tolist() == [True, False]

@@ -71,6 +71,8 @@ LAST_ARGUMENTS = {
     **_each("gp_dot_prod_cov", NOT_NEGATIVE),
 }
 """The same for the kernels, which take one or two sets of points first."""
+UP_TO_CHOICES = ("eigenvectors", "eigendecompose", "svd", "qr", "sort_indices", "ode_", "integrate_", "solve_", "dae")
+"""The starts of the names of functions that the engine may answer differently, and be right too."""
 RELATIONS = {"lchoose": (Relation("x + 1 >= y", (0, 1)),), "lambert_w0": (Relation("x >= -exp(-1)", (0,)),)}
 UNKNOWN_DOMAIN = re.compile(r"hypergeometric_.F.|lambert_wm1|.*_unconstrain|.*_unnorm")
 """The other functions that fail for some values."""

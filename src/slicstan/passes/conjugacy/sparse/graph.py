@@ -110,8 +110,8 @@ class Graph:
         """Of the edges. Those of a node are `count` from its `start`."""
         self.in_functions = 0
         """The bits of the parameters that some operation reads which is no sum, product or square."""
-        self.solutions: list[tuple[Array, Array]] = []
-        """Nodes of parameters that the traced density has changed variables from, and their values in the new ones."""
+        self.solutions: list[tuple[Array, Array, Array]] = []
+        """For each change of variables in the traced density: the old nodes, their values, and the new nodes."""
         self._known: dict[object, int] = {}
 
     def edges(self, nodes: Array) -> tuple[Array, Array]:

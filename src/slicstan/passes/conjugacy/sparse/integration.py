@@ -37,6 +37,7 @@ class Block:
         leaves = np.sort(np.concatenate(list(trace.leaves.values())))
         change = in_states(graph, np.append(self._residuals[0], elements), latents, leaves)
         if graph.solutions:
+            _require_whole_priors(graph, nodes, weights)
             change = _non_centred(graph, change, latents)
         is_element = change.forms.row >= len(nodes)
         self._elements = change.forms.picked(is_element)._replace(row=change.forms.row[is_element] - len(nodes))
@@ -49,7 +50,11 @@ class Block:
 
     @cached_property
     def processes(self) -> Processes:
-        return Processes(self.graph, self.squares)
+        processes = Processes(self.graph, self.squares)
+        drawn = np.concatenate([[0], self._latents, processes.latents, processes.nodes])
+        if len(unread := np.setdiff1d(self._elements.node, drawn)):  # Those of a process that no row reads.
+            raise NotLinear(self.graph.bits(value_of(1.0, unread)))
+        return processes
 
     @property
     def has_own_variables(self) -> bool:
@@ -129,9 +134,16 @@ class Marginal:
         return self._block.elements(known)
 
 
+def _require_whole_priors(graph: Graph, squared: Array, weights: Array) -> None:
+    """The Jacobian of a process cancels the determinant in its prior only if that prior has a weight of 1."""
+    for nodes, _, raw in graph.solutions:
+        if not np.isin(raw, squared[weights == 1]).all():
+            raise NotLinear(graph.bits(value_of(1.0, nodes)))
+
+
 def _non_centred(graph: Graph, change: Change, latents: int) -> Change:
     """With each parameter that has a process for its prior replaced by its mean plus that process."""
-    nodes, values = map(np.concatenate, zip(*graph.solutions, strict=True))
+    nodes, values, _ = map(np.concatenate, zip(*graph.solutions, strict=True))
     solutions = expanded(graph, Forms.of(values)._replace(row=nodes), latents)
     if len(distinct(nodes)) < len(nodes) or np.isin(solutions.node, nodes).any() or change.is_series:
         raise NotLinear(graph.bits(value_of(1.0, nodes)))

@@ -76,8 +76,13 @@ def _multi_normal_cholesky(graph: Graph, outcome: Array, mean: Array, factor: Ar
     if is_unknown(factor) and may_be_process(graph, factor, outcome) and mean.ndim == 1 and (outcome.real == 1).all():
         # The change of variables to `mean + factor * raw` cancels the determinant in the density.
         raw = graph.whole(Whole(_absent, (), VECTOR, (side,)), graph.bits(outcome))
-        graph.solutions.append((nodes_of(outcome), graph.add(mean, process(graph, factor, raw))))
-        return _normal(graph, raw)
+        graph.solutions.append((nodes_of(outcome), graph.add(mean, process(graph, factor, raw)), nodes_of(raw)))
+        if matrices.factored(graph, factor):
+            return _normal(graph, raw)
+        # These terms cancel unless the diagonal is negative, where the prior has no density.
+        diagonal = np.diag(factor)
+        signs = graph.add(graph.log(diagonal), scaled(graph.log(graph.multiply(diagonal, diagonal)), -0.5))
+        return graph.total(np.append(signs, _normal(graph, raw)))
     residuals = np.atleast_2d(graph.add(outcome, -np.conj(mean))).T
     inverse = matrices.solved(graph, factor, np.eye(side)) if is_unknown(factor) else np.linalg.inv(factor.real)
     whitened = graph.matrix_product(np.tril(inverse), residuals)

@@ -96,6 +96,11 @@ class Processes:
         self.squares = Squares(Forms.joined(parts), np.append(weights, scaled(self._weights, -1)), squares.rest + logs)
         self.dense = self._whitened()
 
+    @property
+    def nodes(self) -> Array:
+        """The values of the processes."""
+        return np.concatenate([np.empty(0, int), *[process.nodes for process in self._processes]])
+
     def draw(self, known: Array, noise: Callable[[int], Array], *, may_add_jitter: bool) -> None:
         """Fills in the processes' latents, given the others, by correcting a draw from the prior (Matheron's rule)."""
         if not self._processes:

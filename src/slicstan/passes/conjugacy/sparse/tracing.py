@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from slicstan.analysis.domains import UP_TO_CHOICES
 from slicstan.analysis.elementwise import without_glm
 from slicstan.analysis.shapes import ShapeFinder, is_elementwise
 from slicstan.passes.conjugacy.plates import NotApplicable
@@ -35,8 +36,6 @@ _REARRANGING = frozenset(
     diagonal diag_matrix transpose reverse append_row append_col append_array rep_vector rep_row_vector rep_array
     rep_matrix size rows cols dims num_elements""".split()
 )
-_UP_TO_CHOICES = ("eigenvectors", "eigendecompose", "svd", "qr", "sort_indices", "ode_", "integrate_", "solve_", "dae")
-"""The starts of the names of functions that the engine may answer differently, and be right too."""
 _OPERATORS = {BINARY_FUNCTIONS[op]: op for op in ("+", "-", "*", "/", ".*", "./")}
 
 
@@ -171,7 +170,7 @@ class Tracer(Interpreter):
     def _builtin_call(self, call: ex.Call, args: list[Value]) -> Value:
         name = call.name
         if not any(map(is_unknown, args)):
-            if name.startswith(_UP_TO_CHOICES):
+            if name.startswith(UP_TO_CHOICES):
                 _refuse(f"the engine may compute `{name}` differently")
             return super()._builtin_call(call, list(map(_known, args)))
         if name in _REARRANGING:

@@ -61,7 +61,7 @@ class Execution(Expressions):
         except Ragged as ragged:
             is_simple = isinstance(stmt, (st.Assign, st.Return, st.Tilde, st.AddTarget))
             if not is_simple or len(ragged.groups) != now.size or ragged.groups.max() >= _MOST_GROUPS:
-                raise Unsupported("its sizes differ between iterations") from None
+                raise Unsupported(*ragged.args) from None
             parts = [now.picked(np.flatnonzero(ragged.groups == at)) for at in range(ragged.groups.max() + 1)]
             return _united([self._in_groups(stmt, part) for part in parts])
 

@@ -11,6 +11,7 @@ from math import prod
 
 import numpy as np
 
+from slicstan.analysis.domains import UP_TO_CHOICES
 from slicstan.passes.optimisations.rows.algebra import FUNCTIONS, Algebra
 from slicstan.passes.optimisations.rows.arrays import MOST_NUMBERS, Codes, Values, aligned, data
 from slicstan.passes.optimisations.rows.graph import Array, Column, Linear, Unsupported
@@ -211,6 +212,7 @@ class Expressions(ABC):
         return self.codes.mapped(function, *[Values(column, values.is_data) for column in columns])
 
     def _builtin(self, call: Call, args: list[Values]) -> Values:
+        require_one_answer(call)
         name, types = call.name, [arg.type for arg in call.args]
         is_data = all(arg.is_data for arg in args)
         if name in SIZE_QUERIES and (function := implementation(call)):
@@ -230,7 +232,7 @@ class Expressions(ABC):
                 return Values((np.minimum if name == "min" else np.maximum)(left.array, right.array), True)
             case "lgamma", (values,) if is_data and (values.array > 0).all():
                 return values.moved(_lgamma)
-            case "lbeta", _ if is_data and all((arg.array > 0).all() and arg.array.max() < 1e6 for arg in args):
+            case "lbeta", _ if is_data and all(((arg.array > 0) & (arg.array < 1e6)).all() for arg in args):
                 first, second = aligned(args)
                 return Values(_lgamma(first) + _lgamma(second) - _lgamma(first + second), True)
             case "log_sum_exp", (values,) if not is_data:
@@ -245,6 +247,12 @@ class Expressions(ABC):
                 if all(len(arg.array) == 1 for arg in args):
                     return data(function(*[arg.array[0] if arg.shape else arg.array[0].item() for arg in args]))
         raise Unsupported(f"it calls `{name}`")
+
+
+def require_one_answer(call: Call) -> None:
+    """The engine computes the same call for the outputs, and the two must agree."""
+    if call.name.startswith(UP_TO_CHOICES):
+        raise Unsupported(f"the engine may compute `{call.name}` differently")
 
 
 def _lgamma(numbers: Array) -> Array:

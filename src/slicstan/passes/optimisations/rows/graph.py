@@ -18,6 +18,8 @@ from slicstan.syntax.expressions import Expr
 
 Array = np.ndarray[Any, np.dtype[Any]]
 _MOST_OPERATIONS, _CHEAP_COLUMNS = 600, 6
+_OPEN_TABLES = 8
+"""A term can join only the latest tables, or a wide design would take time quadratic in its width."""
 _MOST_DISTINCT, _MOST_JOINT = 0.7, 0.25
 """Shares of the rows. Some terms get a table of their own up to the first, and share one up to the second."""
 
@@ -190,7 +192,7 @@ class Graph:
             is_dense = len(distinct.firsts) > _MOST_DISTINCT * size
             fits = [
                 (len(joint.firsts), at, joint)
-                for at, (rows, _) in enumerate(() if is_dense else groups)
+                for at, (rows, _) in list(enumerate(() if is_dense else groups))[-_OPEN_TABLES:]
                 if len(rows.firsts) <= _MOST_DISTINCT * size
                 for joint in [Distinct.of(rows.codes, distinct.codes)]
                 if len(joint.firsts) <= max(len(rows.firsts), _MOST_JOINT * size)

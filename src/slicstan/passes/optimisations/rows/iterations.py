@@ -33,11 +33,11 @@ class Iterations(NamedTuple):
         return Iterations((*self.picked(rows).within, np.arange(len(rows))), (*self.counts, len(rows)))
 
 
-class Ragged(Exception):
+class Ragged(Unsupported):
     """A size differs between the iterations, so they must run in groups."""
 
     def __init__(self, sizes: Array) -> None:
-        super().__init__()
+        super().__init__("its sizes differ between iterations")
         self.groups = Distinct.of(sizes).codes
 
 

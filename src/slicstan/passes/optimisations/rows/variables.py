@@ -13,14 +13,16 @@ import numpy as np
 
 from slicstan.analysis.dataflow import Flow, Node
 from slicstan.analysis.linear import flat_position, total
-from slicstan.analysis.ranges import Ranges
+from slicstan.analysis.ranges import Ranges, hull
 from slicstan.lowering.context import Context
 from slicstan.passes.optimisations.rows.arrays import Values, data
 from slicstan.passes.optimisations.rows.execution import Execution
+from slicstan.passes.optimisations.rows.expressions import require_one_answer
 from slicstan.passes.optimisations.rows.graph import Unsupported
 from slicstan.passes.optimisations.rows.iterations import Iterations, Variable
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
+from slicstan.semantics.values import Value
 from slicstan.syntax import expressions as ex
 from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Expr
@@ -31,6 +33,12 @@ from slicstan.syntax.types import VECTOR
 from slicstan.types.build import ONE, between, binary, call, indexed, integer
 
 _MOST_INTERPRETED = 300_000
+
+
+class _DataInterpreter(Interpreter):
+    def _builtin_call(self, call: ex.Call, args: list[Value]) -> Value:
+        require_one_answer(call)
+        return super()._builtin_call(call, args)
 
 
 class Variables:
@@ -44,7 +52,7 @@ class Variables:
         self.ahead: dict[Node, list[Stmt]] = defaultdict(list)
         """What must run before a statement: the copies of the variables that were given to it."""
         supply = Given(inputs, {}, {})
-        self._interpreter = Interpreter(context.functions.values(), supply, most_statements=_MOST_INTERPRETED)
+        self._interpreter = _DataInterpreter(context.functions.values(), supply, most_statements=_MOST_INTERPRETED)
         self._data = self._interpreter.state
         for name, decl in flow.decls.items():
             if decl.role == Role.INPUT and (stem(name) in inputs or decl.numbers is not None):
@@ -91,8 +99,9 @@ class Variables:
         shape = tuple(int(self.execution.value(size, Iterations()).numbers[0]) for size in decl.spec.shape)
         if not prod(shape):
             return Variable(data(np.zeros(shape)))
-        reader = next((n for n in self._flow.statements[self.at.position : self.at.end + 1] if name in n.values), None)
-        known = self._ranges.of(decl.var, reader) if reader else None
+        # The first reader may see a newer value, and a later one this.
+        readers = [node for node in self._flow.readers.get(name, ()) if node.position >= self.at.position]
+        known = hull([self._ranges.of(decl.var, reader) for reader in readers]) if readers else None
         is_ordered = decl.role == Role.PARAMETER and decl.spec.keyword.endswith("ordered") and len(shape) == 1
         vector, order = self._flattened(decl, shape)
         rows = self.execution.algebra.graph.given(vector, prod(shape), known, is_ordered=is_ordered)
