@@ -196,12 +196,19 @@ def test_other_summaries_get_a_warning(read, last, tmp_path):
         gather(pd.read_csv(tmp_path / "a.csv"), ())
 
 
-def test_ordinary_tables_are_seldom_taken_for_summaries(recwarn):
+def test_ordinary_tables_are_not_taken_for_summaries():
     random = np.random.default_rng(0)
-    for size in random.integers(5, 40, 200):
-        names = random.choice(list("abc"), size) if size % 2 else [f"s{n}" for n in range(size)]
-        gather(pd.DataFrame({"g": names, "k": random.poisson(5, size), "y": random.normal(size=size).round(1)}), ())
-    assert len(recwarn) <= 2
+    for at, size in enumerate(random.integers(3, 12, 300)):
+        names = random.choice(["a", "b", None], size) if at % 2 else [f"s{n}" for n in range(size)]
+        columns = {"k": random.poisson(3, size), "n": np.arange(size), "y": random.normal(size=size).round(1)}
+        gather(pd.DataFrame({"g": names} | dict(list(columns.items())[at % 3 :])), ())
+
+
+def test_small_numbers_are_a_summary_only_under_its_name(read):
+    rows = "g,x,y\nA,1,2\nB,2,3\nC,3,4\n"
+    read(rows + "D,2,3\n")
+    with pytest.warns(UserWarning, match="'Average', holds the averages"):
+        read(rows + "Average,2,3\n")
 
 
 @pytest.mark.parametrize("mark", ["-", "?", "..", "#DIV/0!"])

@@ -238,7 +238,6 @@ def assert_names_do_not_matter(seed, showings=2):
     compiled = model._draft
     for _ in range(showings):
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="error", category=UserWarning):
-            warnings.filterwarnings("ignore", ".* of the other rows")  # In a small table, a row may do so by chance.
             showing = Showing(case, folder)
             rows = case.rng.sample(range(case.rows), case.rows)
             data = showing.data(rows)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from enum import IntEnum
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,14 @@ _SENTENCE_WORDS = 5
 _LAST_ROWS = 5
 """A sum may be followed by an average, a deviation and so on."""
 _MOST_COLUMNS, _SAMPLE = 100, 10_000
-_UNLIKELY, _NO_CHANCE = 0.02, 1e-3
+_SUMMARY = re.compile(
+    r"\b(?:(?:sub|grand)?tota(?:le?s?|al|lt|ux)|sum(?:s|me|m?a)?|som(?:m[ae]|a)?|(?:ins)?gesamt|all|overall|razem|celkem"
+    r"|means?|averages?|avg|moyenne|m[e\u00e9]dia|promedio|mittel(?:wert)?|durchschnitt|gemiddelde"
+    r"|\u0438\u0442\u043e\u0433\u043e|\u5408[\u8a08\u8ba1]|\u5e73\u5747)\b",
+    re.IGNORECASE,
+)
+_UNLIKELY, _RARE, _NO_CHANCE = 0.01, 5e-4, 1e-5
+"""For a row with an odd name, for one with a name of its own, and for any."""
 
 
 def count_notes(rows: Sequence[Sequence[str]], width: int) -> int:
@@ -59,13 +68,24 @@ class _Match(NamedTuple):
     kind: str
     chance: float
     """Roughly, that a value of the column would come as close."""
-    is_exact: bool
+
+
+class _Name(IntEnum):
+    """What a row's text says for its being a summary."""
+
+    USUAL = 0
+    OWN = 1
+    """No other row has it."""
+    ODD = 2
+    """It is missing, or stands alone among numbers or repeated labels."""
+    SUMMARY = 3
 
 
 def check_summaries(table: Table, *, is_typed_in: bool = False) -> None:
-    """A row of sums or averages would be read as one more observation. Its numbers give it away, in any language.
+    """A row of sums or averages would be read as one more observation. It gets a warning.
 
-    It gets a warning. In a file that `is_typed_in`, one that can be nothing else is an error.
+    In a small table numbers often match by chance, so the less its name says, the more they must.
+    In a file that `is_typed_in`, one that can be nothing else is an error.
     """
     columns = []
     for at in range(min(len(table.headers), _MOST_COLUMNS)):
@@ -84,22 +104,21 @@ def check_summaries(table: Table, *, is_typed_in: bool = False) -> None:
         matches = [match for match in found if match and match.chance < 1]
         if not matches:
             continue
-        chance, is_all = float(np.prod([match.chance for match in matches])), all(found)
-        is_named, is_odd = _standing(table, row)
-        is_inner = row != count - 1
-        if (row == 2 and not (is_named and is_all)) or (
-            is_inner and not (is_odd or (is_named and is_all and chance < _UNLIKELY))
-        ):
+        # Any of the columns might have been those that match.
+        chance = float(np.prod([match.chance for match in matches])) * comb(len(found), sum(map(bool, found)))
+        is_all, has_sum = all(found), any(match.kind == "sums" for match in matches)
+        standing, is_inner = _standing(table, row), row != count - 1
+        if (row == 2 and not (standing and is_all)) or (is_inner and not standing):
             continue
-        has_sum, is_exact = any(m.kind == "sums" for m in matches), all(m.is_exact for m in matches)
-        is_telling = is_all and (len(matches) > 1 or (row > 2 and is_exact))
-        if not (
-            chance < _NO_CHANCE or (is_named and is_telling) or (is_odd and (is_all or has_sum or chance < _UNLIKELY))
-        ):
+        if standing == _Name.SUMMARY:
+            is_shown = is_all or has_sum or chance < _UNLIKELY
+        else:
+            is_shown = chance < ((_NO_CHANCE, _RARE, _UNLIKELY)[standing] if is_all else _NO_CHANCE)
+        if not is_shown:
             continue
         where = f"Line {table.lines[row]} of" if len(table.lines) else f"Row {row + 1} of"
-        is_sure = row != 2 and is_all and has_sum and chance < _UNLIKELY and (len(matches) > 1 or is_odd)
-        if is_typed_in and is_named and is_sure:
+        is_sure = row != 2 and is_all and has_sum and chance < _UNLIKELY and (len(matches) > 1 or standing > _Name.OWN)
+        if is_typed_in and standing and is_sure:
             raise SlicStanError(f"{where} {table.source} holds totals, not data.", hint="Remove it.")
         kind = "sums" if has_sum else "averages"
         name = f", '{shown(_name(table, row))}'," if _name(table, row) else ""
@@ -128,25 +147,27 @@ def _match(value: float, others: Array, total: float, count: float) -> _Match | 
             low, high = others.min(), others.max()
             spread = max(high, value) - min(low, value)
             if kind == "sums" and np.count_nonzero(others) < 2:
-                return _Match(kind, 1, is_exact=False)
-            is_exact = abs(value - expected) <= 1e-9 * max(abs(expected), 1)
+                return _Match(kind, 1)
             # A symmetric design has its mean, and at zero its sum, among its own values.
             is_usual = low <= value <= high and np.count_nonzero(others == value) > max(1, len(others) / 10)
             step = max(2 * slack, *[10**zeros * (value % 10**zeros == 0) for zeros in range(1, 16)] if value else [0])
-            return _Match(kind, 1 if is_usual or not spread else min(step / spread, 0.99), is_exact)
+            return _Match(kind, 1 if is_usual or not spread else min(step / spread, 0.99))
     return None
 
 
-def _standing(table: Table, row: int) -> tuple[bool, bool]:
-    """Whether the row has a name of its own or lacks one, and whether that sets it apart from the other rows."""
-    is_named = is_odd = False
+def _standing(table: Table, row: int) -> _Name:
+    found = _Name.USUAL
     for cells in _texts(table):
         assert cells.codes is not None
-        if np.count_nonzero(cells.codes == cells.codes[row]) == 1:
-            is_named = True
+        code = cells.codes[row]
+        if np.count_nonzero(cells.codes == code) == 1:
+            if code >= 0 and _SUMMARY.search(cells.words[code]):
+                return _Name.SUMMARY
             is_among_numbers = np.count_nonzero(np.isnan(cells.numbers)) <= min(_LAST_ROWS, len(cells.codes) / 2)
-            is_odd |= bool(cells.codes[row] < 0 or is_among_numbers or len(cells.words) <= (len(cells.codes) + 1) / 2)
-    return is_named, is_odd
+            lone = np.count_nonzero(np.bincount(cells.codes + 1) == 1)
+            is_odd = code < 0 or is_among_numbers or lone <= min(_LAST_ROWS, len(cells.codes) / 3)
+            found = max(found, _Name.ODD if is_odd else _Name.OWN)
+    return found
 
 
 def _name(table: Table, row: int) -> str:
