@@ -61,6 +61,7 @@ def test_a_table_is_printed_or_written_with_its_labels_as_text(path, tmp_path):
     assert written["town"].tolist() == ["'=1+1", "Sion"]
     np.testing.assert_allclose(written["mean"], LEVEL.mean(axis=0))
     assert run("table", path, "mu", "--by", "age").exit_code == 1
+    assert run("table", path, "mu", "-o", tmp_path / "table.xlsx").exit_code == 2
 
 
 def test_compute_takes_text_or_a_file(path, tmp_path):

@@ -8,7 +8,6 @@ from support.chosen_fits import fit_with_draws
 import slicstan
 from slicstan import SlicStanError
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*of the other rows")
 SOURCE = """data int N, J; data factor<J>[N] town; data vector[N] x; data vector[J] height;
 vector[J] level ~ normal(height, 1); vector[N] mu = level[town] + x; data vector[N] y ~ normal(mu, 1);"""
 ROWS = pd.DataFrame(
@@ -135,3 +134,23 @@ def test_bad_weights():
             fit.table("mu", weights=weights)
     with pytest.warns(UserWarning, match="`count` is 0 throughout 1 group"):
         assert fit.table("mu", by="town", weights="count")["mean"].isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("ids", [list("vwxyz"), [3, 1, 2, 5, 4]])
+def test_another_table_of_the_rows_is_joined_by_its_ids(ids):
+    rows = ROWS.assign(id=ids)
+    counts = rows[["id", "count"]][::-1].reset_index(drop=True)
+    found = fitted([rows[["id", "town", "x", "y"]], counts, TOWNS]).table("mu", weights="count")
+    assert found["mean"].item() == pytest.approx(np.average(MU.mean(axis=0), weights=ROWS["count"]))
+
+
+def test_a_series_with_the_index_in_another_order_is_not_paired_by_place():
+    def weighted(rows, counts):
+        data = {name: rows[name] for name in ("town", "x", "y")} | {"count": counts}
+        return fitted([data, TOWNS]).table("mu", weights="count")["mean"].item()
+
+    right, named = np.average(MU.mean(axis=0), weights=ROWS["count"]), ROWS.set_axis(list("vwxyz"))
+    assert weighted(named, named["count"][::-1]) == pytest.approx(right)
+    assert weighted(ROWS.set_axis([9, 2, 0, 7, 5]), ROWS["count"]) == pytest.approx(right)
+    with pytest.raises(SlicStanError, match="no column `count` that is known to go with"):
+        weighted(ROWS, ROWS["count"][::-1])

@@ -138,3 +138,10 @@ def test_thinning_keeps_the_last_of_each_stretch_and_hides_no_divergence():
     np.testing.assert_array_equal(thinned["v"], whole["v"][4::5])
     assert thinned.divergences == whole._statistics["divergent__"].reshape(-1, 5).any(axis=1).sum() > 0
     assert thinned._problems[0].startswith(f"{whole.divergences} of 600 transitions diverged")
+
+
+def test_an_element_goes_by_its_name_in_the_summary(started):
+    seen = started(ROBUST, TOWNS, {"u[Sion]": 3.0, "u": -1.0}, max_depth=1, chains=1)
+    np.testing.assert_allclose(seen["u"][0], [-1, -1, 3], rtol=1e-5)
+    with pytest.raises(SlicStanError, match=r"`u` has no element `u\[Sino\]`"):
+        started(ROBUST, TOWNS, {"u[Sino]": 3.0})

@@ -51,6 +51,8 @@ def table(fit: str, name: str, by: tuple[str, ...], weights: str | None, prob: f
     from slicstan.fit import load
     from slicstan.results.table import as_csv
 
+    if output and output.lower().endswith((".xlsx", ".xls", ".ods", ".json", ".parquet", ".fit")):
+        raise click.UsageError("`-o` writes CSV, so give it a name that ends in `.csv`.")
     require_emittable(output, [fit])
     loaded = load(fit)
     headers = {*loaded._origin.inputs, *[column.name for column in loaded._origin.columns]}

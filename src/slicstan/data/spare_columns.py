@@ -20,6 +20,8 @@ from slicstan.errors import SlicStanError
 MOST_CELLS = 20_000_000
 """Of a table whose other columns are kept."""
 Found = tuple[str, Axis, Cells]
+_Keys = dict[str, Cells]
+"""What may tell the rows of a source apart: its columns, and under no name its index."""
 
 
 def spare_columns(axes: Axes, inputs: Inputs) -> list[Found]:
@@ -39,30 +41,27 @@ class _Matching:
                 self._lengths.setdefault(axis, len(inputs.labels[axis.name]))
             elif sizes and np.isfinite(sizes[0]):
                 self._lengths.setdefault(axis, int(sizes[0]))
-        self._reordered = {
-            axis for name, axis in self._first.items() if name in inputs.cells and inputs.cells[name][1].rows
-        }
+        self._given = {name: inputs.cells[name][1] for name in self._first if name in inputs.cells}
+        self._reordered = {self._first[name] for name, cells in self._given.items() if cells.rows}
 
     def columns(self) -> list[Found]:
-        holding = {
-            (cells.table, self._first[name]): cells
-            for name, (_, cells) in self._inputs.cells.items()
-            if isinstance(cells.table, Table) and name in self._first
-        }
+        given = self._given.items()
+        holding = {(cells.table, self._first[name]): cells for name, cells in given if isinstance(cells.table, Table)}
         columns: list[Found] = []
         for (table, axis), cells in holding.items():
             own = [each for each in _columns_of(table) if each.shape == cells.shape[:1]]
             columns += [(each.columns[0], axis, _picked(each, cells.rows) if cells.rows else each) for each in own]
         for table in [table for table in self._sources.tables if all(table is not used for used, _ in holding)]:
-            columns += self._of_table(_columns_of(table))
+            columns += self._of_table(table)
         for entry in [entry for entry in self._sources.entries if entry.name not in self._inputs.values]:
             with suppress(SlicStanError, Ragged):
                 columns += self._of_entry(entry)
         inputs = {(name, axis) for name, axis in self._first.items()}
         return [(name, axis, cells) for name, axis, cells in columns if name and (name, axis) not in inputs]
 
-    def _of_table(self, columns: list[Cells]) -> Iterator[Found]:
+    def _of_table(self, table: Table) -> Iterator[Found]:
         """One that gives no input lists groups, in a column that is called as their index is, or else it is of rows."""
+        columns = _columns_of(table)
         keys = [
             (axis, column)
             for axis in self._lengths
@@ -72,13 +71,13 @@ class _Matching:
         for axis, key in keys:
             if (rows := self._rows(axis, key)) is not None:
                 yield from [(each.columns[0], axis, _picked(each, rows)) for each in columns if each is not key]
-        for column in () if keys else columns:
-            yield from self._by_length(column.columns[0], column)
+        if columns and not keys:
+            yield from self._of_rows([(column.columns[0], column) for column in columns], _keys_of(table))
 
     def _of_entry(self, entry: Entry) -> Iterator[Found]:
         value: Any = entry.value
         if is_frame(value):
-            yield from self._of_table(_columns_of(from_frame(value)))
+            yield from self._of_table(from_frame(value))
             return
         shape = (len(value),) if isinstance(value, (list, tuple, range)) else getattr(value, "shape", ())
         is_named = isinstance(value, Mapping) or hasattr(value, "iloc")
@@ -93,12 +92,33 @@ class _Matching:
             if (rows := self._rows(axis, keys[0])) is not None and min(rows, default=0) >= 0:
                 yield entry.name, axis, _picked(cells, rows)
         if not isinstance(value, Mapping):
-            yield from self._by_length(entry.name, cells)
+            yield from self._of_rows([(entry.name, cells)], _index_of(value))
 
-    def _by_length(self, name: str, cells: Cells) -> Iterator[Found]:
+    def _of_rows(self, columns: list[tuple[str, Cells]], keys: _Keys) -> Iterator[Found]:
+        """They go in their order if all that they share with the inputs' sources agrees, or else by a column of ids."""
+        count = columns[0][1].shape[0]
         for axis, length in self._lengths.items():
-            if length == cells.shape[0] and axis not in self._reordered and axis.name not in self._inputs.labels:
-                yield name, axis, cells
+            if length != count or axis in self._reordered or axis.name in self._inputs.labels:
+                continue
+            shared = [
+                (name, _words(theirs[name]), _words(keys[name]))
+                for theirs in (self._keys_along(axis) if keys else ())
+                for name in keys
+                if name in theirs and theirs[name].shape == keys[name].shape
+            ]
+            shared = [(name, theirs, ours) for name, theirs, ours in shared if name or not _only_count(theirs, ours)]
+            # Inputs are not matched by an index of numbers, so neither are these.
+            ids = [(theirs, ours) for name, theirs, ours in shared if name or all(isinstance(o, str) for o in ours)]
+            if all(theirs == ours for _, theirs, ours in shared):
+                yield from [(name, axis, cells) for name, cells in columns]
+            elif rows := _joined(ids):
+                yield from [(name, axis, _picked(cells, rows)) for name, cells in columns]
+
+    def _keys_along(self, axis: Axis) -> list[_Keys]:
+        own = {name: cells for name, cells in self._given.items() if self._first[name] is axis}
+        tables = dict.fromkeys(cells.table for cells in own.values() if isinstance(cells.table, Table))
+        entries = [entry.value for entry in self._sources.entries if entry.name in own]
+        return [*map(_keys_of, tables), *map(_index_of, entries)]
 
     def _rows(self, axis: Axis, key: Cells) -> list[int] | None:
         """Where each group is in a column of names, or -1. None if a name comes twice."""
@@ -113,6 +133,39 @@ class _Matching:
 
 def _columns_of(table: Table) -> list[Cells]:
     return table.others([]) if table.count_cells() <= MOST_CELLS else []
+
+
+def _keys_of(table: Table) -> _Keys:
+    return {column.columns[0]: column for column in _columns_of(table)} | _index_of(table)
+
+
+def _index_of(value: object) -> _Keys:
+    index = getattr(value, "index", None)
+    with suppress(SlicStanError, Ragged):
+        return (
+            {"": from_value(index.map(str) if index.nlevels > 1 else index)}
+            if index is not None and hasattr(index, "nlevels")
+            else {}
+        )
+    return {}
+
+
+def _only_count(first: list[object], second: list[object]) -> bool:
+    """Whether one index just counts its rows, and the other has nothing to do with it."""
+    return list(range(len(first))) in (first, second) and set(first) != set(second)
+
+
+def _words(cells: Cells) -> list[object]:
+    return [
+        None if is_missing else each for each, is_missing in zip(cells.items().tolist(), cells.is_missing, strict=True)
+    ]
+
+
+def _joined(shared: list[tuple[list[object], list[object]]]) -> list[int] | None:
+    """Where each row of one table is in another, if the columns that they share pair the rows one to one."""
+    theirs, ours = (list(zip(*[pair[side] for pair in shared], strict=True)) for side in (0, 1))
+    places = {row: at for at, row in enumerate(ours)}
+    return [places[row] for row in theirs] if len(places) == len(ours) and places.keys() == set(theirs) else None
 
 
 def _picked(cells: Cells, rows: Sequence[int]) -> Cells:

@@ -58,7 +58,7 @@ def read_starts(compiled: Compiled, inputs: Inputs, inits: Any, settings: Settin
     each = list(inits) if isinstance(inits, (list, tuple)) else [inits]
     for one in [one for one in each if not isinstance(one, Mapping) or isinstance(one, FitData)]:
         is_file = isinstance(one, (str, os.PathLike)) and os.path.exists(one)
-        hint = "Read the file first, as with `slicstan.load`." if is_file else _FORMS
+        hint = "Read the file first, with `slicstan.load` or `json.load`." if is_file else _FORMS
         shown = repr(one) if isinstance(one, (str, int, float)) else f"a {type(one).__name__}"
         raise SlicStanError(f"`inits` cannot {'be' if one is inits else 'hold'} {shown}.", hint=hint)
     if len(each) not in (1, count):
@@ -123,8 +123,21 @@ class _Reader:
         return self._within_bounds({name: pick((0, 0)) for name, pick in outputs.items()}, is_drawn=True)
 
     def of_mapping(self, given: Mapping[str, Any]) -> Start:
-        start = {name: self._values(name, value) for name, value in given.items()}
+        start: dict[str, Array] = {}
+        # An element, as a summary names it, goes over the whole.
+        for key in sorted(given, key=lambda key: "[" in str(key)):
+            name, bracket, _ = str(key).partition("[")
+            values = self._values(name, self._with_element(name, key, given[key]) if bracket else given[key])
+            start[name] = np.where(np.isnan(values), start.get(name, np.nan), values)
         return self._within_bounds({name: v for name, v in start.items() if not np.isnan(v).all()}, is_drawn=False)
+
+    def _with_element(self, name: str, element: str, value: Any) -> Array:
+        values = np.array(self._values(name, np.nan), object)
+        names = self._origin.element_names(name, values.shape, np.arange(values.size))
+        if element not in names:
+            raise SlicStanError(f"`{name}` has no element `{element}`.", hint=did_you_mean(element, names))
+        values.flat[names.index(element)] = value
+        return values
 
     def _matched(self, outputs: Mapping[str, Array], origin: Origin) -> dict[str, Any]:
         """For each unknown that the other model has too, a function from a draw's place to its values here."""

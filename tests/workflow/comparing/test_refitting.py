@@ -232,3 +232,14 @@ def test_a_released_fit_is_refitted():
     fit = slicstan.load(RELEASED / "posterior-1.fit")
     expected = exact(1 + np.eye(2), np.arange(2), np.array([0.5, 1.5])).sum()
     assert score(fit, folds=2) == pytest.approx(expected, abs=0.15)
+
+
+def test_groups_may_be_a_column_that_no_model_declares():
+    assert score(pair()["pooled"], by="g") == pytest.approx(exact(4 + 4 * np.eye(9), G).sum(), abs=0.15)
+
+
+@pytest.mark.parametrize("options", [{"by": "side"}, {"folds": 9}])
+def test_a_flat_prior_is_refused_wherever_a_fold_holds_a_whole_group(options):
+    source = "data int N, J; data factor<J>[N] g; vector[J] a; data vector[N] y ~ normal(a[g], 1);"
+    with pytest.raises(SlicStanError, match="`a` has a flat prior"):
+        score(sampled(source, g=list("aaaabbbbc"), side=list("lllllllrr")), **options)

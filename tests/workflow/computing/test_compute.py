@@ -124,3 +124,40 @@ def test_a_number_that_could_be_a_label_is_pointed_out():
 def test_refusals(fit, source, data, message):
     with pytest.raises(SlicStanError, match=message):
         fit.compute(source, data)
+
+
+def test_a_column_of_the_rows_is_put_in_the_order_of_the_groups():
+    rows = ROWS[:3].assign(people=[1, 10, 100])
+    fit = fit_with_draws(SOURCE, rows, {"level": LEVEL})
+    found = fit.compute("data vector[J] people; real total = dot_product(people, level);")
+    np.testing.assert_allclose(found["total"], LEVEL @ [10, 100, 1])
+
+
+def test_a_column_that_differs_within_a_group_is_refused(fit):
+    with pytest.raises(SlicStanError, match="`w` does not have one value for each element of `J`"):
+        fit.compute("data vector[J] w; real total = dot_product(w, level);")
+
+
+def test_the_fits_other_columns_keep_their_labels():
+    fit = fit_with_draws(SOURCE, ROWS.assign(sex=list("mffm"), year=[2021, 2019, 2021, 2021]), {"b": B})
+    found = fit.compute("""data int S, Y; data factor<S>[N] sex; data factor<Y>[N] year;
+    vector[Y] of_men = rep_vector(0, Y); for (n in 1:N) if (sex[n] == "m") of_men[year[n]] += b * x[n];""")
+    assert found.table("of_men")["mean"].to_dict() == pytest.approx({"2019": 0, "2021": 5 * B.mean()})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_table_for_the_fits_rows_must_have_their_order(fit):
+    source = "data vector[N] w; real total = b * w[4];"
+    np.testing.assert_allclose(fit.compute(source, ROWS)["total"], 4 * B)
+    with pytest.raises(SlicStanError, match="not in the fit's order, as the column `town` shows"):
+        fit.compute(source, ROWS[::-1])
+    with pytest.warns(UserWarning, match="`x` does not replace"):
+        fit.compute(source, ROWS.assign(x=7))
+
+
+def test_sorted_values_do_not_take_the_labels(fit):
+    found = fit.compute("""int[J] order = sort_indices_desc(level); vector[J] ranked = exp(level[order]);
+    vector[J] looped; for (j in 1:J) looped[j] = level[order[j]]; vector[J] back = reverse(level);
+    vector[J] behind = level[order[1]] - level + mean(ranked); vector[J] tails = reverse(cumulative_sum(back));""")
+    labelled = [name for name in found if "Bern" in found.table(name).index]
+    assert labelled == ["behind", "tails"] and found.summary("ranked").index[0] == "ranked[1]"

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, did_you_mean
+from slicstan.results.column_lookup import Lookup, as_given, axes_of
+from slicstan.results.columns import Column
 from slicstan.workflow.comparing.scored import Scored
 
 
@@ -49,14 +51,33 @@ def split(fits: Sequence[Scored], count: int | None, by: str | None, seed: int) 
         raise SlicStanError(f"Nothing can be left out, as {there}.")
     if count and count > len(found):
         raise SlicStanError(f"`folds` is {count}, but {there}.", hint=f"`folds={len(found)}` leaves out one at a time.")
-    labels = owner.fit.labels.get(by or "") if owner else None
-    names = [f"`{by}` = {labels[int(key) - 1] if labels else f'{key:g}'}" for key in found] if by else []
+    names = (
+        [f"`{by}` = {word}" for word in as_given(_column(owner, by, next(iter(keys))), found)] if by and owner else []
+    )
     # The order in which the groups first appear does not depend on how their labels are coded.
     every = np.concatenate([groups[name][masks[name]] for name in keys])
     order = np.argsort(np.unique(every, return_index=True)[1])
     of_group = np.empty(len(found), int)
     of_group[order] = np.random.default_rng(seed).permutation(len(found)) % count if count else np.arange(len(found))
+    for each in fits:
+        for index in _indices_with_a_group_in_one_fold(each, {name: of_group[own] for name, own in groups.items()}):
+            _require_distributions(each, index)
     return Folds(groups, of_group, names)
+
+
+def _indices_with_a_group_in_one_fold(scored: Scored, folds: Mapping[str, Array]) -> Iterator[str]:
+    """A refit then has no observation of that group."""
+    model = scored.posterior.model
+    if set(scored.outcomes) != set(model.account.outcomes):
+        return
+    for index in [name for name in scored.posterior.inputs.arrays if model.compiled.axes.values_in(name)]:
+        try:
+            parts = [np.stack([_spread(scored, index, name), folds[name]])[:, scored.observed[name]] for name in folds]
+        except SlicStanError:
+            continue
+        groups = np.unique(np.concatenate(parts, axis=1), axis=1)[0]
+        if index not in folds and (np.unique(groups, return_counts=True)[1] == 1).any():
+            yield index
 
 
 def _by_row(fits: Sequence[Scored]) -> dict[str, Array]:
@@ -80,10 +101,12 @@ def _lie_together(scored: Scored, name: str, other: str) -> bool:
 def _by_input(fits: Sequence[Scored], by: str) -> tuple[dict[str, Array], Scored]:
     """A fit that does not have the input, such as a pooled model, takes the groups of those that do."""
     owners = [each for each in fits if by in each.posterior.inputs.arrays]
+    owners = owners or [each for each in fits if any(column.name == by for column in each.fit._origin.columns)]
     if not owners:
-        names = dict.fromkeys(name for each in fits for name, v in each.posterior.inputs.arrays.items() if v.ndim)
-        hint = did_you_mean(by, names) or "Declare it in one of the models, which need not use it."
-        raise SlicStanError(f"`by` is `{by}`, which is not an input of any of the fits.", hint=hint)
+        names = [name for each in fits for name, values in each.posterior.inputs.arrays.items() if values.ndim]
+        names += [column.name for each in fits for column in each.fit._origin.columns]
+        hint = did_you_mean(by, dict.fromkeys(names)) or "Sample one of the models on a table that has this column."
+        raise SlicStanError(f"`by` is `{by}`, which is not an input of any of the fits, nor a column.", hint=hint)
     first = owners[0]
     if any(by in each.posterior.model.account.outcomes and by in each.outcomes for each in owners):
         raise SlicStanError(f"`{by}` is scored, so it cannot also choose what is left out.")
@@ -96,14 +119,25 @@ def _by_input(fits: Sequence[Scored], by: str) -> tuple[dict[str, Array], Scored
         )
         if not len(np.unique(ours)) == len(np.unique(theirs)) == np.unique([ours, theirs], axis=1).shape[1]:
             raise SlicStanError(f"{first.title} and {other.title} cannot be compared: their groups of `{by}` differ.")
-    for each in owners:
+    for each in [each for each in owners if by in each.posterior.inputs.arrays]:
         _require_distributions(each, by)
     return keys, first
 
 
+def _column(scored: Scored, by: str, name: str) -> Column:
+    """An input as it is, or else a column of the data that can be broadcast to the terms of an outcome."""
+    origin, arrays = scored.fit._origin, scored.posterior.inputs.arrays
+    if by in arrays:
+        return Column(by, "", arrays[by], scored.fit.labels.get(by, ()))
+    shape = scored.observed[name].shape
+    return Lookup(origin, name, axes_of(origin, name, arrays[name].ndim)[: len(shape)], shape).named(by)
+
+
 def _spread(scored: Scored, by: str, name: str) -> Array:
     """The input's value for each term of an outcome."""
-    values, shape = scored.posterior.inputs.arrays[by], scored.observed[name].shape
+    values, shape = _column(scored, by, name).values, scored.observed[name].shape
+    if by not in scored.posterior.inputs.arrays:
+        return np.broadcast_to(values, shape)
     axes = scored.posterior.model.compiled.axes
     own, along = axes.of_variable(by), axes.of_variable(name)[: len(shape)]
     for start in range(len(shape) - values.ndim + 1) if values.ndim else ():

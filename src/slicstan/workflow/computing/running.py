@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +15,7 @@ from slicstan.data.labels import listed
 from slicstan.data.sources import Data
 from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Array, Settings
-from slicstan.errors import SlicStanError, warn
+from slicstan.errors import SlicStanError
 from slicstan.files import PathLike
 from slicstan.pipeline import derived
 from slicstan.results.columns import Column
@@ -25,8 +27,10 @@ from slicstan.semantics.runs import Given
 from slicstan.source import Source
 from slicstan.syntax.names import stem
 from slicstan.syntax.statements import Role, Scope
+from slicstan.workflow.computing.columns import check_other_columns, kept_columns
 from slicstan.workflow.computing.labels import code_of, warn_of_numbers_as_labels
 from slicstan.workflow.computing.program import InEachDraw, Statements
+from slicstan.workflow.computing.sorting import reordered_variables
 from slicstan.workflow.supply import Supply, anchored_if_needed
 
 
@@ -64,12 +68,17 @@ def _bound(statements: Statements, origin: Origin, data: Data) -> Inputs:
     draft, known = statements.draft, statements.known
     labels = {name: origin.labels[axis] for name, axis in known.axes.items() if axis in origin.labels}
     labels |= {name: origin.labels[name] for name in known.values if name in origin.labels and name not in labels}
+    data = kept_columns(statements, origin) if data is None else data
+    if statements.labels:
+        # A label may be one of a new input, so the data are read first with any code for it.
+        with warnings.catch_warnings(action="ignore"), suppress(SlicStanError):
+            stand_ins = known.values | dict.fromkeys(statements.labels, np.array(1))
+            found = read_inputs(draft, data, Leeway(defaults=stand_ins, labels=labels)).labels
+            labels = {name: list(own) for name, own in found.items()} | labels
     codes = {name: np.array(code_of(name, token, draft, labels)) for name, token in statements.labels.items()}
     warn_of_numbers_as_labels(draft, statements.module, labels)
     fixed = known.values | codes
-    plain = [each for each in origin.columns if not each.labels] if data is None else []
-    kept = {column.name: column.values for column in plain if [each.name for each in plain].count(column.name) == 1}
-    inputs = read_inputs(draft, data, Leeway(defaults=kept | fixed, labels=labels))
+    inputs = read_inputs(draft, data, Leeway(defaults=fixed, labels=labels))
     for name, new in inputs.new_labels.items():
         if any(axis in labels for axis in (inputs.coded.get(name), *draft.axes.value_axis(name).size_names)) and new:
             hint = "`predict` draws the effects of new groups."
@@ -81,8 +90,7 @@ def _bound(statements: Statements, origin: Origin, data: Data) -> Inputs:
         )
     for name in sorted(inputs.spare_names & known.names):
         raise SlicStanError(f"The data give `{name}`, which keeps the value that it has in the fit.", hint=advice)
-    for name in sorted(inputs.spare_columns & origin.inputs.keys())[:1]:
-        warn(f"The column `{name}` does not replace the fit's `{name}`. To run the model on new inputs, use `predict`.")
+    check_other_columns(statements, origin, inputs)
     for name, missing in inputs.missing.items():
         raise inputs.missing_error(name, missing, "The statements read it", "Fill it in.")
     return inputs
@@ -121,6 +129,7 @@ def _origin(statements: Statements, old: Origin, inputs: Inputs, constants: dict
         for name in fresh
         if name in new.lies_on or name in constants
     }
+    lies_on |= {name: [None] for name in reordered_variables(draft.core[1].flow(draft.elaborated)) & lies_on.keys()}
     grids = [Column(name, lies_on[name][0] or "", each) for name, each in constants.items() if each.ndim == 1]
     return replace(
         old,
