@@ -154,3 +154,5 @@ def test_a_series_with_the_index_in_another_order_is_not_paired_by_place():
     assert weighted(ROWS.set_axis([9, 2, 0, 7, 5]), ROWS["count"]) == pytest.approx(right)
     with pytest.raises(SlicStanError, match="no column `count` that is known to go with"):
         weighted(ROWS, ROWS["count"][::-1])
+    with pytest.raises(SlicStanError, match="no column `count` that is known to go with"):
+        fitted([ROWS[["town", "x", "y"]], ROWS[["count"]][::-1], TOWNS]).table("mu", weights="count")
