@@ -202,9 +202,9 @@ def test_squares_that_the_data_make_linear_are_reduced_to_few_rows():
 @pytest.mark.parametrize(
     "computed",
     [
-        "vector[N] f = eigenvectors_sym(X * X' + diag_matrix(t))[:, 1:4] * u;",
+        "matrix[N, N] K = X * X' + diag_matrix(t); vector[N] f = eigenvectors_sym(K)[:, 1:4] * u;",
         "matrix[N, N] B = eigenvectors_sym(X * X' + diag_matrix(t)); vector[N] f = B[:, 1:4] * u;",
-        "int[N] order = sort_indices_desc(h); vector[N] f = u[g[order]];",
+        "int[N] order = sort_indices_desc(yes); vector[N] f = u[g[order]] + v[h];",
     ],
 )
 def test_the_likelihood_agrees_with_outputs_whose_signs_or_ties_the_engine_chooses(computed):
