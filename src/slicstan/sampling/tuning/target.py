@@ -74,7 +74,9 @@ class Target:
             return False  # The search goes far from the mass, where such a loop might pass its limit.
         blocks = blocks_of(self.program, self.model)
         try:
-            transform = blocks and fitted_transform(self.model, blocks, pilot, random)
+            transform = blocks and fitted_transform(
+                self.model, blocks, pilot, random, has_centring=self.is_hierarchical
+            )
         except (np.linalg.LinAlgError, SearchTooLong):
             return False
         if not (transform and self._takes(transform, random.standard_normal((4, self.model.dimension)) / 2)):

@@ -20,6 +20,8 @@ from slicstan.sampling.tuning.standardising.transform import Transform, interpol
 _MOST_GRADIENTS = 4000
 """For a Hessian at two nodes of each hyperparameter. The whole search takes ten times as many, or more."""
 _SMALL_MISFIT, _LARGEST_MISFIT = 0.025, 1.5
+_LARGEST_BESIDE_CENTRING = 0.1
+"""Beyond this misfit, centring by element gives effective draws sooner."""
 _LEAST_SPREAD, _MOST_RECENTRINGS = 0.01, 2
 
 
@@ -34,7 +36,7 @@ class Pilot(NamedTuple):
 
 
 def fitted_transform(
-    model: StanliModel, blocks: list[Block], pilot: Pilot, random: np.random.Generator
+    model: StanliModel, blocks: list[Block], pilot: Pilot, random: np.random.Generator, *, has_centring: bool
 ) -> Transform | None:
     """None if the Hessian costs too much, the latents are far from normal, or the chains lie in different modes."""
     owners = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
@@ -56,8 +58,8 @@ def fitted_transform(
     if pilot.draws is None:
         centre, spreads = peak(conditionals, centre)
     centre = conditionals.at_centre(centre)
-    misfit = conditionals.misfit(centre)
-    if not (np.isfinite(centre.log_masses).all() and misfit < _LARGEST_MISFIT):
+    misfit, largest = conditionals.misfit(centre), _LARGEST_BESIDE_CENTRING if has_centring else _LARGEST_MISFIT
+    if not (np.isfinite(centre.log_masses).all() and misfit < largest):
         return None
     others, rough = (np.delete(part, best, axis=0) for part in pilot[:2])
     if pilot.draws is None and len(others):
