@@ -9,8 +9,10 @@ from dataclasses import asdict, fields, replace
 
 import numpy as np
 
+from slicstan.analysis.axes_order import moved_dimensions
 from slicstan.data.inputs import Inputs
 from slicstan.data.rows import naming_rows
+from slicstan.depth import with_deep_stack
 from slicstan.engines.base import Progress, Settings
 from slicstan.errors import Note, SlicStanError, did_you_mean
 from slicstan.imports.call_sites import tracing_errors
@@ -34,6 +36,7 @@ from slicstan.variants.missing import Imputation
 from slicstan.variants.outcomes import outcomes_of
 from slicstan.variants.restricted import is_wanted, restricted
 
+Moved = Collection[tuple[str, int]]
 Sampler = Callable[[Compiled, Mapping[str, Value], Settings, Progress | None, Starts | None], Sampled]
 
 
@@ -161,7 +164,7 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
     axes = {variable.name: _axis_names(compiled, variable, inputs) for variable in variables}
     sources = compiled.source.with_imported()
     versions = {name: getattr(sys.modules.get(name), "__version__", "") for name in ("slicstan", "stanli")}
-    return Origin(
+    origin = Origin(
         sources={source.name: source.text for source in sources},
         imports={s.name: {written: found.name for written, found in s.links.items()} for s in sources if s.links},
         options=asdict(compiled.options),
@@ -184,3 +187,24 @@ def origin_of(compiled: Compiled, program: Compiled, inputs: Inputs, settings: S
         dates=sorted(inputs.dates),
         unread={name: np.flatnonzero(at).tolist() for name, at in inputs.unread.items() if name in inputs.missing},
     )
+    moved, labelled = moved_in(compiled, origin), origin.labels
+    # On an axis with no labels the places are only counted, so it keeps the name of its size.
+    axes = without_moved(
+        axes, [(name, at) for name, at in moved if len(axes.get(name, ())) >= -at and axes[name][at] in labelled]
+    )
+    return replace(origin, axes=axes, lies_on=without_moved(origin.lies_on, moved))
+
+
+def moved_in(compiled: Compiled, origin: Origin, given: Moved = ()) -> Moved:
+    """The dimensions that are sorted or shifted, and so have the size of an axis but not its labels or columns."""
+    arrays, context = origin.inputs.items(), compiled.core[1]
+    counting = [name for name, x in arrays if x.ndim == 1 and np.array_equal(x, np.arange(1, len(x) + 1))]
+    find = with_deep_stack(moved_dimensions, len(compiled.source.text))
+    return find(context.flow(compiled.elaborated), context.functions, compiled.axes, counting, given)
+
+
+def without_moved(axes: Mapping[str, list[str | None]], moved: Moved) -> dict[str, list[str | None]]:
+    return {
+        name: [None if (name, at) in moved else axis for at, axis in enumerate(own, -len(own))]
+        for name, own in axes.items()
+    }

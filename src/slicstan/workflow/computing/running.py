@@ -21,7 +21,7 @@ from slicstan.pipeline import derived
 from slicstan.results.columns import Column
 from slicstan.results.fit_data import FitData
 from slicstan.results.origin import Origin
-from slicstan.sampling.fitting import origin_of
+from slicstan.sampling.fitting import moved_in, origin_of, without_moved
 from slicstan.semantics.interpreter import Interpreter
 from slicstan.semantics.runs import Given
 from slicstan.source import Source
@@ -30,7 +30,6 @@ from slicstan.syntax.statements import Role, Scope
 from slicstan.workflow.computing.columns import check_other_columns, kept_columns
 from slicstan.workflow.computing.labels import code_of, warn_of_numbers_as_labels
 from slicstan.workflow.computing.program import InEachDraw, Statements
-from slicstan.workflow.computing.sorting import reordered_variables
 from slicstan.workflow.supply import Supply, anchored_if_needed
 
 
@@ -129,7 +128,7 @@ def _origin(statements: Statements, old: Origin, inputs: Inputs, constants: dict
         for name in fresh
         if name in new.lies_on or name in constants
     }
-    lies_on |= {name: [None] for name in reordered_variables(draft.core[1].flow(draft.elaborated)) & lies_on.keys()}
+    lies_on = without_moved(lies_on, moved_in(draft, new, moved_in(statements.model, old)))
     grids = [Column(name, lies_on[name][0] or "", each) for name, each in constants.items() if each.ndim == 1]
     return replace(
         old,
