@@ -21,7 +21,7 @@ from slicstan.data.labels import Labels, listed
 from slicstan.data.lookup import Slot, find, holder_of, not_found, slots
 from slicstan.data.missing_cells import settle_missing
 from slicstan.data.sizes import Sizes
-from slicstan.data.sources import Data, Sources, gather
+from slicstan.data.sources import Data, Sources, gather, warn_of_row_orders
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, raise_all
 from slicstan.limits import VARIABLE_SIZE
@@ -181,7 +181,10 @@ class _Reading:
         rows = [slot.name for slot in found if self._lies_with_outcome(slot)]
         earlier = {name: values for name, values in leeway.defaults.items() if name not in rows}
         alignment = Alignment(self._axes, labelled, cells, self._noting, known.labels, earlier, leeway.columns)
+        given = dict(cells)
         alignment.align([slot for slot in found if not (slot.path or self._faults[slot.name])], holders)
+        unlabelled = [slot.name for slot in found if labelled.labels.keys().isdisjoint(slot.lies_on(self._axes)[:1])]
+        warn_of_row_orders(self._sources, [name for name in unlabelled if cells[name] is given[name]])
         result.labels, result.new_labels = labels_by_name(labelled.labels), labelled.new
         result.coded = {
             name: labelled.axis_of(name, self._axes).name for name in (*(leeway.coded or ()), *labelled.coded)

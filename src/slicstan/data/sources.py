@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,18 +64,21 @@ def gather(data: Data, wanted: Collection[str]) -> Sources:
         else:
             cause = f"Data must be a mapping, a data frame, a path or a list of those, not a {type(source).__name__}."
             raise SlicStanError(cause, hint='Give it the name of its input, as in `{"y": values}`.')
-    _warn_of_row_orders([entry for entry in sources.entries if entry.name in wanted and hasattr(entry.value, "iloc")])
     return sources
 
 
-def _warn_of_row_orders(entries: list[Entry]) -> None:
-    """pandas pairs rows by its index, but row numbers are no labels here."""
-    values: list[tuple[str, Any]] = [(entry.name, entry.value) for entry in entries]
-    numbered = [(name, each.index) for name, each in values if each.index.name is None and each.index.dtype.kind == "i"]
-    for (name, index), (other, theirs) in pairwise(numbered):
+def warn_of_row_orders(sources: Sources, wanted: Collection[str]) -> None:
+    """pandas pairs rows by its index, but row numbers are no labels here. `wanted` are taken by position."""
+    values: dict[str, Any] = {entry.name: entry.value for entry in sources.entries if entry.name in wanted}
+    indices = [(name, each.index) for name, each in values.items() if hasattr(each, "iloc")]
+    for table in [table for table in sources.tables if table.index is not None]:
+        indices += [(name, table.index) for name in table.headers if name in wanted and name not in values][:1]
+    numbered = [(name, index) for name, index in indices if index.dtype.kind in "iu"]
+    for (name, index), (other, theirs) in combinations(numbered, 2):
         if len(index) == len(theirs) and not index.equals(theirs) and index.sort_values().equals(theirs.sort_values()):
             advice = "Put them in one frame to pair them by the index."
             warn(f"`{name}` and `{other}` have one index in two orders, and are paired by position. {advice}")
+            return
 
 
 def read_table(path: PathLike) -> Table:
