@@ -185,3 +185,42 @@ def test_scoring_says_which_terms_it_leaves_out():
     source = f"{ROWS} real p ~ beta(1, 1); y ~ normal(b, 1); for (n in 1:N) target += x[n] * log(p);"
     with pytest.warns(UserWarning, match="belongs to no outcome, so it is not scored"):
         fit_at(source, {"x": X, "y": Y}, b=2.0, p=0.5).log_likelihood({"x": NEW, "y": [1, 2]})
+
+
+SORTED = f"{ROWS} int[N] order = sort_indices_asc(x);"
+FLAT = "data int N; data matrix[N, 2] X; data vector[N] y; real b ~ normal(0, 1); vector[2 * N] v = to_vector(X);"
+
+
+def with_matrix(x):
+    return {"x": x, "X": np.c_[x**2, x]}
+
+
+@pytest.mark.filterwarnings("ignore:.*is not an input")
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        (f"{SORTED} y[order] ~ normal(b * x[order], 1e-9);", 2 * NEW),
+        (f"{SORTED} y[order] ~ normal(b * (x[order] - mean(x)), 1e-9);", 2 * (NEW - 5)),
+        (f"{SORTED} for (n in 1:N) y[order[n]] ~ normal(b * x[order[n]], 1e-9);", 2 * NEW),
+        (f"{FLAT} y ~ normal(v[1:N] + b * v[(N + 1):(2 * N)], 1e-9);", NEW**2 + 2 * NEW),
+        (f"{FLAT} y ~ normal(b * (segment(to_vector(X), N + 1, N) - mean(tail(v, N))), 1e-9);", 2 * (NEW - 5)),
+    ],
+)
+def test_rows_in_sorted_order_or_in_a_flattened_matrix_are_plain_rows(source, expected):
+    assert_predicts(fit_at(source, with_matrix(X) | {"y": Y}, b=2.0), with_matrix(NEW), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*is not an input")
+@pytest.mark.parametrize(
+    "source",
+    [
+        f"{SORTED} y ~ normal(b * x[order], 1);",
+        f"{SORTED} y[order] ~ normal(b * cumulative_sum(x[order]), 1);",
+        f"{SORTED} for (n in 1:N) y[order[n]] ~ normal(b * n, 1);",
+        f"{SORTED} real t = 0; for (n in 1:N) {{ t += x[order[n]]; y[order[n]] ~ normal(b * t, 1); }}",
+        f"{FLAT} y ~ normal(b * v[N:(2 * N - 1)], 1);",
+    ],
+)
+def test_rows_whose_order_matters_are_refused(source):
+    with pytest.raises(SlicStanError, match="does not carry over"):
+        fit_at(source, with_matrix(X) | {"y": Y}, b=2.0).predict(with_matrix(NEW), seed=1)

@@ -13,6 +13,7 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Binary, Call, Expr, Index, Var, bottom_up, subexpressions, unconverted
 from slicstan.syntax.statements import Body, Role, Stmt
 from slicstan.types.build import binary
+from slicstan.workflow.new_rows.rearranged import as_column, unsorted
 
 _LOCATIONS = {f"{name}_lpdf": 1 for name in ("normal", "cauchy", "double_exponential", "logistic")} | {
     "student_t_lpdf": 2
@@ -32,7 +33,11 @@ def respelt(body: Body, context: Context) -> Body:
     definitions = Definitions(flow, context)
 
     def rewritten(node: Node, stmt: Stmt) -> Body:
-        stmt = stmt.map(lambda expr: bottom_up(expr, lambda part: _dense(part, node, definitions)))
+        def plain(part: Expr) -> Expr:
+            return as_column(_dense(part, node, definitions), node, definitions)
+
+        stmt = stmt.map(lambda expr: bottom_up(expr, plain))
+        stmt = unsorted(stmt, node, definitions)
         return (stmt.map(lambda expr: _as_step(expr, definitions)) if node.is_density else stmt,)
 
     return flow.rewritten(rewritten)
