@@ -20,6 +20,9 @@ from slicstan.workflow.new_data import new_inputs
 from slicstan.workflow.new_rows.given import read_by_densities
 from slicstan.workflow.new_rows.setting import Setting
 from slicstan.workflow.posterior import Posterior
+from slicstan.workflow.recording import observations
+
+_MOST_NAMED = 3
 
 
 @with_deep_stack
@@ -42,5 +45,22 @@ def held_out_terms(fit: FitData, data: Data, seed: int) -> dict[str, Array]:
     whole = [name for name in model.outcomes if name not in missing]
     drawing = replace(setting.drawing(read_by_densities(model)), observed=whole)
     values = drawing.outputs(seed) if setting.drawn or missing else drawing.known
-    terms = pointwise_terms(drawing.with_values(values), scored)
+    knowns = drawing.with_values(values)
+    terms = pointwise_terms(knowns, scored)
+    for name in scored:
+        _warn_of_unscored(setting, name, observations(knowns, name, terms[name]))
     return setting.for_given_rows({name: terms[name] for name in scored})
+
+
+def _warn_of_unscored(setting: Setting, name: str, has_term: Array) -> None:
+    """A term of 0 would pass for a sure prediction. Values that the fit had too are no news."""
+    is_new = setting.unseen.get(name, ~np.isnan(setting.inputs.arrays[name]))
+    lacking = is_new.any(axis=tuple(range(has_term.ndim, is_new.ndim))) & ~has_term
+    places = np.argwhere(setting.for_given_rows({name: np.asarray(lacking)[None]})[name][0]) + 1
+    if not len(places):
+        return
+    names = [f"`{name}[{','.join(map(str, at))}]`" if len(at) else f"`{name}`" for at in places[:_MOST_NAMED]]
+    listed = ", ".join(names) + f" and {len(places) - len(names):,} more" * (len(places) > len(names))
+    kept = [f"`{each}`" for each in sorted(setting.given.defaulted) if setting.given.arrays[each].dtype.kind == "i"]
+    advice = f" These inputs kept the fit's values: {', '.join(kept)}." * bool(kept)
+    warn(f"The model gives no term to {listed} of the new data, so the log likelihood there is 0.{advice}")
