@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from support.chosen_fits import fit_at
 from support.paths import RELEASED
 
 import slicstan
@@ -243,3 +244,16 @@ def test_a_flat_prior_is_refused_wherever_a_fold_holds_a_whole_group(options):
     source = "data int N, J; data factor<J>[N] g; vector[J] a; data vector[N] y ~ normal(a[g], 1);"
     with pytest.raises(SlicStanError, match="`a` has a flat prior"):
         score(sampled(source, g=list("aaaabbbbc"), side=list("lllllllrr")), **options)
+
+
+@pytest.mark.parametrize(("mean", "last", "is_refused"), [("m", "c", True), ("a[h]", "b", True), ("a[h]", "c", False)])
+def test_a_flat_prior_needs_an_outcome_that_is_not_scored_to_have_the_group(mean, last, is_refused):
+    source = f"""data int N, M, J; data factor<J>[N] g; data factor<J>[M] h; vector[J] a; real m ~ normal(0, 1);
+        data vector[N] y ~ normal(a[g], 1); data vector[M] z ~ normal({mean}, 1);"""
+    data = {"g": list("aaaabbbbc"), "y": Y, "h": ["a", last], "z": [0.0, 1]}
+    fits = [Scored("it", fit_at(source, data, a=np.zeros(3), m=0.0), ["y"])]
+    if is_refused:
+        with pytest.raises(SlicStanError, match="`a` has a flat prior"):
+            split(fits, 9, None, 1)
+    else:
+        assert split(fits, 9, None, 1).total == 9

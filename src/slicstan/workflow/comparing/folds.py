@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slicstan.analysis.axes import Axis
 from slicstan.engines.base import Array
 from slicstan.errors import SlicStanError, counted, did_you_mean
 from slicstan.results.column_lookup import Lookup, as_given, axes_of
 from slicstan.results.columns import Column
 from slicstan.workflow.comparing.scored import Scored
+from slicstan.workflow.new_rows.parameters import with_descendants
 
 
 class Folds(NamedTuple):
@@ -60,24 +62,36 @@ def split(fits: Sequence[Scored], count: int | None, by: str | None, seed: int) 
     of_group = np.empty(len(found), int)
     of_group[order] = np.random.default_rng(seed).permutation(len(found)) % count if count else np.arange(len(found))
     for each in fits:
-        for index in _indices_with_a_group_in_one_fold(each, {name: of_group[own] for name, own in groups.items()}):
-            _require_distributions(each, index)
+        for index, codes in _groups_in_one_fold(each, {name: of_group[own] for name, own in groups.items()}):
+            _require_distributions(each, index, codes)
     return Folds(groups, of_group, names)
 
 
-def _indices_with_a_group_in_one_fold(scored: Scored, folds: Mapping[str, Array]) -> Iterator[str]:
-    """A refit then has no observation of that group."""
+def _groups_in_one_fold(scored: Scored, folds: Mapping[str, Array]) -> Iterator[tuple[str, Array]]:
+    """Each index that has any, with their codes. A refit then has no scored observation of such a group."""
     model = scored.posterior.model
-    if set(scored.outcomes) != set(model.account.outcomes):
-        return
     for index in [name for name in scored.posterior.inputs.arrays if model.compiled.axes.values_in(name)]:
         try:
             parts = [np.stack([_spread(scored, index, name), folds[name]])[:, scored.observed[name]] for name in folds]
         except SlicStanError:
             continue
-        groups = np.unique(np.concatenate(parts, axis=1), axis=1)[0]
-        if index not in folds and (np.unique(groups, return_counts=True)[1] == 1).any():
-            yield index
+        codes, counts = np.unique(np.unique(np.concatenate(parts, axis=1), axis=1)[0], return_counts=True)
+        if index not in folds and (counts == 1).any():
+            yield index, codes[counts == 1]
+
+
+def _is_seen_elsewhere(scored: Scored, parameter: str, axis: Axis, codes: Array) -> bool:
+    """Whether outcomes that are not scored, and so stay in each refit, read a parameter in all of some groups."""
+    model, arrays, axes = scored.posterior.model, scored.posterior.inputs.arrays, scored.posterior.model.compiled.axes
+    readers = with_descendants(model, [parameter], model.unknowns)
+    for name in [name for name in model.account.outcomes if name in readers and name not in scored.outcomes]:
+        own, is_given = axes.of_variable(name), ~np.isnan(arrays[name])
+        if axis in own:
+            codes = np.setdiff1d(codes, np.nonzero(is_given)[own.index(axis)] + 1)
+        for index in [index for index in axis.indices if index in arrays and index != name]:
+            if axes.of_variable(index) == own[: (count := arrays[index].ndim)]:
+                codes = np.setdiff1d(codes, arrays[index][is_given.any(axis=tuple(range(count, is_given.ndim)))])
+    return not len(codes)
 
 
 def _by_row(fits: Sequence[Scored]) -> dict[str, Array]:
@@ -151,10 +165,12 @@ def _spread(scored: Scored, by: str, name: str) -> Array:
     raise SlicStanError(cause, hint="Name what to score with `outcome`." * (len(scored.outcomes) > 1))
 
 
-def _require_distributions(scored: Scored, by: str) -> None:
+def _require_distributions(scored: Scored, by: str, codes: Array | None = None) -> None:
     model = scored.posterior.model
     axis = model.compiled.axes.values_in(by)
     for name in [name for name in model.parameters if axis and axis in model.compiled.axes.of_variable(name)]:
+        if axis and codes is not None and _is_seen_elsewhere(scored, name, axis, codes):
+            continue
         spec, dependent = model.unknowns[name].spec, model.depending_on([name])
         terms = [
             row.node for row in model.account.rows if not row.outcome and model.unknowns[name].name in row.variables
