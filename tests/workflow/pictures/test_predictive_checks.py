@@ -109,6 +109,7 @@ def test_censored_times_get_kaplan_meier_in_any_spelling(source, data):
     np.testing.assert_allclose(steps.y, estimate.evaluate(steps.x), atol=1e-12)
     expected = stats.lognorm.sf(simulated.x, 1, scale=np.exp(fit["a"])[:, None]).mean(axis=0)
     np.testing.assert_allclose(simulated.y, expected, atol=0.02)
+    assert "The simulated values are not censored." in picture.notes
 
 
 def test_a_row_is_at_risk_only_after_its_entry():

@@ -218,4 +218,5 @@ def survival(name: str, sample: Sample, groups: list[Group]) -> Picture:
 
     method = "the Kaplan-Meier estimate" if is_right else "Turnbull's estimate"
     notes = [f"The data are shown by {method}, with {data.is_censored.sum():,} of {len(data.low):,} rows censored."]
+    notes.append("The simulated values are not censored.")
     return Picture(name, "share above", _panels(sample, groups, layers), notes, y_scale="share")
