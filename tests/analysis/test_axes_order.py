@@ -28,6 +28,7 @@ MOVED = [
     "for (j in 1:J) { int k = J + 1 - j; real t = a[k]; s[j] = t; }",
     "for (j in 1:J) s[order[j]] = a[j];",
     "for (j in 1:J) for (k in 1:J) if (rank(a, k) == j - 1) s[j] = a[k];",
+    "s = a; for (j in 2:J) s[j - 1] = s[j];",
     "s = eigenvalues_sym(diag_matrix(a));",
 ]
 IN_PLACE = [
@@ -41,6 +42,9 @@ IN_PLACE = [
     "s[1] = 0; for (j in 2:J) s[j] = s[j - 1] + raw[j - 1];",
     "s[1] = 0; for (j in 2:J) s[j] = a[j] - a[j - 1];",
     "for (j in 1:J) s[order[j]] = j;",
+    "int[J, 2] back = rep_array(1 + (a[1] > 0), J, 2); int[J] t; t[J] = 1;"
+    "for (j in 1:(J - 1)) t[J - j] = back[J - j + 1, t[J - j + 1]];"
+    "s = to_vector(t);",
     "for (j in 1:J) s[j] = rank(a, j);",
     "s = rep_vector(0, J); for (n in 1:N) s[g[n]] += y[n] - a[g[n]];",
     "s = sort_asc(a); data vector[N] z ~ normal(s[g], 1);",

@@ -137,7 +137,8 @@ class _Order:
         is_kept = isinstance(index, ex.Range) or index.type.axes
         dimension = sum(map(_keeps_dimension, indices[:at])) + max(at - len(indices), 0) if is_kept else None
         self._target, self._followed = self._place(index, ELEMENT, node), {}
-        is_copy = isinstance(ex.unconverted(stmt.value), (ex.Var, ex.Index))
+        read = ex.unconverted(stmt.value)
+        is_copy = isinstance(read, ex.Index) and ex.variables(_flat(read)[0])[:1] == ex.variables(stmt.place)[:1]
         self._written = "" if is_copy or stmt.is_whole else stmt.variable
         found = self._of(stmt.value, node, dimension, ELEMENT)
         # A lag that the density reads is a predictor of the place where it stands.
@@ -207,7 +208,10 @@ class _Order:
         is_on = at is not None and (name, at) in self._on
         if is_on and (name, at) not in self._moved:
             found = self._compared(place)
-            return found & _From.MOVED if name == self._written else found
+            if name != self._written or found == _From.MOVED:
+                return found
+            # A recursion computes the state at its own place from that at a neighbour.
+            return _From.OWN if found == _From.OTHER else _From.NOWHERE
         if value and (value.whole_value or not is_on) and value.variable in self._flow.writes:
             return self._definition(value, at, place)
         if is_on:
