@@ -13,11 +13,10 @@ from slicstan.syntax import statements as st
 from slicstan.syntax.expressions import Binary, Call, Expr, Index, Var, bottom_up, subexpressions, unconverted
 from slicstan.syntax.statements import Body, Role, Stmt
 from slicstan.types.build import binary
+from slicstan.types.distributions.table import TABLE
 from slicstan.workflow.new_rows.rearranged import as_column, unsorted
 
-_LOCATIONS = {f"{name}_lpdf": 1 for name in ("normal", "cauchy", "double_exponential", "logistic")} | {
-    "student_t_lpdf": 2
-}
+_LOCATIONS = {each.density: each.position("location") for each in TABLE if each.is_symmetric and each.is_univariate}
 """Which argument shifts each family."""
 _SPARSE_PARTS = ["csr_extract_w", "csr_extract_v", "csr_extract_u"]
 
@@ -55,7 +54,7 @@ def _dense(expr: Expr, node: Node, definitions: Definitions) -> Expr:
 
 def _as_step(density: Expr, definitions: Definitions) -> Expr:
     """`level[t] ~ normal(level[t - 1] + drift, s)`, for `level[t] - level[t - 1] ~ normal(drift, s)`."""
-    if not (isinstance(density, Call) and density_call(density) and density.name in _LOCATIONS):
+    if not (isinstance(density, Call) and density_call(density) and _LOCATIONS.get(density.name)):
         return density
     left, at = unconverted(density.args[0]), _LOCATIONS[density.name]
     rest: list[tuple[str, Expr]] = []
